@@ -1,0 +1,65 @@
+/* What the pure protocol code asks of whoever drives it: the runtime, or the simulator. */
+#ifndef RS_CORE_HOST_H
+#define RS_CORE_HOST_H
+
+#include "ringstar.h"
+
+/* Stands for a request while the replica has it. The replica never looks inside. */
+struct rs_ticket {
+    ringstar_done done;
+    void *arg;
+};
+
+enum rs_stream_state { RS_STREAM_OPEN, RS_STREAM_DONE, RS_STREAM_FAILED };
+
+/* None of these blocks. From `execute`, `finish` and `event` the host may make new requests and
+ * read the status; otherwise it does not call the replica. */
+struct rs_host {
+    void *arg;
+
+    /* Room for one message, to be filled at once; NULL drops it. */
+    void *(*reserve)(void *arg, uint32_t peer, size_t size);
+    /* Bytes queued for a peer and not yet on their way. */
+    size_t (*backlog)(void *arg, uint32_t peer);
+    /* A member's address is known, or (NULL) it has left. `founding` says that the address is the
+     * one the cluster was founded with, which the replica's own list of peers overrides. */
+    void (*dial)(void *arg, uint32_t peer, const char *address, bool founding);
+
+    /* Applies a command or answers a query; with a ticket, also ends that request with the reply.
+     */
+    void (*execute)(void *arg, const ringstar_call *call, bool is_query,
+                    const struct rs_ticket *ticket);
+    /* Ends a request that has no reply. */
+    void (*finish)(void *arg, const struct rs_ticket *ticket, ringstar_code code,
+                   const char *message);
+    /* NULL if everything conflicts. Returns at most RINGSTAR_MAX_KEYS. */
+    size_t (*keys)(void *arg, const void *data, size_t size, bool is_query, uint64_t *keys);
+    /* All events but RINGSTAR_EVENT_FAILED. */
+    void (*event)(void *arg, ringstar_event event);
+    void (*log)(void *arg, ringstar_log_level level, const char *message);
+
+    /* True while a snapshot (for a peer or a checkpoint) holds the state machine still. */
+    bool (*machine_busy)(void *arg);
+
+    /* Starts a snapshot of the state as it is now, for a peer. False if another job still runs. */
+    bool (*snapshot_begin)(void *arg);
+    /* The bytes that are ready, perhaps none. DONE only once all have been consumed. */
+    enum rs_stream_state (*snapshot_peek)(void *arg, const void **data, size_t *size);
+    void (*snapshot_consume)(void *arg, size_t size);
+    /* Pairs with a successful snapshot_begin, whether the stream is done or not. */
+    void (*snapshot_end)(void *arg);
+
+    /* Starts to replace the state from a peer's snapshot. False if another job still runs. */
+    bool (*restore_begin)(void *arg);
+    /* Bytes that restore_write takes now. Only writing makes it smaller. */
+    size_t (*restore_room)(void *arg);
+    void (*restore_write)(void *arg, const void *data, size_t size);
+    /* No more bytes follow: the stream is complete, or broken off. Pairs with restore_begin. */
+    void (*restore_end)(void *arg, bool complete);
+    /* DONE once a complete stream has been restored (and, with a disk, written aside). FAILED,
+     * which may come before restore_end, once the attempt is over and the state is not to be used.
+     */
+    enum rs_stream_state (*restore_state)(void *arg);
+};
+
+#endif

@@ -1,0 +1,50 @@
+/* The settings of the protocol code, their defaults, and the sizes that follow from them. */
+#ifndef RS_CORE_SETTINGS_H
+#define RS_CORE_SETTINGS_H
+
+#include "ringstar.h"
+
+#define RS_WIRE_VERSION 1 /* of everything in core/wire.h */
+
+struct rs_settings {
+    uint32_t id;
+    ringstar_protocol protocol;
+    ringstar_reads reads;
+    bool durable;
+
+    uint64_t heartbeat_ns;
+    uint64_t failure_timeout_ns;
+    uint64_t lazy_ns; /* the longest that news which no commit waits for is held back */
+
+    uint64_t lease_ns;
+    uint64_t lease_margin_ns;
+    uint64_t lease_renew_ns;
+    uint64_t lease_lag_ns;
+    uint64_t lease_holders;
+
+    size_t max_command;
+    size_t window_entries; /* a leader takes no proposal with this many entries uncommitted */
+    size_t window_bytes;   /* ... or this many bytes */
+    size_t chunk_bytes;    /* bulk data goes in messages of this size, while the backlog is less */
+    size_t log_bytes;      /* shared among the lanes, each of which gets a least share */
+    size_t queue_requests;
+    size_t queue_bytes;
+    uint64_t reserve_rounds; /* how far ahead a Mencius lane is reserved or filled at a time */
+    bool prefault;           /* touch the logs when they are allocated */
+};
+
+/* Copies what `config` sets and gives the rest its default. */
+void rs_settings_from_config(struct rs_settings *settings, const ringstar_config *config);
+
+/* Returns NULL, or which setting is wrong and what would do. */
+const char *rs_settings_check(const struct rs_settings *settings);
+
+size_t rs_settings_max_message(const struct rs_settings *settings);
+size_t rs_settings_max_backlog(const struct rs_settings *settings);
+size_t rs_settings_max_record(const struct rs_settings *settings);
+
+/* The most that a lane's uncommitted entries can take, elections included. */
+size_t rs_settings_stage_bytes(const struct rs_settings *settings);
+size_t rs_settings_lane_bytes(const struct rs_settings *settings, uint32_t lanes);
+
+#endif

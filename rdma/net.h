@@ -1,0 +1,90 @@
+/* Messages between replicas, carried by writes into rings: the interface that rdma/ offers.
+ *
+ * Within one connection, messages arrive whole, once and in order. They are lost only when the
+ * connection ends, which both sides learn. Connections are set up by a background thread;
+ * everything here but open and close belongs to the polling thread and never blocks. */
+#ifndef RS_RDMA_NET_H
+#define RS_RDMA_NET_H
+
+#include "ringstar.h"
+
+struct rs_net;
+
+/* A setting that both ends must share. A mismatch is logged by name, with both values. */
+struct rs_net_term {
+    const char *name;
+    char value[64];
+};
+
+struct rs_net_options {
+    ringstar_transport transport;
+    uint32_t id;
+    uint64_t incarnation;
+    const char *address; /* HOST:PORT to listen on; with shm, only a name */
+    const struct rs_net_term *terms;
+    size_t term_count;  /* at most 8 */
+    const void *secret; /* NULL for none */
+    size_t secret_size;
+    bool allow_unauthenticated;
+    size_t ring_bytes;
+    size_t max_message;  /* may exceed the ring; memory for it is touched only when used */
+    size_t max_backlog;  /* bytes that may wait for room in one peer's ring; over max_message */
+    uint32_t send_queue; /* verbs work requests; 0 for the default */
+    uint64_t silence_ns; /* a connection on which nothing arrives for this long is replaced */
+    void (*log)(void *arg, ringstar_log_level level, const char *message);
+    void *log_arg;
+};
+
+/* Handlers may call rs_net_reserve() and rs_net_backlog(). For each peer, up and down alternate. */
+struct rs_net_handlers {
+    void *arg;
+    void (*up)(void *arg, uint32_t peer, uint64_t incarnation);
+    void (*down)(void *arg, uint32_t peer);
+    /* `data` is aligned to 8 and valid for the call. Returning a cause closes the connection. */
+    const char *(*message)(void *arg, uint32_t peer, const void *data, size_t size);
+};
+
+struct rs_net_counters {
+    uint64_t messages_sent;
+    uint64_t bytes_sent;
+    uint64_t bytes_received;
+    uint64_t ring_writes;
+    uint64_t two_sided_sends;
+    uint64_t connections;
+};
+
+/* On failure, `error` names the cause and the remedy. */
+ringstar_code rs_net_open(const struct rs_net_options *options, struct rs_net **net, char *error,
+                          size_t error_size);
+void rs_net_close(struct rs_net *net);
+
+/* Keeps a connection to `peer` from now on; NULL stops dialling it. Either end may dial, so a
+ * connection from a peer that was never named here is accepted too. */
+void rs_net_dial(struct rs_net *net, uint32_t peer, const char *address);
+
+/* Queues a message of `size` bytes, a multiple of 8, which the caller fills in before its next call
+ * here. NULL if the peer is down or its backlog is full. */
+void *rs_net_reserve(struct rs_net *net, uint32_t peer, size_t size);
+
+/* Bytes queued for `peer` and not yet written to its ring. */
+size_t rs_net_backlog(const struct rs_net *net, uint32_t peer);
+
+/* Delivers a bounded amount of what has arrived. Returns whether anything happened. */
+bool rs_net_poll(struct rs_net *net, const struct rs_net_handlers *handlers);
+
+/* Writes what is queued and fits, in one write for each peer, returns credit and keeps idle
+ * connections alive. Returns whether it wrote any message bytes. */
+bool rs_net_flush(struct rs_net *net, uint64_t now_ns);
+
+/* Asks peers for a doorbell. Returns 0 if work came in meanwhile; otherwise the caller may sleep
+ * for that many nanoseconds or until rs_net_fd() is readable. Either way, call rs_net_wake() next.
+ */
+uint64_t rs_net_arm(struct rs_net *net, uint64_t now_ns);
+void rs_net_wake(struct rs_net *net);
+int rs_net_fd(const struct rs_net *net);
+
+/* The NUMA node of the NIC, or -1. */
+int rs_net_numa_node(const struct rs_net *net);
+void rs_net_get_counters(const struct rs_net *net, struct rs_net_counters *counters);
+
+#endif

@@ -1,0 +1,117 @@
+/* One replica as a pure state machine: the glue that joins core/, lease/ and mencius/, driven alike
+ * by the runtime and the simulator. It allocates only when created and when a peer first connects.
+ *
+ * One pass of the driver: hand over messages and requests, THEN read the clock, then call
+ * rs_replica_step(), then write the journal and flush the links. Leases rest on that order: a
+ * step's time is never earlier than the arrival of anything that was handed over before it. */
+#ifndef RS_REPLICA_REPLICA_H
+#define RS_REPLICA_REPLICA_H
+
+#include "core/host.h"
+#include "core/settings.h"
+
+struct rs_replica;
+
+struct rs_founder {
+    uint32_t id;
+    char address[RINGSTAR_MAX_ADDRESS];
+};
+
+struct rs_replica_options {
+    struct rs_settings settings;
+    uint64_t incarnation; /* random and not 0; a data directory keeps its first one for life */
+    uint64_t seed;
+    uint64_t wall_time_ns; /* becomes the founding time if this replica founds the cluster */
+    struct rs_founder founders[RINGSTAR_MAX_MEMBERS]; /* the list of peers, this replica included */
+    uint32_t founder_count;
+};
+
+/* The settings must have passed rs_settings_check(). NULL if memory ran out. */
+struct rs_replica *rs_replica_create(const struct rs_replica_options *options,
+                                     const struct rs_host *host);
+void rs_replica_destroy(struct rs_replica *replica);
+
+/* Ends every waiting request: as unknown if it was sent, else with `code`. Any open snapshot or
+ * restore stream is ended too. Afterwards only the status may be read. */
+void rs_replica_stop(struct rs_replica *replica, ringstar_code code, const char *message);
+
+/* ---- Time and peers ---- */
+
+/* Does all that is due and returns when the next step is needed at the latest, which is `now_ns` if
+ * work is left. A step is also needed after any other call, and when a backlog has drained or a
+ * stream has moved. `now_ns` is never 0, never goes back and counts through suspend. */
+uint64_t rs_replica_step(struct rs_replica *replica, uint64_t now_ns);
+
+void rs_replica_peer_up(struct rs_replica *replica, uint32_t peer, uint64_t incarnation);
+void rs_replica_peer_down(struct rs_replica *replica, uint32_t peer);
+
+/* `data` is aligned to 8. Returns NULL, or why the message is bad and the link should be closed. */
+const char *rs_replica_receive(struct rs_replica *replica, uint32_t peer, const void *data,
+                               size_t size);
+
+/* ---- Requests ----
+ * Each copies its bytes and only queues: the ticket ends in a later step, or later in the step that
+ * is running. The timeout runs from the next step. RINGSTAR_BUSY means that the queue is full. */
+
+ringstar_code rs_replica_propose(struct rs_replica *replica, const void *data, size_t size,
+                                 uint64_t timeout_ns, const struct rs_ticket *ticket);
+ringstar_code rs_replica_read(struct rs_replica *replica, const void *data, size_t size,
+                              uint64_t timeout_ns, const struct rs_ticket *ticket);
+
+/* Between steps: whether a lease lets the host run this query on the state right now. `now_ns` was
+ * read after the read was made. */
+bool rs_replica_may_read_now(struct rs_replica *replica, const void *data, size_t size,
+                             uint64_t now_ns);
+
+enum rs_admin_op {
+    RS_ADMIN_ADD = 1,
+    RS_ADMIN_PROMOTE,
+    RS_ADMIN_REMOVE,
+    RS_ADMIN_TRANSFER,
+    RS_ADMIN_RECOVER
+};
+
+/* The host has checked that `id` is in range and that `address` (for ADD) is well formed. */
+ringstar_code rs_replica_admin(struct rs_replica *replica, enum rs_admin_op op, uint32_t id,
+                               const char *address, uint64_t timeout_ns,
+                               const struct rs_ticket *ticket);
+
+/* ---- The journal, with settings.durable ----
+ * The replica hands out opaque records, one at a time: that is the group commit. The host stores
+ * each whole or not at all, and calls rs_replica_synced() before it takes the next.
+ *
+ * A base record and a snapshot of the state machine stand for all records before them. On a restart
+ * the host restores the latest snapshot, if any, loads its base, and loads every later batch. */
+
+enum rs_record_kind {
+    RS_RECORD_NONE,
+    RS_RECORD_BATCH,
+    /* A base that goes with the snapshot just restored from a peer. It is synced once the two have
+     * replaced everything older, in one atomic step. */
+    RS_RECORD_INSTALL
+};
+
+/* What waits to be written, if no record is in flight. */
+enum rs_record_kind rs_replica_next_record(const struct rs_replica *replica);
+
+/* Writes that record into `buffer`, aligned to 8, of rs_settings_max_record() bytes. */
+size_t rs_replica_take_record(struct rs_replica *replica, void *buffer);
+void rs_replica_synced(struct rs_replica *replica);
+
+/* For a checkpoint: writes a base for the state as it is now, which stands for every record taken
+ * so far. Call it straight after taking a batch, and start the snapshot before the next step.
+ * Returns 0 if the state cannot be saved now. */
+size_t rs_replica_take_base(struct rs_replica *replica, void *buffer);
+
+/* Before the first step: loads a base or a batch, applying commands as it goes. Returns NULL, or
+ * why the record cannot be used. */
+const char *rs_replica_load(struct rs_replica *replica, const void *record, size_t size);
+
+/* ---- Status ---- */
+
+/* Fills all but `size` and the counts that the host keeps: requests_, checkpoints, log_syncs and
+ * those of the links. */
+void rs_replica_status(const struct rs_replica *replica, ringstar_status *status);
+bool rs_replica_member(const struct rs_replica *replica, uint32_t nth, ringstar_member *member);
+
+#endif
