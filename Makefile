@@ -1,7 +1,12 @@
 # Builds Ringstar. Each part adds its programs and tests in a file under mk/.
 #
+#   make            the libraries and the commands, in build/
+#   make demo       install what is missing, then show a cluster at work
+#   make test       install what is missing, then run every test
+#   make lint, fuzz, chaos, soak, coverage, install, uninstall, deb, clean
+#
 # VARIANT=asan|tsan|fuzz|coverage builds the same targets, instrumented, under build/VARIANT/.
-# WERROR=1 makes warnings errors.
+# WERROR=1 makes warnings errors. V=1 shows every command.
 
 VARIANT ?=
 B := build$(if $(VARIANT),/$(VARIANT))
@@ -11,14 +16,22 @@ variant_asan := -O1 -fsanitize=address,undefined -fno-sanitize-recover=all -fno-
 variant_tsan := -O1 -fsanitize=thread
 variant_fuzz := $(variant_asan) -fsanitize=fuzzer-no-link
 variant_coverage := -O0 --coverage
-ifeq ($(VARIANT),fuzz)
-CC := clang
+ifneq ($(filter fuzz lint-clang,$(VARIANT)),)
+override CC := clang
 endif
+
+MAKEFLAGS += --no-print-directory
+ifneq ($(V),1)
+.SILENT:
+say = $(info $() $() $(1) $(2))
+endif
+# For a sub-make: use every core, unless the caller has chosen.
+PARALLEL = $(if $(filter -j%,$(MAKEFLAGS)),,-j$(shell nproc))
 
 RS_CPPFLAGS := -D_GNU_SOURCE -Iinclude -iquote .
 RS_CFLAGS := -std=c11 -pthread -fPIC -fvisibility=hidden -Wall -Wextra -Wconversion \
 	$(if $(WERROR),-Werror) $(CFLAGS) $(variant_$(VARIANT))
-LINK = $(CC) $(RS_CFLAGS) $(LDFLAGS) -o $@ $(filter %.o,$^) $(filter %.a,$^)
+LINK = $(call say,LD,$@)$(CC) $(RS_CFLAGS) $(LDFLAGS) -o $@ $(filter %.o,$^) $(filter %.a,$^)
 
 # $(call objects,SOURCES)
 objects = $(patsubst %.c,$(B)/obj/%.o,$(1))
@@ -34,19 +47,29 @@ LIB_LIBS := -lrdmacm -libverbs -lnuma -lsodium
 .SECONDARY:
 all: $(B)/libringstar.a
 
+# If the compiler fails, a missing package is the likeliest cause: say which.
 $(B)/obj/%.o: %.c
+	$(call say,CC,$@)
 	@mkdir -p $(@D)
-	$(CC) $(RS_CPPFLAGS) $(CPPFLAGS) $(RS_CFLAGS) -MMD -MP -c $< -o $@
+	$(CC) $(RS_CPPFLAGS) $(CPPFLAGS) $(RS_CFLAGS) -MMD -MP -c $< -o $@ || \
+		{ scripts/setup --check build; exit 1; }
+	$(check_$(VARIANT))
 
 $(B)/libringstar.a: $(LIB_OBJECTS)
+	$(call say,AR,$@)
+	@mkdir -p $(@D)
 	rm -f $@
 	$(AR) rcs $@ $^
 
 clean:
 	rm -rf build
 
-# A part names its suites here; `make test` runs each as a target.
+# A part names its suites in these, and each is run as a target. The files that read what the parts
+# have set come last.
 TEST_SUITES :=
-include $(filter-out mk/test.mk,$(sort $(wildcard mk/*.mk))) $(wildcard mk/test.mk)
+SOAK_SUITES :=
+COVERAGE_SUITES :=
+LAST := mk/fuzz.mk mk/test.mk
+include $(filter-out $(LAST),$(sort $(wildcard mk/*.mk))) $(LAST)
 
 -include $(shell find $(B)/obj -name '*.d' 2>/dev/null)

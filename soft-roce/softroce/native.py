@@ -34,7 +34,8 @@ def _existing_address() -> str | None:
         return os.environ["RINGSTAR_ADDR"]
     for link in links:
         if link.get("state") == "ACTIVE" and "netdev" in link:
-            for interface in json.loads(tools.run("ip", "-j", "-4", "addr", "show", link["netdev"])):
+            listing = tools.run("ip", "-j", "-4", "address", "show", link["netdev"])
+            for interface in json.loads(listing):
                 for entry in interface["addr_info"]:
                     return str(entry["local"])
     return None
