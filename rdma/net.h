@@ -33,6 +33,7 @@ struct rs_net_options {
     uint64_t silence_ns; /* a connection on which nothing arrives for this long is replaced */
     void (*log)(void *arg, ringstar_log_level level, const char *message);
     void *log_arg;
+    uint32_t expected_peers; /* verbs: opening fails unless rings for this many can be locked */
 };
 
 /* Handlers may call rs_net_reserve() and rs_net_backlog(). For each peer, up and down alternate. */

@@ -1,0 +1,122 @@
+/* Messages both ways over one link: the outbox, reassembly, credit and doorbells. */
+#ifndef RS_RDMA_CHANNEL_H
+#define RS_RDMA_CHANNEL_H
+
+#include "rdma/link.h"
+#include "rdma/net.h"
+#include "rdma/ring.h"
+
+#include <string.h>
+
+enum {
+    RS_MESSAGE_PREFIX = 8, /* the size, before each message in the stream */
+    RS_SILENT_TICKS = 4    /* a peer that is silent for longer is given up */
+};
+
+struct rs_channel_options {
+    uint32_t peer;
+    struct rs_link *link;
+    struct rs_net_counters *counters;
+    uint64_t in_bytes;
+    uint64_t in_nonce;
+    uint64_t out_bytes;
+    uint64_t out_nonce;
+    size_t max_message;
+    size_t max_backlog;
+};
+
+struct rs_channel {
+    struct rs_ring in;
+    uint64_t note_checksum; /* of `heard` */
+    struct rs_link *link;
+    void (*pump)(struct rs_link *link);
+    /* Something other than the outbox may need a write: credit, a doorbell or a keep-alive. */
+    bool chores;
+    uint32_t peer;
+
+    uint8_t *outbox; /* messages wait from `head` to `tail` */
+    size_t head;
+    size_t tail;
+    size_t max_message;
+    size_t max_backlog;
+    struct rs_net_counters *counters;
+
+    struct rs_ring out;
+    uint64_t credit;   /* how much of `out` the peer is known to have consumed */
+    uint64_t reported; /* how much of `in` the peer was told is consumed */
+
+    uint8_t *assembly; /* a message that spans frames */
+    size_t assembled;
+    size_t missing;
+
+    struct rs_note heard;
+    struct rs_note said;  /* `sleeps` and `answered` are current, the rest as last written */
+    uint64_t rung;        /* a doorbell followed this much of `out` */
+    uint64_t asked_at;    /* how much of `in` was consumed when a doorbell was last asked for */
+    bool credit_not_rung; /* a note gave credit, and no doorbell has followed it */
+    bool note_due;
+
+    uint64_t tick_position; /* `in.position` and `heard.serial` at the last tick */
+    uint64_t tick_serial;
+    uint32_t silent_ticks;
+    uint32_t stuck_ticks;
+
+    char cause[RS_CAUSE_BYTES]; /* why the peer was rejected, if it was */
+};
+
+enum rs_channel_rest {
+    RS_REST_NONE,  /* there is work */
+    RS_REST_BRIEF, /* the link is full, and nothing signals when it has room */
+    RS_REST_UNTIL_DOORBELL
+};
+
+/* False if memory ran out. Either way, rs_channel_close() undoes it. */
+bool rs_channel_open(struct rs_channel *channel, const struct rs_channel_options *options);
+void rs_channel_close(struct rs_channel *channel);
+
+/* Call these two through rs_channel_poll() and rs_channel_flush(). */
+bool rs_channel_receive(struct rs_channel *channel, const struct rs_net_handlers *handlers);
+bool rs_channel_transmit(struct rs_channel *channel);
+
+/* At a steady pace: makes a keep-alive due, and breaks the link if the peer's have stopped. */
+void rs_channel_tick(struct rs_channel *channel);
+
+/* Asks for a doorbell and rings any that is owed. Says how long the caller may sleep. */
+enum rs_channel_rest rs_channel_arm(struct rs_channel *channel);
+
+static inline size_t rs_channel_backlog(const struct rs_channel *channel)
+{
+    return channel->tail - channel->head;
+}
+
+static inline void *rs_channel_reserve(struct rs_channel *channel, size_t size)
+{
+    if (size > channel->max_message || rs_channel_backlog(channel) + size > channel->max_backlog)
+        return NULL;
+    uint8_t *prefix = channel->outbox + channel->tail;
+    uint64_t encoded = htole64(size);
+    memcpy(prefix, &encoded, sizeof encoded);
+    channel->tail += RS_MESSAGE_PREFIX + size;
+    channel->counters->messages_sent++;
+    return prefix + RS_MESSAGE_PREFIX;
+}
+
+/* Delivers up to one ring of messages. Returns whether it did, or got credit that was awaited. */
+static inline bool rs_channel_poll(struct rs_channel *channel,
+                                   const struct rs_net_handlers *handlers)
+{
+    if (channel->pump)
+        channel->pump(channel->link);
+    if (!rs_ring_may_have_frame(&channel->in) &&
+        rs_ring_load(&channel->in, RS_RING_NOTE) == channel->note_checksum)
+        return false;
+    return rs_channel_receive(channel, handlers);
+}
+
+/* Posts all that is due and fits, at once. Returns whether message bytes were among it. */
+static inline bool rs_channel_flush(struct rs_channel *channel)
+{
+    return (channel->tail != 0 || channel->chores) && rs_channel_transmit(channel);
+}
+
+#endif

@@ -1,0 +1,220 @@
+/* Encodes and checks the handshake. Each record's MAC covers all records so far, and with them both
+ * ends' challenges, so none can be replayed, reflected or altered. */
+#include "rdma/handshake.h"
+
+#include "rdma/ring.h"
+
+#include <inttypes.h>
+#include <sodium.h>
+#include <stdio.h>
+#include <string.h>
+
+#define MAGIC "RINGSTAR"
+
+/* In place of a turn: the acceptor did not accept the dialler's proof. */
+enum { KIND_REFUSAL = 255 };
+
+struct record {
+    char magic[8]; /* these two fields stay where they are in every version */
+    uint32_t version;
+    uint32_t kind;
+
+    uint32_t id; /* in a hello */
+    uint32_t target;
+    uint64_t incarnation;
+    uint64_t has_secret;
+    uint8_t challenge[RS_KEY_BYTES];
+    struct rs_wire_term terms[RS_MAX_TERMS];
+
+    uint64_t ring_bytes; /* in an offer */
+    uint64_t address;
+    uint32_t key;
+
+    uint8_t reserved[132];
+    uint8_t mac[crypto_auth_BYTES];
+};
+
+_Static_assert(sizeof(struct record) == RS_RECORD_BYTES, "a record has no padding");
+_Static_assert(crypto_auth_KEYBYTES == RS_KEY_BYTES && crypto_auth_BYTES == RS_KEY_BYTES, "sizes");
+
+void rs_identity_init(struct rs_identity *identity, const struct rs_net_options *options)
+{
+    memset(identity, 0, sizeof *identity);
+    identity->id = options->id;
+    identity->incarnation = options->incarnation;
+    identity->has_secret = options->secret != NULL;
+    if (options->secret)
+        crypto_generichash(identity->key, RS_KEY_BYTES, options->secret, options->secret_size, NULL,
+                           0);
+    for (size_t i = 0; i < options->term_count; i++) {
+        struct rs_wire_term *term = &identity->terms[i];
+        snprintf(term->name, sizeof term->name, "%s", options->terms[i].name);
+        snprintf(term->value, sizeof term->value, "%.63s", options->terms[i].value);
+    }
+}
+
+void rs_handshake_init(struct rs_handshake *handshake, const struct rs_identity *self,
+                       uint32_t peer, const uint8_t challenge[RS_KEY_BYTES])
+{
+    *handshake = (struct rs_handshake){.self = self, .dialler = peer != 0, .peer = peer};
+    memcpy(handshake->challenge, challenge, RS_KEY_BYTES);
+}
+
+static void absorb(struct rs_handshake *handshake, const struct record *record)
+{
+    uint8_t before[RS_KEY_BYTES];
+    memcpy(before, handshake->transcript, sizeof before);
+    crypto_generichash(handshake->transcript, RS_KEY_BYTES, (const uint8_t *)record,
+                       offsetof(struct record, mac), before, sizeof before);
+}
+
+static struct record blank_record(uint32_t kind)
+{
+    struct record record = {.version = htole32(RS_WIRE_VERSION), .kind = htole32(kind)};
+    memcpy(record.magic, MAGIC, sizeof record.magic);
+    return record;
+}
+
+static void write_hello(const struct rs_handshake *handshake, struct record *record)
+{
+    record->id = htole32(handshake->self->id);
+    record->target = htole32(handshake->peer);
+    record->incarnation = htole64(handshake->self->incarnation);
+    record->has_secret = htole64(handshake->self->has_secret);
+    memcpy(record->challenge, handshake->challenge, sizeof record->challenge);
+    memcpy(record->terms, handshake->self->terms, sizeof record->terms);
+}
+
+void rs_handshake_write(struct rs_handshake *handshake, const struct rs_offer *offer, void *record)
+{
+    struct record out = blank_record(handshake->turn);
+    bool hello = handshake->turn <= RS_TURN_ACCEPTOR_HELLO;
+    if (hello)
+        write_hello(handshake, &out);
+    if (handshake->turn >= RS_TURN_ACCEPTOR_OFFER) {
+        out.ring_bytes = htole64(offer->ring_bytes);
+        out.address = htole64(offer->address);
+        out.key = htole32(offer->key);
+    }
+    absorb(handshake, &out);
+    /* A hello has no MAC: anyone who connects gets one, and could guess the secret against it. */
+    if (!hello)
+        crypto_auth(out.mac, handshake->transcript, RS_KEY_BYTES, handshake->self->key);
+    handshake->turn++;
+    memcpy(record, &out, sizeof out);
+}
+
+/* Makes a stranger's text fit for a log line. */
+static void make_printable(char *text, size_t size)
+{
+    text[size - 1] = '\0';
+    for (; *text; text++) {
+        if (*text < ' ' || *text > '~')
+            *text = '?';
+    }
+}
+
+static const char *compare_term(struct rs_handshake *handshake, const struct rs_wire_term *ours,
+                                struct rs_wire_term theirs)
+{
+    if (memcmp(ours, &theirs, sizeof theirs) == 0)
+        return NULL;
+    make_printable(theirs.name, sizeof theirs.name);
+    make_printable(theirs.value, sizeof theirs.value);
+    if (strcmp(ours->name, theirs.name) != 0)
+        return rs_cause(handshake->cause, "it has the setting \"%s\" where this replica has \"%s\"",
+                        theirs.name, ours->name);
+    return rs_cause(handshake->cause, "its %s is \"%s\", but this replica's is \"%s\"", ours->name,
+                    theirs.value, ours->value);
+}
+
+static const char *check_ids(struct rs_handshake *handshake, uint32_t id, uint32_t target)
+{
+    if (id < 1 || id > RINGSTAR_MAX_ID)
+        return "its id is out of range";
+    if (handshake->dialler && id != handshake->peer)
+        return rs_cause(handshake->cause,
+                        "replica %" PRIu32 " answers at its address; check the list of peers", id);
+    if (id == handshake->self->id)
+        return "it has this replica's id; give each replica its own";
+    handshake->peer = id;
+    if (target != handshake->self->id)
+        return rs_cause(handshake->cause,
+                        "it takes this address for replica %" PRIu32 "; check its list of peers",
+                        target);
+    return NULL;
+}
+
+static const char *read_hello(struct rs_handshake *handshake, const struct record *record)
+{
+    const struct rs_identity *self = handshake->self;
+    const char *cause = check_ids(handshake, le32toh(record->id), le32toh(record->target));
+    for (size_t i = 0; !cause && i < RS_MAX_TERMS; i++)
+        cause = compare_term(handshake, &self->terms[i], record->terms[i]);
+    if (cause)
+        return cause;
+    if (self->has_secret != (record->has_secret != 0))
+        return self->has_secret ? "it has no secret, but this replica has one"
+                                : "it has a secret, but this replica has none";
+    handshake->incarnation = le64toh(record->incarnation);
+    return NULL;
+}
+
+static const char *read_signed(struct rs_handshake *handshake, const struct record *record)
+{
+    if (le32toh(record->kind) == KIND_REFUSAL ||
+        crypto_auth_verify(record->mac, handshake->transcript, RS_KEY_BYTES, handshake->self->key))
+        return "authentication failed: its secret differs, or the handshake was replayed";
+    if (handshake->turn == RS_TURN_DIALLER_PROOF)
+        return NULL;
+    handshake->offer = (struct rs_offer){le64toh(record->ring_bytes), le64toh(record->address),
+                                         le32toh(record->key)};
+    return rs_ring_size_is_valid(handshake->offer.ring_bytes) ? NULL : "its ring has a bad size";
+}
+
+const char *rs_handshake_read(struct rs_handshake *handshake, const void *record)
+{
+    struct record in;
+    memcpy(&in, record, sizeof in);
+    if (memcmp(in.magic, MAGIC, sizeof in.magic) != 0)
+        return "it does not speak Ringstar's peer protocol";
+    if (le32toh(in.version) != RS_WIRE_VERSION)
+        return rs_cause(handshake->cause,
+                        "its wire version is %" PRIu32 ", but this replica's is %d",
+                        le32toh(in.version), RS_WIRE_VERSION);
+    uint32_t kind = le32toh(in.kind);
+    bool refusal = kind == KIND_REFUSAL && handshake->turn == RS_TURN_ACCEPTOR_OFFER;
+    if (kind != handshake->turn && !refusal)
+        return "its handshake is out of order";
+    absorb(handshake, &in);
+    const char *cause = handshake->turn <= RS_TURN_ACCEPTOR_HELLO ? read_hello(handshake, &in)
+                                                                  : read_signed(handshake, &in);
+    if (!cause)
+        handshake->turn++;
+    return cause;
+}
+
+bool rs_handshake_farewell(struct rs_handshake *handshake, void *record)
+{
+    bool hello = handshake->turn == RS_TURN_DIALLER_HELLO;
+    if (!hello && handshake->turn != RS_TURN_DIALLER_PROOF)
+        return false;
+    struct record out = blank_record(hello ? RS_TURN_ACCEPTOR_HELLO : KIND_REFUSAL);
+    if (hello)
+        write_hello(handshake, &out);
+    memcpy(record, &out, sizeof out);
+    return true;
+}
+
+/* Derived, not sent: with a secret, an eavesdropper on the handshake does not learn it. */
+uint64_t rs_handshake_nonce(const struct rs_handshake *handshake, bool incoming)
+{
+    uint8_t input[RS_KEY_BYTES + 1];
+    uint8_t mac[crypto_auth_BYTES];
+    uint64_t nonce;
+    memcpy(input, handshake->transcript, RS_KEY_BYTES);
+    input[RS_KEY_BYTES] = handshake->dialler == incoming;
+    crypto_auth(mac, input, sizeof input, handshake->self->key);
+    memcpy(&nonce, mac, sizeof nonce);
+    return le64toh(nonce);
+}
