@@ -1,0 +1,294 @@
+/* Makes the requests, times them, and keeps the ledger of how they ended.
+ *
+ * A request is either in flight or in the idle queue. The caller's thread takes from that queue,
+ * and completions, on the polling thread, add to it. When the two are one thread and the loop is
+ * closed, a completion makes the next request itself. */
+#include "bench/clients.h"
+
+#include "bench/system.h"
+
+#include <sched.h>
+#include <stdlib.h>
+
+/* Reading the clock costs as much as a pipelined command does, so a large window times only a
+ * sample. The stride is prime so as not to keep step with batches. */
+#define SAMPLE_STRIDE 31
+#define SAMPLE_FROM_WINDOW 64
+#define SAMPLE_UP_TO_BYTES 1024
+
+/* An open loop spins for a send that is nearer than this, since a sleep may overshoot as much. */
+#define SPIN_AHEAD_NS (200 * RINGSTAR_US)
+
+struct request {
+    struct clients *clients;
+    uint64_t stamp;
+    uint64_t started_ns;    /* 0 if it is not timed */
+    uint64_t least_version; /* that its reply may show */
+    bool is_read;
+};
+
+struct clients {
+    struct worker *worker;
+    struct load_plan plan;
+    struct workload workload;
+    uint64_t *command;
+    struct request *requests;
+    bool chained;       /* a completion makes the next request */
+    bool checks_stale;  /* some client reads, so versions are published and compared */
+    uint32_t stride;    /* one request in so many is timed */
+    uint32_t countdown; /* to the next of those */
+
+    struct request *idle[MAX_WINDOW];
+    uint64_t taken;
+    _Atomic uint64_t returned; /* releases `idle` and the desk */
+};
+
+static enum stage stage_of(const struct worker *worker)
+{
+    return atomic_load_explicit(&worker->board->stage, memory_order_relaxed);
+}
+
+/* For a counter that only one thread writes. */
+static void count_up(_Atomic uint64_t *counter)
+{
+    uint64_t count = atomic_load_explicit(counter, memory_order_relaxed);
+    atomic_store_explicit(counter, count + 1, memory_order_release);
+}
+
+static void make_idle(struct clients *clients, struct request *request)
+{
+    uint64_t returned = atomic_load_explicit(&clients->returned, memory_order_relaxed);
+    clients->idle[returned % MAX_WINDOW] = request;
+    count_up(&clients->returned);
+}
+
+static uint64_t idle_count(const struct clients *clients)
+{
+    return atomic_load_explicit(&clients->returned, memory_order_acquire) - clients->taken;
+}
+
+/* ---- One request ---- */
+
+static size_t size_of(const struct request *request)
+{
+    return request->is_read ? sizeof request->stamp : request->clients->plan.size;
+}
+
+/* `due_ns` is when an open loop meant to send it, or 0 for now. */
+static inline void prepare(struct clients *clients, struct request *request, uint64_t due_ns)
+{
+    struct worker *worker = clients->worker;
+    uint32_t record = workload_next(&clients->workload, &request->is_read);
+    clients->command[0] = stamp_make(record, worker->config.id, worker->sequence);
+    request->stamp = stamp_of(clients->command, size_of(request));
+    if (clients->checks_stale) {
+        request->least_version = atomic_load(&worker->board->versions[record]) + !request->is_read;
+    }
+    request->started_ns = 0;
+    if (--clients->countdown == 0) {
+        clients->countdown = clients->stride;
+        request->started_ns = due_ns != 0 ? due_ns : now_ns();
+    }
+}
+
+static void check_version(const struct request *request, const ringstar_result *result)
+{
+    struct worker *worker = request->clients->worker;
+    uint64_t version = stamp_of(result->data, result->size);
+    worker->desk->ledger.stale += version < request->least_version;
+    if (!request->is_read) {
+        /* A racing client may store an older version, which only weakens the check a little. */
+        atomic_store_explicit(&worker->board->versions[stamp_record(request->stamp)], version,
+                              memory_order_release);
+    }
+}
+
+static inline void account(const struct request *request, const ringstar_result *result)
+{
+    struct worker *worker = request->clients->worker;
+    struct desk *desk = worker->desk;
+    if (result->code != RINGSTAR_OK) {
+        bool unknown = result->code == RINGSTAR_UNKNOWN && !request->is_read;
+        desk->ledger.unknown += unknown;
+        desk->ledger.failed += !unknown;
+        return;
+    }
+    if (request->started_ns != 0) {
+        uint64_t took_ns = now_ns() - request->started_ns;
+        if (stage_of(worker) != STAGE_WARM_UP) {
+            histogram_add(request->is_read ? &desk->reads : &desk->writes, took_ns);
+        }
+    }
+    if (!request->is_read) {
+        desk->ledger.acknowledged++;
+        desk->ledger.marks += stamp_mark(request->stamp);
+    }
+    if (request->clients->checks_stale) {
+        check_version(request, result);
+    }
+    count_up(&desk->completed);
+}
+
+static void complete(void *arg, const ringstar_result *result);
+
+/* False if the node's queue is full. */
+static bool submit(struct clients *clients, struct request *request, uint64_t due_ns)
+{
+    struct worker *worker = clients->worker;
+    prepare(clients, request, due_ns);
+    bool is_read = request->is_read;
+    ringstar_code code = (is_read ? ringstar_read : ringstar_propose)(
+        worker->node, clients->command, size_of(request), REQUEST_TIMEOUT_NS, complete, request);
+    if (code != RINGSTAR_OK && code != RINGSTAR_BUSY) {
+        die("a request was refused: %s", ringstar_error());
+    }
+    worker->sequence += code == RINGSTAR_OK && !is_read;
+    return code == RINGSTAR_OK;
+}
+
+static void complete(void *arg, const ringstar_result *result)
+{
+    struct request *request = arg;
+    struct clients *clients = request->clients;
+    account(request, result);
+    bool goes_on = clients->chained && stage_of(clients->worker) != STAGE_STOP;
+    if (!goes_on || !submit(clients, request, 0)) {
+        make_idle(clients, request);
+    }
+}
+
+static bool submit_idle(struct clients *clients, uint64_t due_ns)
+{
+    if (idle_count(clients) == 0 ||
+        !submit(clients, clients->idle[clients->taken % MAX_WINDOW], due_ns)) {
+        return false;
+    }
+    clients->taken++;
+    return true;
+}
+
+/* Sends the command that has been prepared, and waits for it. */
+static ringstar_code call(struct clients *clients, struct request *request)
+{
+    uint64_t version = 0;
+    ringstar_result result = {.data = &version, .size = sizeof version};
+    result.code = (request->is_read ? ringstar_read_wait : ringstar_propose_wait)(
+        clients->worker->node, clients->command, size_of(request), REQUEST_TIMEOUT_NS, &version,
+        &result.size);
+    account(request, &result);
+    return result.code;
+}
+
+/* ---- The loops ---- */
+
+static void let_node_work(struct worker *worker, uint64_t limit_ns)
+{
+    if (worker->config.caller_polls) {
+        worker_pump(worker, limit_ns);
+    } else {
+        sched_yield();
+    }
+}
+
+static void run_blocking(struct clients *clients)
+{
+    struct request *request = &clients->requests[0];
+    while (stage_of(clients->worker) != STAGE_STOP) {
+        prepare(clients, request, 0);
+        call(clients, request);
+        clients->worker->sequence += !request->is_read;
+    }
+}
+
+static void run_closed_loop(struct clients *clients)
+{
+    while (stage_of(clients->worker) != STAGE_STOP) {
+        for (uint64_t idle = idle_count(clients); idle > 0 && submit_idle(clients, 0); idle--) {
+        }
+        let_node_work(clients->worker, RINGSTAR_MS);
+    }
+}
+
+/* The schedule never slips: a request that cannot be sent on time is timed from when it was due. */
+static void run_open_loop(struct clients *clients)
+{
+    double interval_ns = 1e9 / clients->plan.rate;
+    uint64_t start_ns = now_ns();
+    uint64_t due_ns = start_ns;
+    uint64_t sent = 0;
+    while (stage_of(clients->worker) != STAGE_STOP) {
+        uint64_t time_ns = now_ns();
+        while (due_ns <= time_ns && submit_idle(clients, due_ns)) {
+            due_ns = start_ns + (uint64_t)((double)++sent * interval_ns);
+        }
+        uint64_t wake_ns = time_ns + SPIN_AHEAD_NS;
+        let_node_work(clients->worker, due_ns > wake_ns ? due_ns - wake_ns : 0);
+    }
+}
+
+static struct clients *clients_create(struct worker *worker)
+{
+    const struct options *options = worker->options;
+    struct load_plan plan = worker->desk->plan;
+    struct clients *clients = allocate(sizeof *clients);
+    clients->worker = worker;
+    clients->plan = plan;
+    /* Background writes go to the records that the follower reads. */
+    uint32_t part = options->background_writes ? options_follower(options) : worker->config.id;
+    clients->workload = workload_make(part, options->replicas, options->records, plan.read_percent,
+                                      options->conflict_percent);
+    clients->command = allocate(plan.size + sizeof *clients->command);
+    memset(clients->command, 0xa5, plan.size);
+    clients->chained = worker->config.caller_polls && plan.rate == 0;
+    clients->checks_stale = options->read_percent > 0;
+    bool samples = plan.window >= SAMPLE_FROM_WINDOW && plan.size <= SAMPLE_UP_TO_BYTES &&
+                   (plan.rate == 0 || plan.rate > 1e6) && !options->wan;
+    clients->stride = samples ? SAMPLE_STRIDE : 1;
+    clients->countdown = 1;
+    clients->requests = allocate(plan.window * sizeof *clients->requests);
+    for (uint32_t i = 0; i < plan.window; i++) {
+        clients->requests[i].clients = clients;
+        make_idle(clients, &clients->requests[i]);
+    }
+    return clients;
+}
+
+static void clients_destroy(struct clients *clients)
+{
+    free(clients->requests);
+    free(clients->command);
+    free(clients);
+}
+
+void clients_run(struct worker *worker)
+{
+    struct clients *clients = clients_create(worker);
+    if (clients->plan.rate > 0) {
+        run_open_loop(clients);
+    } else if (clients->plan.window == 1 && !worker->config.caller_polls) {
+        run_blocking(clients);
+    } else {
+        run_closed_loop(clients);
+    }
+    while (idle_count(clients) < clients->plan.window) {
+        let_node_work(worker, RINGSTAR_MS);
+    }
+    clients_destroy(clients);
+}
+
+void clients_persist(struct worker *worker)
+{
+    struct clients *clients = clients_create(worker);
+    struct request *request = &clients->requests[0];
+    do {
+        prepare(clients, request, 0);
+        while (call(clients, request) != RINGSTAR_OK) {
+            worker_pump(worker, 100 * RINGSTAR_US);
+        }
+        worker->sequence++;
+        if (worker->desk->first_write_ns == 0) {
+            worker->desk->first_write_ns = now_ns();
+        }
+    } while (stage_of(worker) != STAGE_STOP);
+    clients_destroy(clients);
+}

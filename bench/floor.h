@@ -1,0 +1,50 @@
+/* The floor: a bare round trip between two processes, with nothing of Ringstar in it. It is timed
+ * as a commit is, with a clock read at either end, on the CPUs of the leader and its first
+ * follower. */
+#ifndef BENCH_FLOOR_H
+#define BENCH_FLOOR_H
+
+#include "bench/histogram.h"
+#include "bench/placement.h"
+
+#include <stdatomic.h>
+
+#define FLOOR_BYTES 64
+
+struct floor_result {
+    struct histogram round_trips;
+    double seconds;
+};
+
+void floor_measure(struct floor_result *result, const struct options *options,
+                   const struct placement *placement, double seconds);
+
+/* ---- For the transports ---- */
+
+struct floor_message {
+    uint64_t padding[FLOOR_BYTES / sizeof(uint64_t) - 1];
+    _Atomic uint64_t number;
+};
+
+/* Shared by the two ends. Side 0 sends first and keeps the time; side 1 echoes. */
+struct floor_meeting {
+    struct {
+        _Alignas(128) struct floor_message message;
+    } inboxes[2];
+    _Alignas(128) _Atomic bool listening;
+    uint16_t port;
+    int socket;
+    const char *host;
+    struct floor_result result;
+};
+
+/* Each end opens one of these, in a process of its own, whose exit closes it. */
+struct floor_link {
+    void (*open)(struct floor_meeting *meeting, int side);
+    void (*send)(uint64_t number);
+    uint64_t (*peek)(void); /* the number that arrived last, without waiting */
+};
+
+extern const struct floor_link floor_verbs;
+
+#endif

@@ -1,0 +1,487 @@
+/* Reads and checks the command line. */
+#include "bench/options.h"
+
+#include "bench/sites.h"
+#include "bench/workload.h"
+
+#include <ctype.h>
+#include <inttypes.h>
+#include <sched.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#define COUNT(array) (sizeof(array) / sizeof *(array))
+
+const char *const command_names[COMMAND_COUNT] = {"latency",   "throughput", "reads", "ycsb",
+                                                  "open-loop", "failover",   "floor"};
+const char *const load_names[3] = {"leader", "follower", "all"};
+
+static const char usage[] =
+    "usage: ringstar-bench COMMAND [FLAGS]\n"
+    "\n"
+    "Starts a cluster as processes on this machine, measures it, and checks what it applied.\n"
+    "\n"
+    "  latency      one command at a time, from the propose call to its completion\n"
+    "  throughput   256 commands in flight\n"
+    "  reads        one read at a time, on a follower\n"
+    "  ycsb         50 clients at every replica; 90% reads, 5% conflicts, 100,000 records\n"
+    "  open-loop    commands at each --rate, timed from when they should have been sent\n"
+    "  failover     from kill -9 of the leader to the next completed write\n"
+    "  floor        a bare round trip on the transport, without Ringstar\n"
+    "\n"
+    "The cluster:\n"
+    "  --transport T       shm (default), tcp, or verbs on the address in $RINGSTAR_ADDR\n"
+    "  --protocol P        raft-star (default), mencius, raft or paxos\n"
+    "  --reads R           index (default), quorum-lease, leader-lease or log\n"
+    "  --replicas N        1 to 9 (3)\n"
+    "  --leader ID         which replica leads (1)\n"
+    "  --data DIR          sync a log in a temporary directory inside DIR (default: memory)\n"
+    "  --set NAME=VALUE    any other setting of the library, as in --set spin=1ms\n"
+    "  --cpus A,B,...      the CPUs to use, the measured replica's first (all that are allowed)\n"
+    "  --wan               five replicas on tcp, with round trips of 25 to 292 ms between them\n"
+    "The load:\n"
+    "  --size BYTES,...    command sizes, 0 to 1MiB, with a run for each (64)\n"
+    "  --sweep             sizes from 8 bytes to 64KiB\n"
+    "  --window N          requests in flight at each loaded replica\n"
+    "  --load WHERE        leader, follower or all\n"
+    "  --from WHERE        poll: call from the polling thread (default); thread: from another\n"
+    "  --read-share PCT    how many requests in a hundred are reads\n"
+    "  --conflict PCT      how many in a hundred go to the one popular record\n"
+    "  --records N         how many records there are (1000)\n"
+    "  --background-writes the leader writes all the while, untimed (reads)\n"
+    "  --rate N,...        requests a second, with a run for each (open-loop)\n"
+    "  --rounds N          how many leaders to kill (failover; 5)\n"
+    "  --seconds S         how long each run is timed (1); for failover, the load before all "
+    "kills\n"
+    "  --warmup S          how long it runs before that (a fifth as long)\n"
+    "The report:\n"
+    "  --floor             also time a bare round trip just before and after each run\n"
+    "  --json              one object a line\n"
+    "  --verbose           show the replicas' logs\n"
+    "  --inject-loss       make one replica lose a command, to see the check fail\n"
+    "\n"
+    "Exit status: 0 if every run was verified, 1 if not or on a failure, 2 for a bad command "
+    "line.\n";
+
+static _Noreturn __attribute__((format(printf, 1, 2))) void refuse(const char *format, ...)
+{
+    va_list arguments;
+    va_start(arguments, format);
+    fputs("ringstar-bench: ", stderr);
+    vfprintf(stderr, format, arguments);
+    fputs("\nTry ringstar-bench --help.\n", stderr);
+    va_end(arguments);
+    exit(2);
+}
+
+/* ---- Values ---- */
+
+struct flag {
+    const char *name; /* without its dashes */
+    char *value;
+};
+
+static uint64_t unit_of(const char *suffix)
+{
+    static const struct {
+        const char *suffix;
+        uint64_t unit;
+    } units[] = {{"", 1}, {"KiB", 1U << 10}, {"MiB", 1U << 20}};
+    for (size_t i = 0; i < COUNT(units); i++) {
+        if (strcmp(suffix, units[i].suffix) == 0) {
+            return units[i].unit;
+        }
+    }
+    return 0;
+}
+
+static uint32_t parse_count(struct flag flag, uint32_t least, uint32_t most)
+{
+    char *end = NULL;
+    uint64_t number = strtoull(flag.value, &end, 10);
+    uint64_t unit = unit_of(end);
+    if (!isdigit((unsigned char)flag.value[0]) || unit == 0 || number > most / unit ||
+        number * unit < least) {
+        refuse("--%s takes a whole number from %" PRIu32 " to %" PRIu32 ", not '%s'", flag.name,
+               least, most, flag.value);
+    }
+    return (uint32_t)(number * unit);
+}
+
+static struct list parse_list(struct flag flag, uint32_t least, uint32_t most)
+{
+    struct list list = {.count = 0};
+    while (flag.value != NULL) {
+        if (list.count == MAX_LIST) {
+            refuse("--%s takes at most %d values", flag.name, MAX_LIST);
+        }
+        struct flag item = {flag.name, strsep(&flag.value, ",")};
+        list.values[list.count++] = parse_count(item, least, most);
+    }
+    return list;
+}
+
+static double parse_real(struct flag flag, double least, double most)
+{
+    char *end = NULL;
+    double number = strtod(flag.value, &end);
+    if (end == flag.value || *end != '\0' || !(number >= least && number <= most)) {
+        refuse("--%s takes a number from %g to %g, not '%s'", flag.name, least, most, flag.value);
+    }
+    return number;
+}
+
+static size_t parse_choice(const char *what, const char *value, const char *const *choices,
+                           size_t count)
+{
+    char all[128] = "";
+    for (size_t i = 0; i < count; i++) {
+        if (strcmp(value, choices[i]) == 0) {
+            return i;
+        }
+        size_t used = strlen(all);
+        snprintf(all + used, sizeof all - used, "%s%s", i == 0 ? "" : ", ", choices[i]);
+    }
+    refuse("%s is one of %s; not '%s'", what, all, value);
+}
+
+static const char *parse_setting(struct options *options, struct flag flag)
+{
+    if (ringstar_config_set(&options->config, flag.name, flag.value) != RINGSTAR_OK) {
+        refuse("%s", ringstar_error());
+    }
+    return flag.value;
+}
+
+static void parse_assignment(struct options *options, char *text)
+{
+    const char *name = strsep(&text, "=");
+    if (text == NULL) {
+        refuse("--set takes NAME=VALUE, not '%s'", name);
+    }
+    ringstar_config before = options->config;
+    parse_setting(options, (struct flag){name, text});
+    const ringstar_config *after = &options->config;
+    if (after->transport != before.transport || after->protocol != before.protocol ||
+        after->reads != before.reads || after->cpu != before.cpu || after->data_dir != NULL ||
+        after->id != 0 || after->peers != NULL || after->bind != NULL || after->caller_polls) {
+        refuse("--set cannot change %s: the benchmark chooses it, or has a flag for it", name);
+    }
+}
+
+/* ---- Flags ---- */
+
+enum flag_id {
+    FLAG_TRANSPORT,
+    FLAG_PROTOCOL,
+    FLAG_READS,
+    FLAG_REPLICAS,
+    FLAG_LEADER,
+    FLAG_DATA,
+    FLAG_SET,
+    FLAG_CPUS,
+    FLAG_SIZE,
+    FLAG_WINDOW,
+    FLAG_LOAD,
+    FLAG_FROM,
+    FLAG_READ_SHARE,
+    FLAG_CONFLICT,
+    FLAG_RECORDS,
+    FLAG_RATE,
+    FLAG_ROUNDS,
+    FLAG_SECONDS,
+    FLAG_WARMUP,
+    FLAG_WAN, /* from here on they take no value */
+    FLAG_SWEEP,
+    FLAG_BACKGROUND_WRITES,
+    FLAG_FLOOR,
+    FLAG_JSON,
+    FLAG_VERBOSE,
+    FLAG_INJECT_LOSS,
+    FLAG_COUNT
+};
+
+#define ANY ((1U << COMMAND_COUNT) - 1)
+#define CLUSTERS (ANY & ~(1U << FLOOR))
+#define LOADS (CLUSTERS & ~(1U << FAILOVER))
+
+static const struct {
+    const char *name;
+    unsigned commands; /* those that it means something to */
+} flags[FLAG_COUNT] = {
+    [FLAG_TRANSPORT] = {"transport", ANY},
+    [FLAG_PROTOCOL] = {"protocol", CLUSTERS},
+    [FLAG_READS] = {"reads", CLUSTERS},
+    [FLAG_REPLICAS] = {"replicas", CLUSTERS},
+    [FLAG_LEADER] = {"leader", CLUSTERS},
+    [FLAG_DATA] = {"data", CLUSTERS},
+    [FLAG_SET] = {"set", CLUSTERS},
+    [FLAG_CPUS] = {"cpus", ANY},
+    [FLAG_SIZE] = {"size", CLUSTERS},
+    [FLAG_WINDOW] = {"window", LOADS},
+    [FLAG_LOAD] = {"load", LOADS},
+    [FLAG_FROM] = {"from", LOADS},
+    [FLAG_READ_SHARE] = {"read-share", LOADS},
+    [FLAG_CONFLICT] = {"conflict", CLUSTERS},
+    [FLAG_RECORDS] = {"records", CLUSTERS},
+    [FLAG_RATE] = {"rate", 1U << OPEN_LOOP},
+    [FLAG_ROUNDS] = {"rounds", 1U << FAILOVER},
+    [FLAG_SECONDS] = {"seconds", ANY},
+    [FLAG_WARMUP] = {"warmup", LOADS},
+    [FLAG_WAN] = {"wan", LOADS},
+    [FLAG_SWEEP] = {"sweep", LOADS},
+    [FLAG_BACKGROUND_WRITES] = {"background-writes", 1U << READS},
+    [FLAG_FLOOR] = {"floor", LOADS},
+    [FLAG_JSON] = {"json", ANY},
+    [FLAG_VERBOSE] = {"verbose", CLUSTERS},
+    [FLAG_INJECT_LOSS] = {"inject-loss", CLUSTERS},
+};
+
+static void take_cluster_flag(struct options *options, enum flag_id id, struct flag flag)
+{
+    switch (id) {
+    case FLAG_TRANSPORT:
+        options->transport = parse_setting(options, flag);
+        break;
+    case FLAG_PROTOCOL:
+        options->protocol = parse_setting(options, flag);
+        break;
+    case FLAG_READS:
+        options->reads = parse_setting(options, flag);
+        break;
+    case FLAG_REPLICAS:
+        options->replicas = parse_count(flag, 1, MAX_REPLICAS);
+        break;
+    case FLAG_LEADER:
+        options->leader = parse_count(flag, 1, MAX_REPLICAS);
+        break;
+    case FLAG_DATA:
+        options->data = flag.value;
+        break;
+    case FLAG_SET:
+        parse_assignment(options, flag.value);
+        break;
+    default:
+        options->cpus = parse_list(flag, 0, CPU_SETSIZE - 1);
+    }
+}
+
+static void take_load_flag(struct options *options, enum flag_id id, struct flag flag)
+{
+    static const char *const callers[] = {"poll", "thread"};
+    switch (id) {
+    case FLAG_SIZE:
+        options->sizes = parse_list(flag, 0, RINGSTAR_MAX_COMMAND);
+        break;
+    case FLAG_WINDOW:
+        options->window = parse_count(flag, 1, MAX_WINDOW);
+        break;
+    case FLAG_LOAD:
+        options->load =
+            (enum load_site)parse_choice("--load", flag.value, load_names, COUNT(load_names));
+        break;
+    case FLAG_FROM:
+        options->from_thread = parse_choice("--from", flag.value, callers, COUNT(callers)) == 1;
+        break;
+    case FLAG_READ_SHARE:
+        options->read_percent = parse_real(flag, 0, 100);
+        break;
+    case FLAG_CONFLICT:
+        options->conflict_percent = parse_real(flag, 0, 100);
+        break;
+    case FLAG_RECORDS:
+        options->records = parse_count(flag, MAX_REPLICAS + 1, MAX_RECORDS);
+        break;
+    case FLAG_RATE:
+        options->rates = parse_list(flag, 1, 1000000000);
+        break;
+    case FLAG_ROUNDS:
+        options->rounds = parse_count(flag, 1, 1000);
+        break;
+    case FLAG_SECONDS:
+        options->seconds = parse_real(flag, 0.01, 86400);
+        break;
+    default:
+        options->warmup_seconds = parse_real(flag, 0, 86400);
+    }
+}
+
+static void take_switch(struct options *options, enum flag_id id)
+{
+    if (id == FLAG_SWEEP) {
+        options->sizes = (struct list){{8, 64, 256, 1024, 4096, 16384, 65536}, 7};
+    }
+    options->wan |= id == FLAG_WAN;
+    options->background_writes |= id == FLAG_BACKGROUND_WRITES;
+    options->floor |= id == FLAG_FLOOR;
+    options->json |= id == FLAG_JSON;
+    options->verbose |= id == FLAG_VERBOSE;
+    options->inject_loss |= id == FLAG_INJECT_LOSS;
+}
+
+static enum flag_id find_flag(const struct options *options, const char *word)
+{
+    for (enum flag_id id = 0; id < FLAG_COUNT && strncmp(word, "--", 2) == 0; id++) {
+        if (strcmp(word + 2, flags[id].name) != 0) {
+            continue;
+        }
+        if ((flags[id].commands >> options->command & 1) == 0) {
+            refuse("%s does not apply to %s", word, command_names[options->command]);
+        }
+        return id;
+    }
+    refuse("unknown flag '%s'", word);
+}
+
+/* Takes "--name", "--name=value" or "--name value", and returns the word after it. */
+static char **take_flag(struct options *options, char **words)
+{
+    char *value = *words++;
+    const char *word = strsep(&value, "=");
+    enum flag_id id = find_flag(options, word);
+    if (id >= FLAG_WAN) {
+        if (value != NULL) {
+            refuse("%s takes no value", word);
+        }
+        take_switch(options, id);
+        return words;
+    }
+    if (value == NULL) {
+        value = *words++;
+    }
+    if (value == NULL || value[0] == '\0') {
+        refuse("%s needs a value", word);
+    }
+    if (id < FLAG_SIZE) {
+        take_cluster_flag(options, id, (struct flag){flags[id].name, value});
+    } else {
+        take_load_flag(options, id, (struct flag){flags[id].name, value});
+    }
+    return words;
+}
+
+/* ---- The whole ---- */
+
+static bool has_word(char **words, const char *word)
+{
+    while (*words != NULL && strcmp(*words, word) != 0) {
+        words++;
+    }
+    return *words != NULL;
+}
+
+static void set_defaults(struct options *options, enum command command, bool wan)
+{
+    static const uint32_t windows[COMMAND_COUNT] = {
+        [LATENCY] = 1, [THROUGHPUT] = 256, [READS] = 1,
+        [YCSB] = 50,   [OPEN_LOOP] = 4096, [FAILOVER] = 1};
+    *options = (struct options){.command = command,
+                                .config = RINGSTAR_CONFIG_INIT,
+                                .protocol = "raft-star",
+                                .reads = "index",
+                                .host = "127.0.0.1",
+                                .replicas = wan ? SITE_COUNT : 3,
+                                .leader = 1,
+                                .sizes = {{64}, 1},
+                                .rates = {{0}, 1},
+                                .window = windows[command],
+                                .records = 1000,
+                                .rounds = 5,
+                                .seconds = wan ? 5 : 1,
+                                .warmup_seconds = -1};
+    options->transport = wan ? "tcp" : "shm";
+    options->config.transport = wan ? RINGSTAR_TRANSPORT_TCP : RINGSTAR_TRANSPORT_SHM;
+    if (wan) {
+        sites_configure(&options->config);
+    }
+    if (command == READS) {
+        options->load = LOAD_FOLLOWER;
+        options->read_percent = 100;
+    } else if (command == YCSB) {
+        options->load = LOAD_ALL;
+        options->read_percent = 90;
+        options->conflict_percent = 5;
+        options->records = 100000;
+    } else if (command == OPEN_LOOP) {
+        options->rates = (struct list){{1000, 10000, 100000}, 3};
+    }
+}
+
+static void check_sizes(const struct options *options)
+{
+    bool needs_stamp = options->command == FAILOVER || options->read_percent > 0;
+    for (size_t i = 0; i < options->sizes.count; i++) {
+        if (needs_stamp && options->sizes.values[i] < sizeof(uint64_t)) {
+            refuse("to check reads or a failover, --size must be at least 8");
+        }
+    }
+    if (options->command == FAILOVER && options->sizes.count > 1) {
+        refuse("failover takes one --size");
+    }
+}
+
+static void check_combination(const struct options *options)
+{
+    if (options->leader > options->replicas) {
+        refuse("--leader %" PRIu32 " is not among %" PRIu32 " replicas", options->leader,
+               options->replicas);
+    }
+    if (options->command == FAILOVER && options->replicas < 3) {
+        refuse("failover needs at least 3 replicas, so that a majority survives");
+    }
+    if (options->load == LOAD_FOLLOWER && options->replicas < 2) {
+        refuse("one replica has no follower: raise --replicas, or use --load leader");
+    }
+    if (options->background_writes && options->load != LOAD_FOLLOWER) {
+        refuse("--background-writes needs the leader to itself: use --load follower");
+    }
+    if (options->wan &&
+        (options->config.transport != RINGSTAR_TRANSPORT_TCP || options->replicas > SITE_COUNT)) {
+        refuse("--wan runs at most %d replicas, on --transport tcp", SITE_COUNT);
+    }
+}
+
+void options_parse(struct options *options, int argc, char **argv)
+{
+    if (argc < 2) {
+        fputs(usage, stderr);
+        exit(2);
+    }
+    if (has_word(argv, "--help") || has_word(argv, "-h") || strcmp(argv[1], "help") == 0) {
+        fputs(usage, stdout);
+        exit(0);
+    }
+    if (has_word(argv, "--version")) {
+        printf("ringstar-bench %s\n", ringstar_version());
+        exit(0);
+    }
+    size_t command = parse_choice("the command", argv[1], command_names, COMMAND_COUNT);
+    set_defaults(options, (enum command)command, has_word(argv, "--wan"));
+    for (char **words = argv + 2; *words != NULL;) {
+        words = take_flag(options, words);
+    }
+    check_sizes(options);
+    check_combination(options);
+    if (options->warmup_seconds < 0) {
+        options->warmup_seconds = options->seconds / 5;
+    }
+    if (options->config.transport == RINGSTAR_TRANSPORT_VERBS) {
+        options->host = getenv("RINGSTAR_ADDR");
+        if (options->host == NULL || options->host[0] == '\0') {
+            refuse("--transport verbs needs the IP address of an RDMA device in $RINGSTAR_ADDR. "
+                   "Without a device, run under soft-roce/run, or use --transport shm or tcp");
+        }
+    }
+}
+
+uint32_t options_follower(const struct options *options)
+{
+    return options->leader % options->replicas + 1;
+}
+
+bool options_loads(const struct options *options, uint32_t id)
+{
+    return options->load == LOAD_ALL ||
+           id == (options->load == LOAD_LEADER ? options->leader : options_follower(options));
+}

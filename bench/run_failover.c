@@ -1,0 +1,78 @@
+/* Kills the leader of a new cluster in each round, in the middle of its own writes.
+ *
+ * The clock starts before the kill. A survivor proposes only once the leader's process is gone, so
+ * the write that stops the clock cannot be one that the old leader still committed. */
+#include "bench/cluster.h"
+#include "bench/report.h"
+#include "bench/runs.h"
+#include "bench/system.h"
+
+#include <stdio.h>
+
+#define SECONDS_AFTER 0.05
+#define FIRST_WRITE_TIMEOUT_SECONDS 60
+
+static void start_writer(struct cluster *cluster, uint32_t id)
+{
+    cluster_desk(cluster, id)->plan =
+        (struct load_plan){.size = cluster->options->sizes.values[0], .window = 1};
+    cluster_order(cluster, id, ORDER_PERSIST);
+}
+
+static void await_first_write(struct cluster *cluster, uint32_t id)
+{
+    uint64_t deadline_ns = now_ns() + FIRST_WRITE_TIMEOUT_SECONDS * NS_PER_SECOND;
+    do {
+        if (now_ns() > deadline_ns) {
+            die("no write completed in %d s; --verbose shows the replicas' logs",
+                FIRST_WRITE_TIMEOUT_SECONDS);
+        }
+        cluster_watch(cluster, SECONDS_AFTER);
+    } while (atomic_load(&cluster_desk(cluster, id)->completed) == 0);
+}
+
+static void run_round(const struct options *options, const struct placement *placement,
+                      uint32_t round, struct failover_result *result)
+{
+    struct cluster *cluster = cluster_start(options, placement);
+    uint32_t survivor = options_follower(options);
+    if (round == 1) {
+        report_heading(options, placement);
+    }
+    uint64_t begin_ns = now_ns();
+    start_writer(cluster, options->leader);
+    await_first_write(cluster, options->leader);
+    cluster_watch(cluster, options->seconds / options->rounds);
+
+    uint64_t killed_ns = now_ns();
+    cluster_kill(cluster, options->leader);
+    start_writer(cluster, survivor);
+    await_first_write(cluster, survivor);
+    cluster_set_stage(cluster, STAGE_STOP);
+    cluster_await(cluster);
+    result->seconds += (double)(now_ns() - begin_ns) / 1e9;
+
+    const char *problem = cluster_verify(cluster, verify_nothing_lost);
+    uint64_t outage_ns = cluster_desk(cluster, survivor)->first_write_ns - killed_ns;
+    uint64_t before = cluster_desk(cluster, options->leader)->ledger.acknowledged;
+    uint64_t after = cluster_desk(cluster, survivor)->ledger.acknowledged;
+    histogram_add(&result->outages, outage_ns);
+    result->acknowledged += before + after;
+    result->acknowledged_after += after;
+    report_failover_round(options, round, before, outage_ns, after, problem);
+    if (problem != NULL) {
+        fprintf(stderr, "ringstar-bench: not verified: %s\n", problem);
+        result->problem = problem;
+    }
+    cluster_stop(cluster);
+}
+
+bool run_failover(const struct options *options, const struct placement *placement)
+{
+    struct failover_result result = {.problem = NULL};
+    for (uint32_t round = 1; round <= options->rounds; round++) {
+        run_round(options, placement, round, &result);
+    }
+    report_failover(options, placement, &result);
+    return result.problem == NULL;
+}

@@ -1,0 +1,158 @@
+/* Puts one cluster under load, once for each size and rate, and checks it after each run. */
+#include "bench/cluster.h"
+#include "bench/report.h"
+#include "bench/runs.h"
+#include "bench/system.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#define FLOOR_SECONDS 0.1
+#define BACKGROUND_WINDOW 16
+#define PROGRESS_FROM_SECONDS 3
+
+static uint64_t completed_by_timed_clients(const struct cluster *cluster)
+{
+    uint64_t sum = 0;
+    for (uint32_t id = 1; id <= cluster->options->replicas; id++) {
+        if (options_loads(cluster->options, id)) {
+            sum += atomic_load(&cluster_desk(cluster, id)->completed);
+        }
+    }
+    return sum;
+}
+
+static void start_clients(struct cluster *cluster, const struct load_result *result)
+{
+    const struct options *options = cluster->options;
+    double sites = options->load == LOAD_ALL ? options->replicas : 1;
+    cluster_set_stage(cluster, STAGE_WARM_UP);
+    for (uint32_t id = 1; id <= options->replicas; id++) {
+        struct desk *desk = cluster_desk(cluster, id);
+        memset(&desk->reads, 0, sizeof desk->reads);
+        memset(&desk->writes, 0, sizeof desk->writes);
+        if (options_loads(options, id)) {
+            desk->plan = (struct load_plan){result->size, options->window,
+                                            (double)result->rate / sites, options->read_percent};
+            cluster_order(cluster, id, ORDER_LOAD);
+        } else if (options->background_writes && id == options->leader) {
+            desk->plan = (struct load_plan){.size = result->size, .window = BACKGROUND_WINDOW};
+            cluster_order(cluster, id, ORDER_LOAD);
+        }
+    }
+}
+
+/* Returns the requests completed a second. Progress overwrites itself on a terminal. */
+static double time_clients(struct cluster *cluster)
+{
+    double seconds = cluster->options->seconds;
+    bool terminal = isatty(STDERR_FILENO);
+    double step = seconds < PROGRESS_FROM_SECONDS ? seconds : terminal ? 1 : 10;
+    cluster_set_stage(cluster, STAGE_MEASURE);
+    uint64_t begin_ns = now_ns();
+    uint64_t before = completed_by_timed_clients(cluster);
+    for (double elapsed = 0;;) {
+        cluster_watch(cluster, seconds - elapsed < step ? seconds - elapsed : step);
+        uint64_t completed = completed_by_timed_clients(cluster) - before;
+        elapsed = (double)(now_ns() - begin_ns) / 1e9;
+        if (elapsed >= seconds) {
+            fputs(terminal ? "\033[K" : "", stderr);
+            return (double)completed / elapsed;
+        }
+        fprintf(stderr, "%.0f of %.0f s, %.0f ops/s%s", elapsed, seconds,
+                (double)completed / elapsed, terminal ? "\033[K\r" : "\n");
+    }
+}
+
+/* With `sign` -1 before a run and +1 after it, leaves the differences. */
+static void add_counters(struct cluster *cluster, struct load_result *result, int sign)
+{
+    uint64_t factor = (uint64_t)sign;
+    cluster_order_all(cluster, ORDER_COUNT);
+    for (uint32_t id = 1; id <= cluster->options->replicas; id++) {
+        const struct desk *desk = cluster_desk(cluster, id);
+        const ringstar_status *status = &desk->counters.status;
+        struct replica_result *replica = &result->replicas[id - 1];
+        replica->requests += factor * atomic_load(&desk->completed);
+        replica->commands_applied += factor * status->commands_applied;
+        replica->cpu_ns += factor * desk->counters.cpu_ns;
+        replica->messages_sent += factor * status->messages_sent;
+        replica->bytes_sent += factor * status->bytes_sent;
+        replica->bytes_received += factor * status->bytes_received;
+        replica->ring_writes += factor * status->ring_writes;
+        replica->two_sided_sends += factor * status->two_sided_sends;
+        replica->log_syncs += factor * status->log_syncs;
+        replica->reads_by_lease += factor * status->reads_by_lease;
+        replica->elections += factor * status->elections;
+        replica->snapshots_installed += factor * status->snapshots_installed;
+        result->failed += factor * (desk->ledger.failed + desk->ledger.unknown);
+    }
+}
+
+static void gather_latencies(const struct cluster *cluster, struct load_result *result)
+{
+    const struct options *options = cluster->options;
+    for (uint32_t id = 1; id <= options->replicas; id++) {
+        const struct desk *desk = cluster_desk(cluster, id);
+        bool leads = id == options->leader;
+        if (options_loads(options, id)) {
+            histogram_merge(&result->groups[leads ? LEADER_READ : FOLLOWER_READ], &desk->reads);
+            histogram_merge(&result->groups[leads ? LEADER_WRITE : FOLLOWER_WRITE], &desk->writes);
+        }
+    }
+    for (size_t group = 0; group < GROUP_COUNT; group++) {
+        histogram_merge(&result->all, &result->groups[group]);
+    }
+}
+
+static double floor_median_us(const struct options *options, const struct placement *placement)
+{
+    if (!options->floor) {
+        return 0;
+    }
+    struct floor_result floor;
+    floor_measure(&floor, options, placement, FLOOR_SECONDS);
+    return histogram_quantile_us(&floor.round_trips, 0.5);
+}
+
+static void measure(struct cluster *cluster, const struct placement *placement,
+                    struct load_result *result)
+{
+    const struct options *options = cluster->options;
+    result->floor_us[0] = floor_median_us(options, placement);
+    add_counters(cluster, result, -1);
+    start_clients(cluster, result);
+    cluster_watch(cluster, options->warmup_seconds);
+    result->ops_per_s = time_clients(cluster);
+    cluster_set_stage(cluster, STAGE_STOP);
+    cluster_await(cluster);
+    add_counters(cluster, result, +1);
+    result->problem = cluster_verify(cluster, verify_exact);
+    result->floor_us[1] = floor_median_us(options, placement);
+    gather_latencies(cluster, result);
+    if (result->problem == NULL && result->all.count == 0) {
+        result->problem = "no request completed while the run was timed";
+    }
+}
+
+bool run_load(const struct options *options, const struct placement *placement)
+{
+    struct cluster *cluster = cluster_start(options, placement);
+    bool verified = true;
+    report_heading(options, placement);
+    for (size_t run = 0; run < options->sizes.count * options->rates.count; run++) {
+        struct load_result *result = allocate(sizeof *result);
+        result->size = options->sizes.values[run / options->rates.count];
+        result->rate = options->rates.values[run % options->rates.count];
+        measure(cluster, placement, result);
+        report_load(options, placement, result);
+        if (result->problem != NULL) {
+            fprintf(stderr, "ringstar-bench: not verified: %s\n", result->problem);
+            verified = false;
+        }
+        free(result);
+    }
+    cluster_stop(cluster);
+    return verified;
+}

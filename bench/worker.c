@@ -1,0 +1,157 @@
+/* One replica's process: opens a node through the public API, and does as it is told. */
+#include "bench/worker.h"
+
+#include "bench/clients.h"
+#include "bench/system.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+#include <sys/prctl.h>
+#include <sys/socket.h>
+
+#define SETTLE_TIMEOUT_NS (10 * RINGSTAR_SECOND)
+
+static void print_log(void *arg, ringstar_log_level level, const char *message)
+{
+    const struct worker *worker = arg;
+    if (level == RINGSTAR_LOG_ERROR || worker->options->verbose) {
+        fprintf(stderr, "%.4f replica %" PRIu32 ": %s\n", (double)now_ns() / 1e9, worker->config.id,
+                message);
+    }
+}
+
+void worker_pump(struct worker *worker, uint64_t limit_ns)
+{
+    int node_fd = -1;
+    if (worker->config.caller_polls) {
+        uint64_t idle_ns = ringstar_poll(worker->node);
+        limit_ns = idle_ns < limit_ns ? idle_ns : limit_ns;
+        node_fd = ringstar_fd(worker->node);
+    }
+    char rings[16];
+    if (limit_ns > 0 && wait_readable(worker->bell, node_fd, limit_ns)) {
+        recv(worker->bell, rings, sizeof rings, MSG_DONTWAIT);
+    }
+}
+
+static ringstar_status status_of(const struct worker *worker)
+{
+    ringstar_status status = {.size = sizeof status};
+    ringstar_get_status(worker->node, &status);
+    return status;
+}
+
+static ringstar_code read_summary(struct worker *worker)
+{
+    size_t size = sizeof worker->desk->summary;
+    return ringstar_read_wait(worker->node, "", 0, REQUEST_TIMEOUT_NS, &worker->desk->summary,
+                              &size);
+}
+
+static ringstar_code take_lead(struct worker *worker)
+{
+    if (status_of(worker).role == RINGSTAR_ROLE_LEADER) {
+        return RINGSTAR_OK;
+    }
+    return ringstar_transfer(worker->node, worker->config.id, SETTLE_TIMEOUT_NS, NULL, NULL);
+}
+
+static void insist(struct worker *worker, ringstar_code (*attempt)(struct worker *),
+                   const char *what)
+{
+    uint64_t deadline_ns = now_ns() + REQUEST_TIMEOUT_NS;
+    while (attempt(worker) != RINGSTAR_OK) {
+        if (now_ns() > deadline_ns) {
+            die("replica %" PRIu32 " could not %s: %s", worker->config.id, what, ringstar_error());
+        }
+        worker_pump(worker, RINGSTAR_MS);
+    }
+}
+
+static bool is_settled(const struct worker *worker)
+{
+    const ringstar_config *config = &worker->config;
+    ringstar_status status = status_of(worker);
+    bool may_hold = config->lease_holders == 0 || (config->lease_holders >> config->id & 1) != 0;
+    if (config->reads == RINGSTAR_READS_QUORUM_LEASE && may_hold && !status.holds_lease) {
+        return false;
+    }
+    if (config->protocol == RINGSTAR_PROTOCOL_MENCIUS) {
+        return status.lanes_led == 1;
+    }
+    return status.leader == worker->options->leader;
+}
+
+/* An unsettled cluster can still be measured, and on a busy machine it may never settle. */
+static void settle(struct worker *worker)
+{
+    uint64_t deadline_ns = now_ns() + SETTLE_TIMEOUT_NS;
+    while (!is_settled(worker)) {
+        if (now_ns() > deadline_ns) {
+            fprintf(stderr, "replica %" PRIu32 " starts without its leader, lane or lease\n",
+                    worker->config.id);
+            return;
+        }
+        worker_pump(worker, RINGSTAR_MS);
+    }
+}
+
+static void obey(struct worker *worker, enum order order)
+{
+    switch (order) {
+    case ORDER_JOIN:
+        insist(worker, read_summary, "join the cluster");
+        break;
+    case ORDER_LEAD:
+        insist(worker, take_lead, "become the leader");
+        break;
+    case ORDER_SETTLE:
+        settle(worker);
+        break;
+    case ORDER_LOAD:
+        clients_run(worker);
+        break;
+    case ORDER_PERSIST:
+        clients_persist(worker);
+        break;
+    case ORDER_COUNT:
+        worker->desk->counters.status = status_of(worker);
+        worker->desk->counters.cpu_ns = clock_ns(CLOCK_PROCESS_CPUTIME_ID);
+        break;
+    case ORDER_SUMMARISE:
+        insist(worker, read_summary, "read its state");
+        break;
+    case ORDER_QUIT:
+        ringstar_close(worker->node);
+        break;
+    }
+}
+
+void worker_run(void *arg)
+{
+    struct worker *worker = arg;
+    const struct options *options = worker->options;
+    struct machine machine;
+    machine_init(&machine, options->records);
+    machine.lose_next = options->inject_loss && worker->config.id == options_follower(options);
+    ringstar_machine callbacks = machine_callbacks(&machine);
+    worker->config.log = print_log;
+    worker->config.log_arg = worker;
+    if (ringstar_open(&worker->config, &callbacks, &worker->node) != RINGSTAR_OK) {
+        die("replica %" PRIu32 ": %s", worker->config.id, ringstar_error());
+    }
+    /* Only now, so that the library's background threads inherit neither. */
+    pin_to(worker->caller_cpu);
+    prctl(PR_SET_TIMERSLACK, 1);
+
+    enum order order = ORDER_JOIN;
+    for (uint64_t obeyed = 0; order != ORDER_QUIT; obeyed++) {
+        while (atomic_load_explicit(&worker->desk->orders, memory_order_acquire) == obeyed) {
+            worker_pump(worker, RINGSTAR_SECOND);
+        }
+        order = worker->desk->order;
+        obey(worker, order);
+        send(worker->bell, "", 1, MSG_NOSIGNAL);
+    }
+    machine_free(&machine);
+}
