@@ -43,6 +43,15 @@ size_t rs_settings_max_message(const struct rs_settings *settings);
 size_t rs_settings_max_backlog(const struct rs_settings *settings);
 size_t rs_settings_max_record(const struct rs_settings *settings);
 
+/* The largest entry: a command or a membership, with its header. */
+size_t rs_settings_max_entry(const struct rs_settings *settings);
+
+static inline bool rs_settings_use_leases(const struct rs_settings *settings)
+{
+    return settings->reads == RINGSTAR_READS_QUORUM_LEASE ||
+           settings->reads == RINGSTAR_READS_LEADER_LEASE;
+}
+
 /* The most that a lane's uncommitted entries can take, elections included. */
 size_t rs_settings_stage_bytes(const struct rs_settings *settings);
 size_t rs_settings_lane_bytes(const struct rs_settings *settings, uint32_t lanes);

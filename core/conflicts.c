@@ -1,0 +1,85 @@
+/* Which of a lane's unapplied entries a call conflicts with, by the embedder's keys. */
+#include "core/conflicts.h"
+
+#include <stdlib.h>
+
+#define XXH_INLINE_ALL
+#include <xxhash.h>
+
+bool rs_conflicts_init(struct rs_conflicts *conflicts, struct rs_lane *lane)
+{
+    size_t slots = rs_power_of_two(2 * lane->context->settings.window_entries);
+    *conflicts = (struct rs_conflicts){.lane = lane, .mask = slots - 1};
+    conflicts->slots = calloc(slots, sizeof *conflicts->slots);
+    return conflicts->slots != NULL;
+}
+
+void rs_conflicts_free(struct rs_conflicts *conflicts)
+{
+    free(conflicts->slots);
+    conflicts->slots = NULL;
+}
+
+void rs_keys_of(const struct rs_context *context, const void *data, size_t size, bool is_query,
+                struct rs_keys *keys)
+{
+    const struct rs_host *host = &context->host;
+    keys->count = host->keys == NULL ? 0 : host->keys(host->arg, data, size, is_query, keys->keys);
+    assert(keys->count <= RINGSTAR_MAX_KEYS);
+}
+
+static struct rs_key_slot *slot_of(const struct rs_conflicts *conflicts, uint64_t key)
+{
+    return &conflicts->slots[XXH3_64bits(&key, sizeof key) & conflicts->mask];
+}
+
+static void note_entry(struct rs_conflicts *conflicts, uint64_t index)
+{
+    const struct rs_entry *entry = rs_log_at(&conflicts->lane->log, index);
+    if (entry->kind != RS_ENTRY_COMMAND && entry->kind != RS_ENTRY_QUERY) {
+        return;
+    }
+    struct rs_keys keys;
+    rs_keys_of(conflicts->lane->context, entry + 1, entry->size, entry->kind == RS_ENTRY_QUERY,
+               &keys);
+    conflicts->any = index;
+    if (keys.count == 0) {
+        conflicts->everything = index;
+    }
+    for (size_t i = 0; i < keys.count; i++) {
+        struct rs_key_slot *slot = slot_of(conflicts, keys.keys[i]);
+        if (slot->key != keys.keys[i]) {
+            slot->evicted = rs_max(slot->evicted, slot->index);
+            slot->key = keys.keys[i];
+        }
+        slot->index = index;
+    }
+}
+
+/* Indexes of entries that have since been dropped stay behind. They are too high, which is safe. */
+static void scan(struct rs_conflicts *conflicts)
+{
+    struct rs_lane *lane = conflicts->lane;
+    uint64_t index =
+        rs_max(rs_min(conflicts->scanned + 1, lane->rewritten), lane->applied.index + 1);
+    for (; index <= lane->log.last; index++) {
+        note_entry(conflicts, index);
+    }
+    conflicts->scanned = lane->log.last;
+    lane->rewritten = RS_NEVER;
+}
+
+uint64_t rs_conflicts_last(struct rs_conflicts *conflicts, const struct rs_keys *keys)
+{
+    const struct rs_lane *lane = conflicts->lane;
+    if (lane->applied.index == lane->log.last) {
+        return 0;
+    }
+    scan(conflicts);
+    uint64_t last = keys->count == 0 ? conflicts->any : conflicts->everything;
+    for (size_t i = 0; i < keys->count; i++) {
+        const struct rs_key_slot *slot = slot_of(conflicts, keys->keys[i]);
+        last = rs_max(last, slot->key == keys->keys[i] ? slot->index : slot->evicted);
+    }
+    return rs_min(last, lane->log.last);
+}

@@ -1,0 +1,38 @@
+/* Which of a lane's unapplied entries a call conflicts with, by the embedder's keys. */
+#ifndef RS_CORE_CONFLICTS_H
+#define RS_CORE_CONFLICTS_H
+
+#include "core/lane.h"
+
+/* A count of 0 conflicts with everything. */
+struct rs_keys {
+    size_t count;
+    uint64_t keys[RINGSTAR_MAX_KEYS];
+};
+
+struct rs_key_slot {
+    uint64_t key;
+    uint64_t index;   /* the last entry with that key */
+    uint64_t evicted; /* the last entry with any other key that falls in this slot */
+};
+
+struct rs_conflicts {
+    struct rs_lane *lane;
+    uint64_t scanned;    /* entries are looked at only when someone asks */
+    uint64_t any;        /* the last entry with a call */
+    uint64_t everything; /* the last one that conflicts with everything */
+    struct rs_key_slot *slots;
+    uint64_t mask;
+};
+
+bool rs_conflicts_init(struct rs_conflicts *conflicts, struct rs_lane *lane);
+void rs_conflicts_free(struct rs_conflicts *conflicts);
+
+void rs_keys_of(const struct rs_context *context, const void *data, size_t size, bool is_query,
+                struct rs_keys *keys);
+
+/* An index at or after the last entry that conflicts with `keys`. If none that is unapplied does,
+ * it is at most the applied index, but for the rare case of two other pending keys in one slot. */
+uint64_t rs_conflicts_last(struct rs_conflicts *conflicts, const struct rs_keys *keys);
+
+#endif

@@ -1,0 +1,101 @@
+/* What all parts of one replica share: settings, the host, the time, randomness and the peers. */
+#ifndef RS_CORE_CONTEXT_H
+#define RS_CORE_CONTEXT_H
+
+#include "core/host.h"
+#include "core/settings.h"
+#include "core/wire.h"
+
+/* Things worth counting: for the status, and so that the simulator can show it reached them. */
+enum rs_tally {
+    RS_TALLY_COMMAND,
+    RS_TALLY_ELECTION,
+    RS_TALLY_READ_BY_LEASE,
+    RS_TALLY_READ_BY_INDEX,
+    RS_TALLY_READ_BY_LOG,
+    RS_TALLY_SNAPSHOT_SENT,
+    RS_TALLY_SNAPSHOT_INSTALLED,
+    RS_TALLY_SNAPSHOT_BROKEN,
+    RS_TALLY_ADOPTED,
+    RS_TALLY_TOO_SHORT,
+    RS_TALLY_PADDED,
+    RS_TALLY_STAGED,
+    RS_TALLY_SUFFIX_DROPPED,
+    RS_TALLY_DUPLICATE,
+    RS_TALLY_LOG_FULL,
+    RS_TALLY_WINDOW_FULL,
+    RS_TALLY_READMITTED,
+    RS_TALLY_RECONFIGURED,
+    RS_TALLY_TRANSFER,
+    RS_TALLY_READ_WAITED,
+    RS_TALLY_LEASE_DENIED,
+    RS_TALLY_EARLY,
+    RS_TALLY_REVOKED,
+    RS_TALLY_LANE_FILLED,
+    RS_TALLIES
+};
+
+struct rs_context {
+    struct rs_settings settings;
+    struct rs_host host;
+    uint32_t id;
+
+    uint64_t now_ns;  /* of the current or last step */
+    uint64_t wake_ns; /* when the next step is needed, as far as the current one has found */
+    uint64_t random;
+    bool changed; /* a link, leader or membership has changed since the last chores */
+
+    uint64_t connected;            /* peers that have a link and belong to this cluster */
+    uint64_t incarnations[RS_IDS]; /* this replica's, and that of each peer when last connected */
+    uint64_t tallies[RS_TALLIES];
+};
+
+static inline void rs_wake_at(struct rs_context *context, uint64_t time_ns)
+{
+    context->wake_ns = rs_min(context->wake_ns, time_ns);
+}
+
+/* Whether `time_ns` has come. If not, a step is asked for when it does. */
+static inline bool rs_is_due(struct rs_context *context, uint64_t time_ns)
+{
+    if (context->now_ns >= time_ns) {
+        return true;
+    }
+    rs_wake_at(context, time_ns);
+    return false;
+}
+
+/* Whether a periodic timer has fired, which starts it again. */
+static inline bool rs_every(struct rs_context *context, uint64_t *timer_ns, uint64_t period_ns)
+{
+    bool fired = context->now_ns >= *timer_ns;
+    if (fired) {
+        *timer_ns = context->now_ns + period_ns;
+    }
+    rs_wake_at(context, *timer_ns);
+    return fired;
+}
+
+/* Room for a message with its header filled in, or NULL, which counts as a loss on the way. */
+static inline void *rs_send(struct rs_context *context, uint32_t peer, struct rs_header header,
+                            size_t size)
+{
+    struct rs_header *message = context->host.reserve(context->host.arg, peer, size);
+    if (message != NULL) {
+        *message = header;
+    }
+    return message;
+}
+
+/* Bulk data waits while a chunk of it is queued, so that heartbeats and leases never wait long. */
+static inline bool rs_may_send_bulk(struct rs_context *context, uint32_t peer)
+{
+    return context->host.backlog(context->host.arg, peer) < context->settings.chunk_bytes;
+}
+
+uint64_t rs_random(struct rs_context *context);
+
+__attribute__((format(printf, 3, 4))) void
+rs_say(struct rs_context *context, ringstar_log_level level, const char *format, ...);
+
+#endif

@@ -1,0 +1,354 @@
+/* Pre-votes, votes, and the winner's adoption of extra entries.
+ *
+ * The three protocols differ in who gets a vote and what it carries:
+ *   raft       a candidate whose log is as new as the voter's; nothing
+ *   raft-star  the same; the voter's entries past the candidate's last
+ *   paxos      any candidate; the voter's entries past the candidate's commit index */
+#include "core/election.h"
+
+#include "core/leader.h"
+
+static ringstar_protocol protocol_of(const struct rs_lane *lane)
+{
+    return lane->context->settings.protocol;
+}
+
+static uint64_t extras_after(const struct rs_vote_request *request)
+{
+    return request->header.flags & RS_VOTE_ANY_LOG ? request->commit : request->last;
+}
+
+/* ---- The voter ---- */
+
+static bool log_is_as_new(const struct rs_lane *lane, const struct rs_vote_request *request)
+{
+    uint64_t ballot = rs_lane_ballot(lane);
+    return request->ballot > ballot ||
+           (request->ballot == ballot && request->last >= lane->log.last);
+}
+
+static bool may_lead(const struct rs_lane *lane, const struct rs_vote_request *request)
+{
+    uint64_t after = extras_after(request);
+    /* Paxos's rule would let a candidate win under a membership that it does not know is over, so
+     * around a membership change Raft*'s applies. */
+    bool any_log = request->header.flags & RS_VOTE_ANY_LOG && lane->membership_index <= after;
+    if (!any_log && !log_is_as_new(lane, request)) {
+        return false;
+    }
+    /* A candidate that lacks more than a vote can carry leaves the term to one that lacks less. */
+    return protocol_of(lane) == RINGSTAR_PROTOCOL_RAFT ||
+           (after >= lane->log.base &&
+            rs_log_bytes(&lane->log, after, lane->log.last) <= lane->stage.limit);
+}
+
+static bool has_live_leader(const struct rs_lane *lane)
+{
+    const struct rs_context *context = lane->context;
+    return lane->role == RS_LEADER ||
+           (lane->leader_id != 0 && context->now_ns < lane->election.leader_heard_ns +
+                                                          context->settings.failure_timeout_ns);
+}
+
+void rs_election_receive_request(struct rs_lane *lane, uint32_t peer,
+                                 const struct rs_vote_request *request)
+{
+    lane->election.requests[peer] = *request;
+    lane->election.owed |= rs_bit(peer);
+    if (request->header.flags & RS_VOTE_PRE) {
+        return;
+    }
+    if (request->term > lane->term) {
+        rs_lane_step_down(lane, request->term);
+    }
+    if (request->term == lane->term && lane->voted_for == 0 && lane->leader_id == 0 &&
+        may_lead(lane, request)) {
+        rs_lane_step_down(lane, lane->term);
+        rs_lane_vote_for(lane, peer);
+        lane->election.deadline_ns = 0;
+        lane->election.hurry_ns = 0;
+    }
+}
+
+static bool grants_pre_vote(struct rs_lane *lane, uint32_t peer,
+                            const struct rs_vote_request *request)
+{
+    if (request->term <= lane->term || has_live_leader(lane) || !may_lead(lane, request)) {
+        return false;
+    }
+    /* Of two that try at once, one gives way, so that they do not split the vote. */
+    bool same_log = request->ballot == rs_lane_ballot(lane) && request->last == lane->log.last;
+    if (lane->role == RS_PRE_CANDIDATE && log_is_as_new(lane, request) &&
+        (!same_log || peer < lane->context->id)) {
+        lane->role = RS_FOLLOWER;
+    }
+    return true;
+}
+
+static void answer(struct rs_lane *lane, uint32_t peer)
+{
+    const struct rs_vote_request *request = &lane->election.requests[peer];
+    struct rs_header header = {.type = RS_MSG_VOTE, .lane = lane->number};
+    uint64_t term = lane->term;
+    uint64_t after = lane->log.last;
+    if (request->header.flags & RS_VOTE_PRE) {
+        header.flags = RS_VOTE_PRE;
+        if (grants_pre_vote(lane, peer, request)) {
+            header.flags |= RS_VOTE_GRANTED;
+            term = request->term;
+        }
+    } else if (request->term == term && lane->voted_for == peer && may_lead(lane, request)) {
+        header.flags = RS_VOTE_GRANTED;
+        after = protocol_of(lane) == RINGSTAR_PROTOCOL_RAFT ? after : extras_after(request);
+    }
+    size_t size = sizeof(struct rs_vote) + rs_log_bytes(&lane->log, after, lane->log.last);
+    struct rs_vote *vote = rs_send(lane->context, peer, header, size);
+    if (vote != NULL) {
+        vote->term = term;
+        vote->ballot = rs_lane_ballot(lane);
+        rs_log_copy(&lane->log, after, lane->log.last, vote + 1);
+    }
+}
+
+/* ---- The candidate ---- */
+
+/* Under Paxos each term belongs to one replica, so votes are never split. */
+static uint64_t next_term(const struct rs_lane *lane)
+{
+    if (protocol_of(lane) != RINGSTAR_PROTOCOL_PAXOS) {
+        return lane->term + 1;
+    }
+    uint64_t term = lane->term - lane->term % RS_IDS + lane->context->id;
+    return term > lane->term ? term : term + RS_IDS;
+}
+
+static bool may_stand(const struct rs_lane *lane)
+{
+    return !lane->frozen && rs_has(rs_lane_voters(lane), lane->context->id);
+}
+
+static void canvass(struct rs_lane *lane, enum rs_role role)
+{
+    struct rs_election *election = &lane->election;
+    /* Hurried tries can come faster than their answers, which therefore add up. */
+    if (role != lane->role || role == RS_CANDIDATE || election->hurry_ns == 0) {
+        election->granted = rs_bit(lane->context->id);
+    }
+    election->asked = 0;
+    election->refused = 0;
+    election->any_log = protocol_of(lane) == RINGSTAR_PROTOCOL_PAXOS && rs_lane_is_settled(lane);
+    lane->role = role;
+    lane->leader_id = 0;
+    lane->context->changed = true;
+}
+
+static bool collect(struct rs_log *into, const struct rs_entry *entry, uint64_t ballot)
+{
+    struct rs_entry *copy = rs_log_append(into, entry, entry + 1);
+    if (copy != NULL) {
+        copy->term = ballot;
+    }
+    return copy != NULL;
+}
+
+void rs_election_stand(struct rs_lane *lane)
+{
+    if (!may_stand(lane)) {
+        return;
+    }
+    rs_lane_step_down(lane, next_term(lane));
+    rs_lane_vote_for(lane, lane->context->id);
+    canvass(lane, RS_CANDIDATE);
+    lane->election.deadline_ns = 0;
+    lane->context->tallies[RS_TALLY_ELECTION]++;
+
+    rs_log_reset(&lane->stage, lane->election.any_log ? lane->commit : lane->log.last, 0);
+    for (uint64_t index = lane->stage.base + 1; index <= lane->log.last; index++) {
+        if (!collect(&lane->stage, rs_log_at(&lane->log, index), rs_lane_ballot(lane))) {
+            rs_lane_step_down(lane, lane->term);
+            return;
+        }
+    }
+}
+
+/* Keeps the entry with the highest ballot at each index. The newest log of a majority holds all
+ * that may be committed, comes first and fits, so what overflows can be left out. */
+static void merge_extras(struct rs_lane *lane, uint64_t ballot, struct rs_entries extras)
+{
+    struct rs_log merged = lane->spare;
+    rs_log_reset(&merged, lane->stage.base, 0);
+    for (bool more = true; more;) {
+        const struct rs_entry *offered = rs_entries_next(&extras);
+        uint64_t index = merged.last + 1;
+        const struct rs_entry *held =
+            index <= lane->stage.last ? rs_log_at(&lane->stage, index) : NULL;
+        if (offered != NULL && (held == NULL || ballot > held->term)) {
+            more = collect(&merged, offered, ballot);
+        } else {
+            more = held != NULL && collect(&merged, held, held->term);
+        }
+    }
+    lane->spare = lane->stage;
+    lane->stage = merged;
+}
+
+void rs_election_receive_vote(struct rs_lane *lane, uint32_t peer, const struct rs_vote *vote,
+                              size_t size)
+{
+    bool pre = vote->header.flags & RS_VOTE_PRE;
+    bool granted = vote->header.flags & RS_VOTE_GRANTED;
+    if (pre && granted) {
+        if (lane->role == RS_PRE_CANDIDATE && vote->term == next_term(lane)) {
+            lane->election.granted |= rs_bit(peer);
+        }
+        return;
+    }
+    if (vote->term > lane->term) {
+        rs_lane_step_down(lane, vote->term);
+    }
+    if (pre || lane->role != RS_CANDIDATE || vote->term != lane->term ||
+        !rs_has(rs_lane_voters(lane), peer)) {
+        return;
+    }
+    if (!granted) {
+        lane->election.refused |= rs_bit(peer);
+        return;
+    }
+    lane->election.granted |= rs_bit(peer);
+    if (size > sizeof *vote) {
+        merge_extras(lane, vote->ballot, rs_entries_at(vote + 1, size - sizeof *vote));
+    }
+}
+
+/* Proposes the collected entries again in the new term. An adopted membership change was not
+ * committed, and returns without the entries that led up to it, so it is void. */
+static void take_office(struct rs_lane *lane)
+{
+    const struct rs_log *stage = &lane->stage;
+    const struct rs_entry noop = {.term = lane->term, .kind = RS_ENTRY_NOOP};
+    size_t size = rs_log_bytes(stage, stage->base, stage->last) + sizeof noop;
+    if (!rs_log_fits(&lane->log, stage->base, size)) {
+        return;
+    }
+    lane->context->tallies[RS_TALLY_ADOPTED] += stage->last > lane->log.last;
+    rs_lane_truncate(lane, stage->base);
+    for (uint64_t index = stage->base + 1; index <= stage->last; index++) {
+        const struct rs_entry *entry = rs_log_at(stage, index);
+        entry = entry->kind == RS_ENTRY_MEMBERSHIP ? &noop : entry;
+        rs_lane_append(lane, entry, entry + 1)->term = lane->term;
+    }
+    rs_leader_begin(lane, stage->base);
+}
+
+/* ---- Timers ---- */
+
+static uint64_t least_pause_ns(const struct rs_lane *lane)
+{
+    return lane->context->settings.heartbeat_ns / 50;
+}
+
+void rs_election_hurry(struct rs_lane *lane)
+{
+    /* They take turns by id, which mostly avoids a split vote. */
+    const struct rs_context *context = lane->context;
+    uint64_t ahead = rs_lane_voters(lane) & context->connected & (rs_bit(context->id) - 1);
+    lane->election.hurry_ns = least_pause_ns(lane);
+    lane->election.deadline_ns = context->now_ns + 1 + rs_count(ahead) * least_pause_ns(lane);
+    lane->election.leader_heard = false;
+}
+
+static void draw_deadline(struct rs_lane *lane)
+{
+    struct rs_context *context = lane->context;
+    struct rs_election *election = &lane->election;
+    uint64_t wait_ns = context->settings.failure_timeout_ns;
+    if (election->hurry_ns != 0 && lane->role != RS_CANDIDATE) {
+        wait_ns = election->hurry_ns;
+        election->hurry_ns = 2 * wait_ns < context->settings.failure_timeout_ns ? 2 * wait_ns : 0;
+    }
+    election->deadline_ns = context->now_ns + wait_ns + rs_random(context) % (wait_ns / 2 + 1);
+}
+
+static void note_leader(struct rs_lane *lane)
+{
+    struct rs_election *election = &lane->election;
+    uint64_t now_ns = lane->context->now_ns;
+    bool drawn = election->deadline_ns != 0 && election->hurry_ns == 0 &&
+                 now_ns - election->leader_heard_ns < lane->context->settings.heartbeat_ns;
+    /* Moving the deadline along is cheaper than drawing one for every append. */
+    election->deadline_ns = drawn ? election->deadline_ns + now_ns - election->leader_heard_ns : 0;
+    election->leader_heard_ns = now_ns;
+    election->leader_heard = false;
+    election->hurry_ns = 0;
+}
+
+static void count_votes(struct rs_lane *lane)
+{
+    struct rs_election *election = &lane->election;
+    if (lane->role == RS_PRE_CANDIDATE && rs_lane_is_majority(lane, election->granted)) {
+        rs_election_stand(lane);
+    }
+    if (lane->role != RS_CANDIDATE || !lane->stored.vote_synced) {
+        return;
+    }
+    uint64_t possible = (election->granted | lane->context->connected) & ~election->refused;
+    if (rs_lane_is_majority(lane, election->granted)) {
+        take_office(lane);
+    } else if (election->refused != 0 && !rs_lane_is_majority(lane, possible)) {
+        rs_lane_step_down(lane, lane->term);
+        election->deadline_ns = 0;
+    }
+}
+
+void rs_election_tick(struct rs_lane *lane)
+{
+    struct rs_election *election = &lane->election;
+    if (election->leader_heard) {
+        note_leader(lane);
+    }
+    if (election->deadline_ns != 0 && lane->context->now_ns >= election->deadline_ns) {
+        election->deadline_ns = 0;
+        if (may_stand(lane)) {
+            canvass(lane, RS_PRE_CANDIDATE);
+        } else {
+            rs_lane_step_down(lane, lane->term);
+        }
+    }
+    if (lane->role != RS_FOLLOWER) {
+        count_votes(lane);
+    }
+    if (election->deadline_ns == 0) {
+        draw_deadline(lane);
+    }
+    rs_wake_at(lane->context, election->deadline_ns);
+}
+
+static void ask(struct rs_lane *lane, uint32_t peer)
+{
+    bool pre = lane->role == RS_PRE_CANDIDATE;
+    unsigned flags = (pre ? RS_VOTE_PRE : 0) | (lane->election.any_log ? RS_VOTE_ANY_LOG : 0);
+    struct rs_header header = {
+        .type = RS_MSG_VOTE_REQUEST, .lane = lane->number, .flags = (uint16_t)flags};
+    struct rs_vote_request *request = rs_send(lane->context, peer, header, sizeof *request);
+    if (request != NULL) {
+        request->term = pre ? next_term(lane) : lane->term;
+        request->last = lane->log.last;
+        request->ballot = rs_lane_ballot(lane);
+        request->commit = lane->commit;
+    }
+}
+
+void rs_election_send(struct rs_lane *lane)
+{
+    struct rs_election *election = &lane->election;
+    while (election->owed != 0) {
+        answer(lane, rs_pop(&election->owed));
+    }
+    if (lane->role == RS_PRE_CANDIDATE || lane->role == RS_CANDIDATE) {
+        uint64_t unasked = rs_lane_voters(lane) & lane->context->connected & ~election->asked;
+        election->asked |= unasked;
+        while (unasked != 0) {
+            ask(lane, rs_pop(&unasked));
+        }
+    }
+}

@@ -1,0 +1,262 @@
+/* The state of one Raft* instance, and the changes to it that all roles share. */
+#include "core/lane.h"
+
+#include <string.h>
+
+#define XXH_INLINE_ALL
+#include <xxhash.h>
+
+#include "core/election.h"
+#include "core/follower.h"
+#include "core/leader.h"
+
+bool rs_lane_init(struct rs_lane *lane, struct rs_context *context, uint32_t number, uint32_t lanes)
+{
+    const struct rs_settings *settings = &context->settings;
+    size_t max_entry = rs_settings_max_entry(settings);
+    size_t stage_bytes = rs_settings_stage_bytes(settings);
+    memset(lane, 0, sizeof *lane);
+    lane->context = context;
+    lane->number = (uint8_t)number;
+    lane->stored.vote_synced = true;
+    return rs_log_init(&lane->log, rs_settings_lane_bytes(settings, lanes), max_entry,
+                       settings->prefault) &&
+           rs_log_init(&lane->stage, stage_bytes, max_entry, false) &&
+           rs_log_init(&lane->spare, stage_bytes, max_entry, false);
+}
+
+void rs_lane_free(struct rs_lane *lane)
+{
+    rs_log_free(&lane->log);
+    rs_log_free(&lane->stage);
+    rs_log_free(&lane->spare);
+}
+
+/* A replica that lost its state may vote and ack as it likes: nobody counts it until a membership
+ * names its new incarnation. */
+static void update_trust(struct rs_lane *lane)
+{
+    lane->trusted = 0;
+    for (uint64_t rest = lane->membership.all; rest != 0;) {
+        uint32_t id = rs_pop(&rest);
+        uint64_t incarnation = rs_membership_find(&lane->membership, id)->incarnation;
+        if (incarnation != 0 && incarnation == lane->context->incarnations[id]) {
+            lane->trusted |= rs_bit(id);
+        }
+    }
+    lane->context->changed = true;
+}
+
+static void find_membership(struct rs_lane *lane)
+{
+    uint64_t index = lane->log.last;
+    while (index > lane->applied.index &&
+           rs_log_at(&lane->log, index)->kind != RS_ENTRY_MEMBERSHIP) {
+        index--;
+    }
+    if (index > lane->applied.index) {
+        rs_membership_decode(&lane->membership, rs_log_at(&lane->log, index));
+    } else {
+        lane->membership = lane->applied.membership;
+    }
+    lane->membership_index = index;
+    update_trust(lane);
+}
+
+void rs_lane_found(struct rs_lane *lane, const struct rs_membership *founders)
+{
+    assert(lane->log.last == 0);
+    lane->applied.membership = *founders;
+    find_membership(lane);
+}
+
+void rs_lane_vote_for(struct rs_lane *lane, uint32_t id)
+{
+    lane->voted_for = id;
+    lane->stored.vote_dirty = lane->context->settings.durable;
+    lane->stored.vote_synced = !lane->context->settings.durable;
+}
+
+void rs_lane_step_down(struct rs_lane *lane, uint64_t term)
+{
+    if (term > lane->term) {
+        lane->term = term;
+        lane->follower = (struct rs_follower){0};
+        rs_lane_vote_for(lane, 0);
+    }
+    if (lane->role == RS_LEADER) {
+        lane->election.deadline_ns = 0;
+    }
+    lane->role = RS_FOLLOWER;
+    lane->leader_id = 0;
+    lane->context->changed = true;
+    rs_log_reset(&lane->stage, 0, 0);
+}
+
+struct rs_entry *rs_lane_append(struct rs_lane *lane, const struct rs_entry *header,
+                                const void *payload)
+{
+    struct rs_entry *entry = rs_log_append(&lane->log, header, payload);
+    if (entry == NULL) {
+        lane->context->tallies[RS_TALLY_LOG_FULL]++;
+    } else if (entry->kind == RS_ENTRY_MEMBERSHIP) {
+        find_membership(lane);
+    }
+    return entry;
+}
+
+static void unstore_after(struct rs_lane *lane, uint64_t last)
+{
+    lane->stored.taken = rs_min(lane->stored.taken, last);
+    lane->stored.synced = rs_min(lane->stored.synced, last);
+    lane->rewritten = rs_min(lane->rewritten, last + 1);
+}
+
+void rs_lane_truncate(struct rs_lane *lane, uint64_t last)
+{
+    assert(last >= lane->commit);
+    if (last == lane->log.last) {
+        return;
+    }
+    rs_log_truncate(&lane->log, last);
+    unstore_after(lane, last);
+    if (lane->membership_index > last) {
+        find_membership(lane);
+    }
+}
+
+static uint64_t extend_digest(uint64_t digest, const struct rs_entry *entry)
+{
+    return XXH3_64bits_withSeed(&entry->round, sizeof *entry - sizeof entry->term, digest);
+}
+
+void rs_lane_advance(struct rs_lane *lane, const struct rs_entry *entry)
+{
+    assert(lane->applied.index < lane->commit);
+    lane->applied.index++;
+    if (entry->kind == RS_ENTRY_MEMBERSHIP) {
+        rs_membership_decode(&lane->applied.membership, entry);
+        lane->context->changed = true;
+    }
+    if (lane->context->settings.protocol == RINGSTAR_PROTOCOL_PAXOS) {
+        lane->applied.digest = extend_digest(lane->applied.digest, entry);
+    }
+}
+
+void rs_lane_cut(const struct rs_lane *lane, struct rs_cut *cut)
+{
+    cut->lane_term = lane->term;
+    cut->entry_term = rs_log_term(&lane->log, lane->applied.index);
+    cut->applied = lane->applied;
+}
+
+/* Whether the log holds what the snapshot was made from, so that its later entries may have been
+ * counted toward a commit and have to stay. */
+static bool log_leads_to(const struct rs_lane *lane, const struct rs_cut *cut)
+{
+    uint64_t index = cut->applied.index;
+    if (index > lane->log.last) {
+        return false;
+    }
+    if (index <= lane->commit || rs_log_term(&lane->log, index) == cut->entry_term) {
+        return true;
+    }
+    if (lane->context->settings.protocol != RINGSTAR_PROTOCOL_PAXOS) {
+        return false;
+    }
+    uint64_t digest = lane->applied.digest;
+    for (uint64_t at = lane->applied.index + 1; at <= index; at++) {
+        digest = extend_digest(digest, rs_log_at(&lane->log, at));
+    }
+    return digest == cut->applied.digest;
+}
+
+void rs_lane_install(struct rs_lane *lane, const struct rs_cut *cut)
+{
+    uint64_t index = cut->applied.index;
+    assert(index >= lane->log.base);
+    if (cut->lane_term > lane->term || index > lane->commit) {
+        uint32_t leader_id = cut->lane_term > lane->term ? 0 : lane->leader_id;
+        rs_lane_step_down(lane, cut->lane_term);
+        lane->leader_id = leader_id == lane->context->id ? 0 : leader_id;
+    }
+    if (!log_leads_to(lane, cut)) {
+        unstore_after(lane, lane->commit);
+        rs_log_reset(&lane->log, index, cut->entry_term);
+    }
+    lane->log.keep = lane->log.base;
+    lane->rewritten = 0;
+    lane->commit = rs_max(lane->commit, index);
+    lane->applied = cut->applied;
+    find_membership(lane);
+    rs_follower_resume(lane);
+}
+
+uint64_t rs_lane_recent(const struct rs_lane *lane)
+{
+    return lane->applied.index - (lane->applied.index - lane->log.base) / 8;
+}
+
+const char *rs_lane_receive(struct rs_lane *lane, uint32_t peer, const struct rs_header *message,
+                            size_t size)
+{
+    const void *body = message;
+    switch (message->type) {
+    case RS_MSG_APPEND:
+        return rs_follower_receive(lane, peer, body, size);
+    case RS_MSG_ACK:
+        return rs_leader_receive(lane, peer, body);
+    case RS_MSG_VOTE_REQUEST:
+        rs_election_receive_request(lane, peer, body);
+        return NULL;
+    default:
+        assert(message->type == RS_MSG_VOTE);
+        rs_election_receive_vote(lane, peer, body, size);
+        return NULL;
+    }
+}
+
+void rs_lane_peer_up(struct rs_lane *lane, uint32_t peer, bool new_incarnation)
+{
+    update_trust(lane);
+    lane->election.asked &= ~rs_bit(peer);
+    if (new_incarnation) {
+        lane->election.granted &= ~rs_bit(peer);
+    }
+    if (lane->role == RS_LEADER) {
+        rs_leader_peer_up(lane, peer, new_incarnation);
+    } else if (peer == lane->leader_id) {
+        lane->follower.sent = (struct rs_ack){0};
+    }
+}
+
+void rs_lane_peer_down(struct rs_lane *lane, uint32_t peer)
+{
+    lane->election.owed &= ~rs_bit(peer);
+    if (peer == lane->leader_id) {
+        rs_lane_step_down(lane, lane->term);
+        rs_election_hurry(lane);
+    }
+}
+
+void rs_lane_tick(struct rs_lane *lane)
+{
+    if (lane->role != RS_LEADER) {
+        rs_election_tick(lane);
+    }
+    if (lane->role == RS_LEADER) {
+        rs_leader_tick(lane);
+    }
+}
+
+void rs_lane_send(struct rs_lane *lane)
+{
+    if (!lane->stored.vote_synced) {
+        return;
+    }
+    rs_election_send(lane);
+    rs_follower_send(lane);
+    if (lane->role == RS_LEADER) {
+        rs_leader_send(lane);
+    }
+}

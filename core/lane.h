@@ -1,0 +1,192 @@
+/* One instance of Raft*: a log, its elections and its replication. Mencius runs several.
+ *
+ * A message only changes state. Replies are made up from that state in the next step, which batches
+ * them and holds them back until the term and vote are synced. */
+#ifndef RS_CORE_LANE_H
+#define RS_CORE_LANE_H
+
+#include "core/context.h"
+#include "core/log.h"
+#include "core/membership.h"
+
+enum rs_role { RS_FOLLOWER, RS_PRE_CANDIDATE, RS_CANDIDATE, RS_LEADER };
+
+struct rs_election {
+    uint64_t deadline_ns; /* 0 until the next step draws it */
+    uint64_t hurry_ns; /* if not 0, the pause between tries while there is known to be no leader */
+    uint64_t leader_heard_ns;
+    bool leader_heard; /* since the last step */
+
+    uint64_t asked;
+    uint64_t granted;
+    uint64_t refused;
+    bool any_log; /* this candidacy follows RS_VOTE_ANY_LOG */
+
+    uint64_t owed; /* candidates whose request is yet to be answered */
+    struct rs_vote_request requests[RS_IDS];
+};
+
+struct rs_follower {
+    uint64_t match; /* the log is the leader's this far */
+    uint64_t probe;
+    uint32_t stream;
+    struct rs_ack sent;    /* the last ack */
+    bool resend;           /* the next ack asks for the entries after `match` */
+    bool too_short;        /* the staged entries would shorten the log */
+    bool behind;           /* the leader no longer has what comes next */
+    uint64_t stalled_ns;   /* if not 0, there was no room, and no resend is asked for until then */
+    uint64_t stalled_keep; /* ... or until more than this may be forgotten */
+    uint64_t deposed;      /* leaders of earlier terms that have to be told */
+};
+
+/* What a leader knows of one follower. */
+struct rs_progress {
+    uint64_t match;
+    uint64_t next;
+    uint64_t holders; /* as listed in the ack that brought `match` */
+    uint64_t probe;
+    uint64_t awaits; /* it waits to hear that this index is committed */
+    uint64_t sent_commit;
+    uint64_t sent_probe;
+    uint64_t sent_ns;
+    uint32_t stream;
+
+    uint64_t pin; /* while it catches up from a snapshot, the entries after this are kept */
+    uint64_t pinned_ns;
+    uint64_t restoring_ns; /* when it last said that it was restoring */
+};
+
+struct rs_leader {
+    uint64_t opening;
+    uint64_t pad_to;
+    uint64_t probe;
+    uint64_t heartbeat_ns;
+    uint64_t check_ns; /* when a majority must have been heard from */
+    uint64_t heard;
+    uint64_t pinned;
+    uint64_t restoring;
+    uint32_t successor; /* the target of a transfer, or 0 */
+    bool successor_told;
+    uint64_t transfer_deadline_ns;
+    struct rs_progress progress[RS_IDS];
+};
+
+/* How much of a lane has gone to the journal. */
+struct rs_stored {
+    uint64_t taken;   /* entries through this one are in a record */
+    uint64_t synced;  /* ... and through this one, on disk */
+    bool vote_dirty;  /* the term or vote is in no record yet */
+    bool vote_synced; /* ... or is on disk */
+};
+
+struct rs_lane {
+    struct rs_context *context;
+    uint8_t number;
+    enum rs_role role;
+    uint32_t leader_id;
+    uint32_t voted_for;
+    uint64_t term;
+    uint64_t commit;
+    struct rs_log log;
+    struct rs_stored stored;
+    uint64_t
+        rewritten; /* the lowest index whose entry was dropped; whoever caches them resets it */
+
+    /* Set from outside. */
+    uint64_t holders; /* this replica's grants: it counts toward a commit only as far as they do */
+    uint64_t
+        eager; /* followers that get entries and commits at once, even if none waits for them */
+    bool restoring;
+    bool frozen; /* takes no entries and does not stand for election */
+
+    uint64_t trusted; /* members whose incarnation is the one in `membership`; only they count */
+    uint64_t membership_index;
+    struct rs_membership membership; /* the last in the log, committed or not */
+    struct rs_applied applied;
+
+    /* A follower stages entries here until they can replace its suffix. A candidate collects the
+     * extra entries of its votes, each with its ballot for a term. */
+    struct rs_log stage;
+    struct rs_log spare;
+
+    struct rs_follower follower;
+    struct rs_election election;
+    struct rs_leader leader;
+};
+
+bool rs_lane_init(struct rs_lane *lane, struct rs_context *context, uint32_t number,
+                  uint32_t lanes);
+void rs_lane_free(struct rs_lane *lane);
+
+/* Sets the membership that an empty log starts from. */
+void rs_lane_found(struct rs_lane *lane, const struct rs_membership *founders);
+
+/* For appends, acks, vote requests and votes. Returns NULL, or what is wrong with the message. */
+const char *rs_lane_receive(struct rs_lane *lane, uint32_t peer, const struct rs_header *message,
+                            size_t size);
+void rs_lane_peer_up(struct rs_lane *lane, uint32_t peer, bool new_incarnation);
+void rs_lane_peer_down(struct rs_lane *lane, uint32_t peer);
+
+/* The two halves of a step: timers, elections and the commit index; then messages. */
+void rs_lane_tick(struct rs_lane *lane);
+void rs_lane_send(struct rs_lane *lane);
+
+/* Becomes a follower without a known leader, in `term` if that is later. */
+void rs_lane_step_down(struct rs_lane *lane, uint64_t term);
+void rs_lane_vote_for(struct rs_lane *lane, uint32_t id);
+
+/* The only ways in which the log's end changes. An append returns NULL if there is no room. */
+struct rs_entry *rs_lane_append(struct rs_lane *lane, const struct rs_entry *header,
+                                const void *payload);
+void rs_lane_truncate(struct rs_lane *lane, uint64_t last);
+
+/* Moves past the next committed entry. */
+void rs_lane_advance(struct rs_lane *lane, const struct rs_entry *entry);
+
+void rs_lane_cut(const struct rs_lane *lane, struct rs_cut *cut);
+/* The log must reach back to the cut, or end before it. */
+void rs_lane_install(struct rs_lane *lane, const struct rs_cut *cut);
+
+/* An index a little before the applied one, which a snapshot taken anywhere now has likely passed.
+ */
+uint64_t rs_lane_recent(const struct rs_lane *lane);
+
+static inline uint64_t rs_lane_synced(const struct rs_lane *lane)
+{
+    return lane->context->settings.durable ? lane->stored.synced : lane->log.last;
+}
+
+/* Raft* raises the ballot of every entry with each append, so a log has one. */
+static inline uint64_t rs_lane_ballot(const struct rs_lane *lane)
+{
+    return rs_log_term(&lane->log, lane->log.last);
+}
+
+static inline uint64_t rs_lane_voters(const struct rs_lane *lane)
+{
+    return lane->membership.voters & lane->trusted;
+}
+
+static inline bool rs_lane_is_majority(const struct rs_lane *lane, uint64_t set)
+{
+    return rs_is_majority(lane->membership.voters, set & lane->trusted);
+}
+
+static inline bool rs_lane_is_settled(const struct rs_lane *lane)
+{
+    return lane->membership_index <= lane->commit;
+}
+
+/* Whether this is a leader that knows the commit index of all terms before its own. */
+static inline bool rs_lane_is_established(const struct rs_lane *lane)
+{
+    return lane->role == RS_LEADER && lane->commit >= lane->leader.opening;
+}
+
+/* The members that a leader replicates to. */
+static inline uint64_t rs_lane_audience(const struct rs_lane *lane)
+{
+    return lane->trusted & lane->context->connected;
+}
+
+#endif

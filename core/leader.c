@@ -1,0 +1,349 @@
+/* A leader's side of replication: appending, sending, and finding what is committed. */
+#include "core/leader.h"
+
+#include <string.h>
+
+#include "core/pins.h"
+
+struct rs_entry *rs_leader_append(struct rs_lane *lane, const struct rs_entry *header,
+                                  const void *payload)
+{
+    assert(lane->role == RS_LEADER);
+    struct rs_entry *entry = rs_lane_append(lane, header, payload);
+    if (entry != NULL) {
+        entry->term = lane->term;
+    }
+    return entry;
+}
+
+static bool append_noop(struct rs_lane *lane)
+{
+    return rs_leader_append(lane, &(struct rs_entry){.kind = RS_ENTRY_NOOP}, NULL) != NULL;
+}
+
+void rs_leader_begin(struct rs_lane *lane, uint64_t sent)
+{
+    struct rs_context *context = lane->context;
+    struct rs_leader *leader = &lane->leader;
+    lane->role = RS_LEADER;
+    lane->leader_id = context->id;
+    lane->election.hurry_ns = 0;
+    context->changed = true;
+    bool opened = append_noop(lane);
+    assert(opened);
+
+    memset(leader, 0, sizeof *leader);
+    leader->opening = lane->log.last;
+    leader->check_ns = context->now_ns + context->settings.failure_timeout_ns;
+    for (uint32_t id = 1; id < RS_IDS; id++) {
+        leader->progress[id].next = sent + 1;
+    }
+}
+
+void rs_leader_peer_up(struct rs_lane *lane, uint32_t peer, bool new_incarnation)
+{
+    struct rs_progress *progress = &lane->leader.progress[peer];
+    if (new_incarnation) {
+        *progress = (struct rs_progress){0};
+    }
+    /* An append that follows on from nothing it has makes the follower say where it stands. */
+    progress->next = lane->log.last + 1;
+    progress->stream++;
+    progress->sent_probe = 0;
+}
+
+bool rs_leader_takes_values(struct rs_lane *lane)
+{
+    const struct rs_settings *settings = &lane->context->settings;
+    if (lane->log.last - lane->commit >= settings->window_entries ||
+        rs_log_bytes(&lane->log, lane->commit, lane->log.last) >= settings->window_bytes) {
+        lane->context->tallies[RS_TALLY_WINDOW_FULL]++;
+        return false;
+    }
+    return lane->leader.successor == 0 && (lane->leader.pinned == 0 || rs_pins_allow_more(lane));
+}
+
+bool rs_leader_reconfigure(struct rs_lane *lane, const struct rs_membership *membership)
+{
+    struct rs_entry header = {.kind = RS_ENTRY_MEMBERSHIP,
+                              .size = (uint32_t)rs_membership_bytes(membership)};
+    assert(rs_has(membership->voters, lane->context->id));
+    lane->context->tallies[RS_TALLY_RECONFIGURED]++;
+    return rs_leader_append(lane, &header, membership) != NULL;
+}
+
+/* ---- Acks and the commit index ---- */
+
+static void resend_after(struct rs_progress *progress, const struct rs_ack *ack)
+{
+    if (ack->index >= progress->next) {
+        progress->next = ack->index + 1;
+    } else if (ack->header.stream == progress->stream && ack->index + 1 < progress->next) {
+        /* All that is in flight will be refused too. A new stream tells those refusals apart. */
+        progress->next = ack->index + 1;
+        progress->stream++;
+        progress->sent_probe = 0;
+    }
+}
+
+const char *rs_leader_receive(struct rs_lane *lane, uint32_t peer, const struct rs_ack *ack)
+{
+    if (ack->term > lane->term) {
+        rs_lane_step_down(lane, ack->term);
+    }
+    if (lane->role != RS_LEADER || ack->term != lane->term) {
+        return NULL;
+    }
+    struct rs_leader *leader = &lane->leader;
+    struct rs_progress *progress = &leader->progress[peer];
+    bool resend = ack->header.flags & RS_ACK_RESEND;
+    if (rs_max(ack->match, resend ? ack->index : 0) > lane->log.last ||
+        ack->probe > leader->probe) {
+        return "it acks what was never sent";
+    }
+    leader->heard |= rs_bit(peer);
+    progress->probe = rs_max(progress->probe, ack->probe);
+    if (ack->match >= progress->match) {
+        progress->match = ack->match;
+        progress->holders = ack->holders;
+        progress->next = rs_max(progress->next, ack->match + 1);
+    }
+    if (resend) {
+        resend_after(progress, ack);
+    } else if (ack->header.flags & RS_ACK_TOO_SHORT) {
+        leader->pad_to = rs_max(leader->pad_to, ack->index);
+    }
+    if (ack->header.flags & RS_ACK_RESTORING || rs_has(leader->pinned, peer)) {
+        rs_pins_note_ack(lane, peer, ack->header.flags & RS_ACK_RESTORING);
+    }
+    return NULL;
+}
+
+uint64_t rs_leader_match(const struct rs_lane *lane, uint32_t id)
+{
+    if (!rs_has(rs_lane_voters(lane), id)) {
+        return 0;
+    }
+    return id == lane->context->id ? rs_lane_synced(lane) : lane->leader.progress[id].match;
+}
+
+/* A voter counts toward a commit only as far as every holder of its leases has the log too. */
+static uint64_t vouches_for(const struct rs_lane *lane, uint32_t id)
+{
+    uint64_t holders = id == lane->context->id ? lane->holders : lane->leader.progress[id].holders;
+    uint64_t index = rs_leader_match(lane, id);
+    while (holders != 0) {
+        index = rs_min(index, rs_leader_match(lane, rs_pop(&holders)));
+    }
+    return index;
+}
+
+static void advance_commit(struct rs_lane *lane)
+{
+    uint64_t indexes[RS_IDS];
+    for (uint64_t rest = lane->membership.voters; rest != 0;) {
+        uint32_t id = rs_pop(&rest);
+        indexes[id] = vouches_for(lane, id);
+    }
+    uint64_t index = rs_majority_value(lane->membership.voters, indexes);
+    /* An ack that stops short of the opening has not raised its sender's ballot to this term. */
+    if (index >= lane->leader.opening) {
+        lane->commit = rs_max(lane->commit, index);
+    }
+}
+
+/* A follower with a longer log would otherwise refuse for ever on an idle cluster. */
+static void pad(struct rs_lane *lane)
+{
+    while (lane->log.last < lane->leader.pad_to &&
+           rs_log_bytes(&lane->log, lane->commit, lane->log.last) < lane->stage.limit &&
+           append_noop(lane)) {
+        lane->context->tallies[RS_TALLY_PADDED]++;
+    }
+}
+
+static bool lost_quorum(struct rs_lane *lane)
+{
+    struct rs_context *context = lane->context;
+    struct rs_leader *leader = &lane->leader;
+    if (!rs_every(context, &leader->check_ns, context->settings.failure_timeout_ns)) {
+        return false;
+    }
+    bool lost = !rs_lane_is_majority(lane, leader->heard | rs_bit(context->id));
+    leader->pinned &= leader->heard;
+    leader->heard = 0;
+    return lost;
+}
+
+void rs_leader_tick(struct rs_lane *lane)
+{
+    struct rs_context *context = lane->context;
+    struct rs_leader *leader = &lane->leader;
+    if (lost_quorum(lane)) {
+        rs_say(context, RINGSTAR_LOG_WARNING,
+               "stepping down: no majority has answered in term %llu",
+               (unsigned long long)lane->term);
+        rs_lane_step_down(lane, lane->term);
+        rs_wake_at(context, context->now_ns);
+        return;
+    }
+    if (rs_every(context, &leader->heartbeat_ns, context->settings.heartbeat_ns)) {
+        rs_leader_probe(lane);
+    }
+    if (leader->successor != 0 && rs_is_due(context, leader->transfer_deadline_ns)) {
+        leader->successor = 0;
+    }
+    if (lane->commit < lane->log.last) {
+        advance_commit(lane);
+    }
+    pad(lane);
+}
+
+uint64_t rs_leader_probe(struct rs_lane *lane)
+{
+    return ++lane->leader.probe;
+}
+
+uint64_t rs_leader_confirmed_probe(const struct rs_lane *lane)
+{
+    uint64_t probes[RS_IDS];
+    for (uint64_t rest = lane->membership.voters; rest != 0;) {
+        uint32_t id = rs_pop(&rest);
+        probes[id] = rs_has(lane->trusted, id) ? lane->leader.progress[id].probe : 0;
+    }
+    probes[lane->context->id] = lane->leader.probe;
+    return rs_majority_value(lane->membership.voters, probes);
+}
+
+/* ---- Transfer ---- */
+
+bool rs_leader_is_caught_up(const struct rs_lane *lane, uint32_t id)
+{
+    const struct rs_leader *leader = &lane->leader;
+    const struct rs_progress *progress = &leader->progress[id];
+    return rs_has(rs_lane_audience(lane) & leader->heard & ~(leader->pinned & leader->restoring),
+                  id) &&
+           progress->match >= rs_max(leader->opening, lane->membership_index) &&
+           progress->match + lane->context->settings.window_entries >= lane->commit;
+}
+
+uint32_t rs_leader_best_successor(const struct rs_lane *lane, uint64_t candidates)
+{
+    uint32_t best = 0;
+    for (candidates &= rs_lane_voters(lane); candidates != 0;) {
+        uint32_t id = rs_pop(&candidates);
+        if (rs_leader_is_caught_up(lane, id) &&
+            (best == 0 || rs_leader_match(lane, id) > rs_leader_match(lane, best))) {
+            best = id;
+        }
+    }
+    return best;
+}
+
+void rs_leader_transfer(struct rs_lane *lane, uint32_t successor)
+{
+    struct rs_context *context = lane->context;
+    struct rs_leader *leader = &lane->leader;
+    if (leader->successor != 0 || successor == 0) {
+        return;
+    }
+    leader->successor = successor;
+    leader->successor_told = false;
+    leader->transfer_deadline_ns = context->now_ns + context->settings.failure_timeout_ns;
+    context->tallies[RS_TALLY_TRANSFER]++;
+}
+
+/* ---- Sending ---- */
+
+static bool send_append(struct rs_lane *lane, uint32_t peer, uint64_t prev, uint64_t through,
+                        unsigned flags)
+{
+    struct rs_progress *progress = &lane->leader.progress[peer];
+    struct rs_header header = {.type = RS_MSG_APPEND,
+                               .lane = lane->number,
+                               .flags = (uint16_t)flags,
+                               .stream = progress->stream};
+    size_t size = sizeof(struct rs_append) + rs_log_bytes(&lane->log, prev, through);
+    struct rs_append *append = rs_send(lane->context, peer, header, size);
+    progress->sent_commit = lane->commit;
+    progress->sent_probe = lane->leader.probe;
+    progress->sent_ns = lane->context->now_ns;
+    if (append == NULL) {
+        return false;
+    }
+    append->term = lane->term;
+    append->prev = prev;
+    append->prev_term = rs_log_term(&lane->log, prev);
+    append->commit = lane->commit;
+    append->opening = lane->leader.opening;
+    append->probe = lane->leader.probe;
+    rs_log_copy(&lane->log, prev, through, append + 1);
+    return true;
+}
+
+static void send_entries(struct rs_lane *lane, uint32_t peer)
+{
+    struct rs_progress *progress = &lane->leader.progress[peer];
+    while (progress->next <= lane->log.last && rs_may_send_bulk(lane->context, peer)) {
+        uint64_t prev = progress->next - 1;
+        uint64_t through = rs_log_run(&lane->log, prev, lane->context->settings.chunk_bytes);
+        if (!send_append(lane, peer, prev, through, 0)) {
+            return;
+        }
+        progress->next = through + 1;
+    }
+}
+
+/* Whether news that no commit waits for should go now. */
+static bool is_urgent(struct rs_lane *lane, uint32_t peer)
+{
+    const struct rs_progress *progress = &lane->leader.progress[peer];
+    return rs_has(lane->eager, peer) || progress->awaits > progress->sent_commit ||
+           rs_is_due(lane->context, progress->sent_ns + lane->context->settings.lazy_ns);
+}
+
+/* A follower that has yet to ack what a majority has already committed is not one that the next
+ * commit waits for. Its entries go in batches, which leaves the link to those that are. */
+static bool wants_entries(struct rs_lane *lane, uint32_t peer)
+{
+    const struct rs_progress *progress = &lane->leader.progress[peer];
+    bool outrun = progress->match < lane->commit && progress->next > progress->match + 1;
+    return !outrun || progress->sent_probe != lane->leader.probe ||
+           rs_log_bytes(&lane->log, progress->next - 1, lane->log.last) >=
+               lane->context->settings.chunk_bytes / 2 ||
+           is_urgent(lane, peer);
+}
+
+static void send_to(struct rs_lane *lane, uint32_t peer)
+{
+    struct rs_leader *leader = &lane->leader;
+    struct rs_progress *progress = &leader->progress[peer];
+    if (progress->next <= lane->log.base) {
+        if (progress->sent_probe != leader->probe) {
+            send_append(lane, peer, lane->log.base, lane->log.base, RS_APPEND_COMPACTED);
+        }
+        return;
+    }
+    if (progress->next <= lane->log.last && wants_entries(lane, peer)) {
+        send_entries(lane, peer);
+    }
+    uint64_t prev = progress->next - 1;
+    if (peer == leader->successor && !leader->successor_told && progress->match == lane->log.last) {
+        leader->successor_told = send_append(lane, peer, prev, prev, RS_APPEND_TAKE_OVER);
+    } else if (progress->sent_probe != leader->probe ||
+               (progress->sent_commit < rs_min(lane->commit, prev) && is_urgent(lane, peer))) {
+        send_append(lane, peer, prev, prev, 0);
+    }
+}
+
+void rs_leader_send(struct rs_lane *lane)
+{
+    for (uint64_t rest = rs_lane_audience(lane); rest != 0;) {
+        send_to(lane, rs_pop(&rest));
+    }
+    /* A lone voter's entries are committed by the next tick, with no ack to call for one. */
+    if (lane->membership.voters == rs_bit(lane->context->id) && lane->holders == 0 &&
+        lane->commit < rs_lane_synced(lane) && lane->leader.opening <= rs_lane_synced(lane)) {
+        rs_wake_at(lane->context, lane->context->now_ns);
+    }
+}

@@ -1,0 +1,47 @@
+/* A leader's side of replication: appending, sending, and finding what is committed. */
+#ifndef RS_CORE_LEADER_H
+#define RS_CORE_LEADER_H
+
+#include "core/lane.h"
+
+/* Opens the term with a no-op, for which there must be room, and sends what follows `sent`. */
+void rs_leader_begin(struct rs_lane *lane, uint64_t sent);
+
+const char *rs_leader_receive(struct rs_lane *lane, uint32_t peer, const struct rs_ack *ack);
+void rs_leader_peer_up(struct rs_lane *lane, uint32_t peer, bool new_incarnation);
+void rs_leader_tick(struct rs_lane *lane);
+void rs_leader_send(struct rs_lane *lane);
+
+/* Appends an entry in the leader's term. NULL if the log has no room. */
+struct rs_entry *rs_leader_append(struct rs_lane *lane, const struct rs_entry *header,
+                                  const void *payload);
+
+/* Whether another value may be appended: there is no transfer, and the window is open. */
+bool rs_leader_takes_values(struct rs_lane *lane);
+
+/* A membership change may start only once the one before it, and an entry of this term, are
+ * committed. Otherwise two changes could be in play whose majorities do not meet. */
+static inline bool rs_leader_may_reconfigure(const struct rs_lane *lane)
+{
+    return rs_lane_is_established(lane) && rs_lane_is_settled(lane) && lane->leader.successor == 0;
+}
+
+bool rs_leader_reconfigure(struct rs_lane *lane, const struct rs_membership *membership);
+
+/* Hands the lane to a voter, and takes no values meanwhile. Gives up after a failure timeout. */
+void rs_leader_transfer(struct rs_lane *lane, uint32_t successor);
+
+/* The voter among `candidates` that is furthest along, or 0. */
+uint32_t rs_leader_best_successor(const struct rs_lane *lane, uint64_t candidates);
+
+/* Whether a follower is connected, has its state, and has had less than a window left to take. */
+bool rs_leader_is_caught_up(const struct rs_lane *lane, uint32_t id);
+
+/* How far a member counts as having the log: not at all, unless it is a trusted voter. */
+uint64_t rs_leader_match(const struct rs_lane *lane, uint32_t id);
+
+/* Starts a round of heartbeats. Once it is confirmed, this replica still led after the call. */
+uint64_t rs_leader_probe(struct rs_lane *lane);
+uint64_t rs_leader_confirmed_probe(const struct rs_lane *lane);
+
+#endif

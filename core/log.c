@@ -1,0 +1,172 @@
+/* A bounded run of entries in a ring of bytes, with room made by forgetting the oldest. */
+#include "core/log.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+#define PAGE_BYTES 4096
+
+/* Takes the page faults now instead of on the commit path. */
+static void touch(void *memory, size_t size)
+{
+    for (size_t at = 0; at < size; at += PAGE_BYTES) {
+        ((volatile uint8_t *)memory)[at] = 0;
+    }
+}
+
+bool rs_log_init(struct rs_log *log, size_t limit, size_t max_entry, bool prefault)
+{
+    size_t slots = rs_power_of_two(limit / sizeof(struct rs_entry) + 1);
+    *log = (struct rs_log){.limit = limit, .capacity = limit + 2 * max_entry, .mask = slots - 1};
+    assert(log->capacity / 8 <= UINT32_MAX);
+    log->bytes = malloc(log->capacity);
+    log->offsets = malloc(slots * sizeof *log->offsets);
+    if (log->bytes == NULL || log->offsets == NULL) {
+        rs_log_free(log);
+        return false;
+    }
+    if (prefault) {
+        touch(log->bytes, log->capacity);
+        touch(log->offsets, slots * sizeof *log->offsets);
+    }
+    return true;
+}
+
+void rs_log_free(struct rs_log *log)
+{
+    free(log->bytes);
+    free(log->offsets);
+    *log = (struct rs_log){0};
+}
+
+void rs_log_reset(struct rs_log *log, uint64_t base, uint64_t base_term)
+{
+    log->base = base;
+    log->base_term = base_term;
+    log->last = base;
+    log->keep = base;
+    log->tail = 0;
+    log->wrap_index = 0;
+}
+
+static size_t start_of(const struct rs_log *log, uint64_t index)
+{
+    return (size_t)log->offsets[index & log->mask] * 8;
+}
+
+static size_t end_of(const struct rs_log *log, uint64_t index)
+{
+    if (index == log->last) {
+        return log->tail;
+    }
+    return index + 1 == log->wrap_index ? log->wrap_end : start_of(log, index + 1);
+}
+
+static bool wraps(const struct rs_log *log, uint64_t after, uint64_t through)
+{
+    return after + 1 < log->wrap_index && log->wrap_index <= through;
+}
+
+size_t rs_log_bytes(const struct rs_log *log, uint64_t after, uint64_t through)
+{
+    if (through <= after) {
+        return 0;
+    }
+    assert(after >= log->base && through <= log->last);
+    size_t first_lap = wraps(log, after, through) ? log->wrap_end : 0;
+    return first_lap + end_of(log, through) - start_of(log, after + 1);
+}
+
+bool rs_log_fits(const struct rs_log *log, uint64_t last, size_t size)
+{
+    return rs_log_bytes(log, rs_max(log->keep, log->base), last) + size <= log->limit;
+}
+
+void rs_log_forget(struct rs_log *log, uint64_t through)
+{
+    if (through == log->last) {
+        rs_log_reset(log, through, rs_log_term(log, through));
+    } else if (through > log->base) {
+        log->base_term = rs_log_term(log, through);
+        log->base = through;
+    }
+}
+
+/* Forgets a sixty-fourth of the entries at a time, so that most appends forget none. */
+static bool make_room(struct rs_log *log, size_t size)
+{
+    while (rs_log_bytes(log, log->base, log->last) + size > log->limit) {
+        if (!rs_log_fits(log, log->last, size)) {
+            return false;
+        }
+        rs_log_forget(log, rs_min(log->keep, log->base + 1 + (log->last - log->base) / 64));
+    }
+    return true;
+}
+
+struct rs_entry *rs_log_append(struct rs_log *log, const struct rs_entry *header,
+                               const void *payload)
+{
+    size_t size = rs_entry_bytes(header);
+    if (!make_room(log, size)) {
+        return NULL;
+    }
+    if (log->tail + size > log->capacity) {
+        log->wrap_index = log->last + 1;
+        log->wrap_end = log->tail;
+        log->tail = 0;
+    }
+    uint8_t *at = log->bytes + log->tail;
+    log->last++;
+    log->offsets[log->last & log->mask] = (uint32_t)(log->tail / 8);
+    log->tail += size;
+    memset(at + size - 8, 0, 8);
+    memcpy(at, header, sizeof *header);
+    if (header->size != 0) {
+        memcpy(at + sizeof *header, payload, header->size);
+    }
+    return (void *)at;
+}
+
+void rs_log_truncate(struct rs_log *log, uint64_t last)
+{
+    assert(last >= log->base && last <= log->last && last >= log->keep);
+    log->tail = last == log->base ? 0 : end_of(log, last);
+    log->last = last;
+    if (log->wrap_index > last) {
+        log->wrap_index = 0;
+    }
+}
+
+uint64_t rs_log_run(const struct rs_log *log, uint64_t after, size_t max_bytes)
+{
+    assert(after < log->last);
+    uint64_t low = after + 1;
+    uint64_t high = log->last;
+    if (rs_log_bytes(log, after, high) <= max_bytes) {
+        return high;
+    }
+    while (low < high) {
+        uint64_t middle = high - (high - low) / 2;
+        if (rs_log_bytes(log, after, middle) <= max_bytes) {
+            low = middle;
+        } else {
+            high = middle - 1;
+        }
+    }
+    return low;
+}
+
+void rs_log_copy(const struct rs_log *log, uint64_t after, uint64_t through, void *out)
+{
+    size_t size = rs_log_bytes(log, after, through);
+    if (size == 0) {
+        return;
+    }
+    size_t start = start_of(log, after + 1);
+    size_t first_lap = wraps(log, after, through) ? log->wrap_end - start : size;
+    memcpy(out, log->bytes + start, first_lap);
+    if (first_lap < size) {
+        memcpy((uint8_t *)out + first_lap, log->bytes, size - first_lap);
+    }
+}

@@ -1,0 +1,66 @@
+/* Keeps the entries that follow a snapshot for the follower that is restoring it. */
+#include "core/pins.h"
+
+/* A follower has this many failure timeouts after its restore to catch up. */
+#define CATCH_UP_TIMEOUTS 20
+
+static bool is_done(const struct rs_lane *lane, const struct rs_progress *progress)
+{
+    const struct rs_context *context = lane->context;
+    uint64_t limit_ns = CATCH_UP_TIMEOUTS * context->settings.failure_timeout_ns;
+    bool failed = progress->next <= lane->log.base;
+    bool near = progress->match >= lane->log.base &&
+                rs_log_bytes(&lane->log, progress->match, lane->log.last) < lane->log.limit / 4;
+    return failed || near || context->now_ns > progress->restoring_ns + limit_ns;
+}
+
+void rs_pins_note_ack(struct rs_lane *lane, uint32_t peer, bool restoring)
+{
+    struct rs_leader *leader = &lane->leader;
+    struct rs_progress *progress = &leader->progress[peer];
+    if (!rs_has(leader->pinned, peer)) {
+        leader->pinned |= rs_bit(peer);
+        progress->pin = rs_lane_recent(lane);
+        progress->pinned_ns = lane->context->now_ns;
+    }
+    progress->pin = rs_max(progress->pin, progress->match);
+    if (restoring) {
+        leader->restoring |= rs_bit(peer);
+        progress->restoring_ns = lane->context->now_ns;
+        return;
+    }
+    leader->restoring &= ~rs_bit(peer);
+    if (is_done(lane, progress)) {
+        leader->pinned &= ~rs_bit(peer);
+    }
+}
+
+uint64_t rs_pins_lowest(const struct rs_lane *lane)
+{
+    uint64_t lowest = RS_NEVER;
+    uint64_t pinned = lane->role == RS_LEADER ? lane->leader.pinned & rs_lane_audience(lane) : 0;
+    while (pinned != 0) {
+        lowest = rs_min(lowest, lane->leader.progress[rs_pop(&pinned)].pin);
+    }
+    return lowest;
+}
+
+/* Half of the log is free to fill. The other half is let out ever more slowly, so that writes slow
+ * down during a long transfer but never stop. */
+bool rs_pins_allow_more(struct rs_lane *lane)
+{
+    struct rs_context *context = lane->context;
+    double half_life_ns = 4 * (double)context->settings.failure_timeout_ns;
+    for (uint64_t rest = lane->leader.pinned & rs_lane_audience(lane); rest != 0;) {
+        const struct rs_progress *progress = &lane->leader.progress[rs_pop(&rest)];
+        double age_ns = (double)(context->now_ns - progress->pinned_ns);
+        double share = 1 - half_life_ns / (half_life_ns + age_ns) / 2;
+        size_t kept =
+            rs_log_bytes(&lane->log, rs_max(progress->pin, lane->log.base), lane->log.last);
+        if ((double)kept > share * (double)lane->log.limit) {
+            rs_wake_at(context, context->now_ns + context->settings.heartbeat_ns / 16);
+            return false;
+        }
+    }
+    return true;
+}

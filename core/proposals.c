@@ -1,0 +1,229 @@
+/* The origin's side of a proposal: keeping it, sending it again, and ending it exactly once. */
+#include "core/proposals.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+bool rs_proposals_init(struct rs_proposals *proposals, struct rs_context *context)
+{
+    const struct rs_settings *settings = &context->settings;
+    size_t slots = rs_power_of_two(settings->queue_requests);
+    size_t limit = settings->queue_bytes + settings->queue_requests * (sizeof(struct rs_entry) + 8);
+    *proposals =
+        (struct rs_proposals){.context = context, .mask = slots - 1, .expiry_ns = RS_NEVER};
+    proposals->requests = malloc(slots * sizeof *proposals->requests);
+    return proposals->requests != NULL &&
+           rs_log_init(&proposals->queue, rs_align8(limit), rs_settings_max_entry(settings), false);
+}
+
+void rs_proposals_free(struct rs_proposals *proposals)
+{
+    free(proposals->requests);
+    rs_log_free(&proposals->queue);
+}
+
+static struct rs_proposal *request_at(const struct rs_proposals *proposals, uint64_t sequence)
+{
+    return &proposals->requests[sequence & proposals->mask];
+}
+
+bool rs_proposals_add(struct rs_proposals *proposals, enum rs_entry_kind kind, const void *data,
+                      size_t size, uint64_t timeout_ns, const struct rs_ticket *ticket)
+{
+    struct rs_log *queue = &proposals->queue;
+    struct rs_entry header = {.sequence = queue->last + 1,
+                              .size = (uint32_t)size,
+                              .kind = (uint8_t)kind,
+                              .origin = (uint8_t)proposals->context->id};
+    if (queue->last - queue->base >= proposals->context->settings.queue_requests ||
+        rs_log_append(queue, &header, data) == NULL) {
+        return false;
+    }
+    *request_at(proposals, queue->last) =
+        (struct rs_proposal){.ticket = *ticket, .deadline_ns = timeout_ns};
+    return true;
+}
+
+bool rs_proposals_tick(struct rs_proposals *proposals)
+{
+    struct rs_context *context = proposals->context;
+    while (proposals->timed < proposals->queue.last) {
+        struct rs_proposal *request = request_at(proposals, ++proposals->timed);
+        request->deadline_ns = rs_later(context->now_ns, request->deadline_ns);
+        proposals->expiry_ns = rs_min(proposals->expiry_ns, request->deadline_ns);
+    }
+    return rs_is_due(context, proposals->expiry_ns);
+}
+
+static void drop_ended(struct rs_proposals *proposals)
+{
+    struct rs_log *queue = &proposals->queue;
+    uint64_t base = queue->base;
+    while (base < queue->last && request_at(proposals, base + 1)->ended) {
+        base++;
+    }
+    rs_log_forget(queue, base);
+    proposals->sent = rs_max(proposals->sent, base);
+}
+
+static void end(struct rs_proposals *proposals, uint64_t sequence, ringstar_code code,
+                const char *cause)
+{
+    const struct rs_host *host = &proposals->context->host;
+    struct rs_proposal *request = request_at(proposals, sequence);
+    if (request->ended) {
+        return;
+    }
+    request->ended = true;
+    bool may_apply = sequence <= proposals->exposed &&
+                     rs_log_at(&proposals->queue, sequence)->kind == RS_ENTRY_COMMAND;
+    char message[384];
+    if (may_apply) {
+        (void)snprintf(message, sizeof message, "the command may or may not be applied: %s", cause);
+    }
+    host->finish(host->arg, &request->ticket, may_apply ? RINGSTAR_UNKNOWN : code,
+                 may_apply ? message : cause);
+}
+
+void rs_proposals_expire(struct rs_proposals *proposals, uint64_t time_ns, ringstar_code code,
+                         const char *cause)
+{
+    uint64_t through = proposals->timed;
+    proposals->expiry_ns = RS_NEVER;
+    for (uint64_t sequence = proposals->queue.base + 1; sequence <= through; sequence++) {
+        const struct rs_proposal *request = request_at(proposals, sequence);
+        if (request->deadline_ns <= time_ns) {
+            end(proposals, sequence, code, cause);
+        } else if (!request->ended) {
+            proposals->expiry_ns = rs_min(proposals->expiry_ns, request->deadline_ns);
+        }
+    }
+    drop_ended(proposals);
+}
+
+void rs_proposals_abandon(struct rs_proposals *proposals, uint64_t sequence, const char *cause)
+{
+    uint64_t through = rs_min(sequence, proposals->exposed);
+    for (uint64_t at = proposals->queue.base + 1; at <= through; at++) {
+        end(proposals, at, RINGSTAR_UNAVAILABLE, cause);
+    }
+    drop_ended(proposals);
+}
+
+void rs_proposals_resend(struct rs_proposals *proposals)
+{
+    proposals->sent = proposals->queue.base;
+}
+
+void rs_proposals_follow(struct rs_proposals *proposals, const struct rs_lane *lane)
+{
+    if (lane->number != proposals->lane || lane->leader_id != proposals->leader_id ||
+        lane->term != proposals->term) {
+        proposals->lane = lane->number;
+        proposals->leader_id = lane->leader_id;
+        proposals->term = lane->term;
+        rs_proposals_resend(proposals);
+    }
+}
+
+const struct rs_entry *rs_proposals_peek(struct rs_proposals *proposals, struct rs_entry *header)
+{
+    if (proposals->sent == proposals->timed || proposals->session == 0) {
+        return NULL;
+    }
+    uint64_t sequence = proposals->sent + 1;
+    const struct rs_entry *entry = rs_log_at(&proposals->queue, sequence);
+    *header = *entry;
+    header->session = proposals->session;
+    header->flags = sequence == proposals->queue.base + 1 ? RS_ENTRY_FIRST : 0;
+    if (request_at(proposals, sequence)->ended) {
+        header->kind = RS_ENTRY_WITHDRAWN;
+        header->size = 0;
+    }
+    return entry;
+}
+
+void rs_proposals_mark_sent(struct rs_proposals *proposals)
+{
+    proposals->sent++;
+    proposals->exposed = rs_max(proposals->exposed, proposals->sent);
+}
+
+/* The size of the next batch, which ends at `*through`. */
+static size_t plan_batch(const struct rs_proposals *proposals, uint64_t *through)
+{
+    const struct rs_settings *settings = &proposals->context->settings;
+    const struct rs_log *queue = &proposals->queue;
+    size_t in_flight = rs_log_bytes(queue, queue->base, proposals->sent);
+    if (proposals->sent == proposals->timed || in_flight >= settings->window_bytes) {
+        return 0;
+    }
+    size_t room = rs_min(settings->chunk_bytes, settings->window_bytes - in_flight);
+    *through = rs_min(proposals->timed, rs_log_run(queue, proposals->sent, room));
+    size_t size = 0;
+    for (uint64_t sequence = proposals->sent + 1; sequence <= *through; sequence++) {
+        bool ended = request_at(proposals, sequence)->ended;
+        size += ended ? sizeof(struct rs_entry) : rs_entry_bytes(rs_log_at(queue, sequence));
+    }
+    return size;
+}
+
+static bool forward_batch(struct rs_proposals *proposals)
+{
+    uint64_t through = 0;
+    size_t size = plan_batch(proposals, &through);
+    if (size == 0 || !rs_may_send_bulk(proposals->context, proposals->leader_id)) {
+        return false;
+    }
+    struct rs_header header = {.type = RS_MSG_FORWARD, .lane = (uint8_t)proposals->lane};
+    uint8_t *at = rs_send(proposals->context, proposals->leader_id, header, sizeof header + size);
+    if (at == NULL) {
+        return false;
+    }
+    at += sizeof header;
+    while (proposals->sent < through) {
+        struct rs_entry *copy = (void *)at;
+        const struct rs_entry *entry = rs_proposals_peek(proposals, copy);
+        memcpy(copy + 1, entry + 1, rs_align8(copy->size));
+        at += rs_entry_bytes(copy);
+        rs_proposals_mark_sent(proposals);
+    }
+    return true;
+}
+
+void rs_proposals_forward(struct rs_proposals *proposals)
+{
+    struct rs_context *context = proposals->context;
+    if (rs_log_is_empty(&proposals->queue) || proposals->session == 0 ||
+        !rs_has(context->connected, proposals->leader_id)) {
+        return;
+    }
+    /* A leader drops what it has no room for without a word, so no progress means "send again". */
+    if (proposals->resend_base != proposals->queue.base ||
+        proposals->sent == proposals->queue.base) {
+        proposals->resend_base = proposals->queue.base;
+        proposals->resend_ns = context->now_ns + context->settings.failure_timeout_ns;
+    }
+    if (rs_every(context, &proposals->resend_ns, context->settings.failure_timeout_ns)) {
+        rs_proposals_resend(proposals);
+    }
+    while (forward_batch(proposals)) {
+    }
+}
+
+bool rs_proposals_claim(struct rs_proposals *proposals, const struct rs_entry *entry,
+                        struct rs_ticket *ticket)
+{
+    if (entry->origin != proposals->context->id || entry->session != proposals->session ||
+        entry->sequence != proposals->queue.base + 1 || entry->sequence > proposals->exposed ||
+        entry->kind == RS_ENTRY_WITHDRAWN) {
+        return false;
+    }
+    struct rs_proposal *request = request_at(proposals, entry->sequence);
+    assert(!request->ended);
+    *ticket = request->ticket;
+    request->ended = true;
+    drop_ended(proposals);
+    return true;
+}

@@ -1,0 +1,72 @@
+/* The origin's side of a proposal: it is kept, and sent to each new leader, until it has been
+ * applied here or its deadline has passed. */
+#ifndef RS_CORE_PROPOSALS_H
+#define RS_CORE_PROPOSALS_H
+
+#include "core/lane.h"
+
+struct rs_proposal {
+    struct rs_ticket ticket;
+    uint64_t deadline_ns; /* a timeout, until the next step makes it a time */
+    bool ended;
+};
+
+struct rs_proposals {
+    struct rs_context *context;
+    struct rs_log queue; /* an entry's index is its sequence number */
+    struct rs_proposal *requests;
+    uint64_t mask;
+    uint64_t session; /* 0 while this replica may not propose */
+
+    uint64_t timed;     /* the proposals through this one have a deadline */
+    uint64_t expiry_ns; /* no deadline is earlier */
+    uint64_t sent;      /* through this one, they have gone to the current leader */
+    uint64_t exposed;   /* through this one, to any leader: those may apply */
+
+    uint32_t lane; /* they go to this lane, whose leader and term were last these */
+    uint32_t leader_id;
+    uint64_t term;
+    uint64_t resend_ns;
+    uint64_t resend_base;
+};
+
+bool rs_proposals_init(struct rs_proposals *proposals, struct rs_context *context);
+void rs_proposals_free(struct rs_proposals *proposals);
+
+/* False if the queue is full. */
+bool rs_proposals_add(struct rs_proposals *proposals, enum rs_entry_kind kind, const void *data,
+                      size_t size, uint64_t timeout_ns, const struct rs_ticket *ticket);
+
+/* Starts the clocks of new proposals, and tells whether any may be past its deadline. */
+bool rs_proposals_tick(struct rs_proposals *proposals);
+
+/* Ends the proposals whose deadline is at or before `time_ns`. Those that cannot apply get `code`.
+ */
+void rs_proposals_expire(struct rs_proposals *proposals, uint64_t time_ns, ringstar_code code,
+                         const char *cause);
+
+/* Ends the proposals through `sequence`, whose outcome can no longer be learned. */
+void rs_proposals_abandon(struct rs_proposals *proposals, uint64_t sequence, const char *cause);
+
+/* Duplicates are told apart lane by lane, so the lane changes only while none can be in play. */
+static inline bool rs_proposals_may_change_lane(const struct rs_proposals *proposals)
+{
+    return proposals->exposed <= proposals->queue.base;
+}
+
+/* Starts over from the oldest proposal if the lane's leader is new. */
+void rs_proposals_follow(struct rs_proposals *proposals, const struct rs_lane *lane);
+void rs_proposals_resend(struct rs_proposals *proposals);
+
+/* For a leader's own proposals: the next one to append, or NULL, and that it was appended. */
+const struct rs_entry *rs_proposals_peek(struct rs_proposals *proposals, struct rs_entry *header);
+void rs_proposals_mark_sent(struct rs_proposals *proposals);
+
+/* Sends what is waiting to the leader, in batches, with at most a window in flight. */
+void rs_proposals_forward(struct rs_proposals *proposals);
+
+/* A value is being applied. Returns whether a request here waits for it, and its ticket if so. */
+bool rs_proposals_claim(struct rs_proposals *proposals, const struct rs_entry *entry,
+                        struct rs_ticket *ticket);
+
+#endif

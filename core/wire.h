@@ -1,0 +1,293 @@
+/* The format of log entries and of every message between replicas.
+ *
+ * Each struct is its own encoding: fixed-width, little-endian, with no hidden padding and a size
+ * that is a multiple of 8. Entries look the same in memory, on the wire and in the journal. A
+ * change to a message raises RS_WIRE_VERSION; a change to an entry, a membership, a founding or an
+ * applied state changes the disk format too. */
+#ifndef RS_CORE_WIRE_H
+#define RS_CORE_WIRE_H
+
+#include "core/base.h"
+
+static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "the formats are little-endian");
+
+/* No term, index or round comes near this, so sums of them cannot wrap. */
+#define RS_NUMBER_LIMIT (UINT64_C(1) << 60)
+
+/* ---- Entries ---- */
+
+enum rs_entry_kind {
+    RS_ENTRY_NOOP = 1,
+    RS_ENTRY_MEMBERSHIP = 2, /* payload: a membership */
+    RS_ENTRY_MARK = 3,       /* Mencius: closes `round`; payload: the round reserved up to */
+    /* The kinds from here on are values: each stands for a request at its origin. */
+    RS_ENTRY_COMMAND = 4,
+    RS_ENTRY_QUERY = 5,
+    RS_ENTRY_WITHDRAWN = 6 /* keeps the place of a request whose deadline has passed */
+};
+
+/* The origin waits for no earlier request, so this one may apply after a gap in the sequence. */
+#define RS_ENTRY_FIRST 1U
+
+/* Followed by `size` bytes of payload, padded with zeros to a multiple of 8. */
+struct rs_entry {
+    uint64_t term;
+    uint64_t round; /* Mencius: slot = round * lanes + lane */
+    uint64_t session;
+    uint64_t sequence;
+    uint32_t size;
+    uint8_t kind;
+    uint8_t origin;
+    uint16_t flags;
+};
+static_assert(sizeof(struct rs_entry) == 40, "entry layout");
+
+static inline size_t rs_entry_bytes(const struct rs_entry *entry)
+{
+    return sizeof *entry + rs_align8(entry->size);
+}
+
+static inline bool rs_entry_is_value(const struct rs_entry *entry)
+{
+    return entry->kind >= RS_ENTRY_COMMAND;
+}
+
+/* Entries laid end to end. */
+struct rs_entries {
+    const uint8_t *at;
+    const uint8_t *end;
+};
+
+static inline struct rs_entries rs_entries_at(const void *data, size_t size)
+{
+    return (struct rs_entries){.at = data, .end = (const uint8_t *)data + size};
+}
+
+/* NULL at the end. The entries must have passed rs_entries_check(). */
+static inline const struct rs_entry *rs_entries_next(struct rs_entries *entries)
+{
+    if (entries->at == entries->end) {
+        return NULL;
+    }
+    const struct rs_entry *entry = (const void *)entries->at;
+    entries->at += rs_entry_bytes(entry);
+    return entry;
+}
+
+/* Returns NULL, or what is wrong. No entry may be of a later term than `term`. */
+const char *rs_entries_check(struct rs_entries entries, size_t max_command, uint64_t term);
+
+/* ---- Membership ---- */
+
+struct rs_member {
+    uint64_t incarnation; /* 0 until it has been seen */
+    uint32_t joined;      /* the version of the membership that admitted this incarnation */
+    uint32_t zero;
+    char address[RINGSTAR_MAX_ADDRESS];
+};
+
+/* In an entry, the unused tail of `members` is left off. */
+struct rs_membership {
+    uint64_t all;
+    uint64_t voters;
+    uint64_t returning; /* learners that were voters, and will be again once they have caught up */
+    uint32_t version;
+    uint8_t owners[12];                             /* by lane; 0 for none */
+    struct rs_member members[RINGSTAR_MAX_MEMBERS]; /* in order of id */
+};
+static_assert(sizeof(struct rs_membership) == 40 + 16 * 272, "membership layout");
+
+/* What makes a cluster the one it is. */
+struct rs_founding {
+    uint64_t cluster; /* random; 0 while a replica is blank */
+    uint64_t founded_at_ns;
+    uint32_t recoveries; /* forced recoveries, each of which draws a new `cluster` */
+    uint32_t lanes;
+    struct rs_membership founders;
+};
+
+/* The last request of one origin that was applied. */
+struct rs_session {
+    uint64_t session;
+    uint64_t sequence;
+};
+
+/* All that a lane's applied entries amount to, apart from the embedder's state. */
+struct rs_applied {
+    uint64_t index;
+    uint64_t digest;   /* Paxos: of the values so far, since terms do not identify them */
+    uint64_t floor;    /* Mencius: the highest round used or closed */
+    uint64_t reserved; /* Mencius: the highest round reserved */
+    struct rs_session sessions[RS_IDS];
+    struct rs_membership membership;
+};
+
+/* One lane of a snapshot. */
+struct rs_cut {
+    uint64_t lane_term;  /* that of the replica which took it */
+    uint64_t entry_term; /* that of the last applied entry */
+    uint64_t horizon;    /* Mencius: the highest round in use in any lane */
+    struct rs_applied applied;
+};
+
+/* ---- Messages ---- */
+
+enum rs_message_type {
+    RS_MSG_APPEND = 1,
+    RS_MSG_ACK,
+    RS_MSG_VOTE_REQUEST,
+    RS_MSG_VOTE,
+    RS_MSG_FORWARD, /* a header, then values */
+    RS_MSG_READ_REQUEST,
+    RS_MSG_READ_INDEX,
+    RS_MSG_LEASE_REQUEST,
+    RS_MSG_LEASE_GRANT,
+    RS_MSG_LAGGING,
+    RS_MSG_SKIP,
+    RS_MSG_BEACON,
+    RS_MSG_ADMIN,
+    RS_MSG_SNAPSHOT_REQUEST,
+    RS_MSG_SNAPSHOT_CHUNK,
+    RS_MSG_SNAPSHOT_CREDIT,
+    RS_MSG_TYPES
+};
+
+struct rs_header {
+    uint8_t type;
+    uint8_t lane;
+    uint16_t flags;
+    uint32_t stream; /* tells a run of appends, or a snapshot, from the ones before it */
+};
+
+#define RS_APPEND_COMPACTED 1U /* the leader's log starts after `prev` */
+#define RS_APPEND_TAKE_OVER 2U /* stand for election now */
+
+/* Followed by entries. */
+struct rs_append {
+    struct rs_header header;
+    uint64_t term;
+    uint64_t prev;
+    uint64_t prev_term;
+    uint64_t commit;
+    uint64_t opening; /* the index of the no-op with which the leader began its term */
+    uint64_t probe;   /* echoed in acks, to show that the leader still led after it chose this */
+};
+
+#define RS_ACK_RESEND 1U    /* send again from after `index` */
+#define RS_ACK_TOO_SHORT 2U /* the append would shorten a log that ends at `index` */
+#define RS_ACK_RESTORING 4U /* a snapshot is on its way: keep the entries that follow it */
+
+struct rs_ack {
+    struct rs_header header;
+    uint64_t term;
+    uint64_t match; /* matched and synced */
+    uint64_t index;
+    uint64_t probe;
+    uint64_t holders; /* those to whom the sender has granted a lease */
+};
+
+#define RS_VOTE_PRE 1U
+#define RS_VOTE_GRANTED 2U
+#define RS_VOTE_ANY_LOG                                                                            \
+    4U /* Paxos: the candidate takes every entry past its commit from the votes */
+
+struct rs_vote_request {
+    struct rs_header header;
+    uint64_t term;
+    uint64_t last;
+    uint64_t ballot; /* the term of the last entry */
+    uint64_t commit;
+};
+
+/* Followed by the extra entries. */
+struct rs_vote {
+    struct rs_header header;
+    uint64_t term;
+    uint64_t ballot;
+};
+
+/* RS_MSG_READ_REQUEST and RS_MSG_READ_INDEX. */
+struct rs_read_message {
+    struct rs_header header;
+    uint64_t round;
+    uint64_t index;
+};
+
+struct rs_lease_request {
+    struct rs_header header;
+    uint64_t asked_ns; /* on the holder's clock */
+};
+
+struct rs_lease_grant {
+    struct rs_header header;
+    uint64_t asked_ns;
+    uint64_t since[RS_MAX_LANES]; /* the grantor's last indexes when this unbroken lease began */
+};
+
+/* From a leader: renew none of these. */
+struct rs_lagging {
+    struct rs_header header;
+    uint64_t term;
+    uint64_t members;
+};
+
+#define RS_SKIP_IDLE 1U /* the owner has nothing of its own waiting on other lanes */
+
+/* From an owner: no value up to `round` will follow its entry at `index`, which is of `term`. */
+struct rs_skip {
+    struct rs_header header;
+    uint64_t term;
+    uint64_t index;
+    uint64_t round;
+    uint64_t horizon;
+};
+
+#define RS_BEACON_RETIRED 1U /* hand this replica no lane */
+
+/* The first message on a connection, and a heartbeat among all replicas. Followed by the founding,
+ * unless the receiver is known to have it. */
+struct rs_beacon {
+    struct rs_header header;
+    uint64_t cluster;
+    uint64_t peers;   /* the ids in the sender's list of peers */
+    uint64_t version; /* of the last membership that it knows to be committed in every lane */
+    uint64_t members; /* ... and who is in that */
+    uint64_t held;    /* entries that it knows to match a leader's, summed over the lanes */
+};
+
+struct rs_admin_request {
+    struct rs_header header;
+    uint64_t version; /* void against any other membership */
+    uint32_t op;
+    uint32_t id;
+    char address[RINGSTAR_MAX_ADDRESS];
+};
+
+struct rs_snapshot_request {
+    struct rs_header header;
+    uint64_t least[RS_MAX_LANES]; /* the snapshot must have applied this much */
+};
+
+#define RS_SNAPSHOT_BEGIN 1U /* the bytes are a struct rs_cut for each lane */
+#define RS_SNAPSHOT_END 2U
+#define RS_SNAPSHOT_ABORT 4U /* in a chunk or a credit */
+
+/* Followed by `size` bytes, padded. */
+struct rs_snapshot_chunk {
+    struct rs_header header;
+    uint64_t offset;
+    uint64_t size;
+};
+
+struct rs_snapshot_credit {
+    struct rs_header header;
+    uint64_t limit; /* send nothing past this offset */
+};
+
+/* Checks all that can be checked without a replica's state. Returns NULL, or what is wrong. */
+const char *rs_message_check(const void *data, size_t size, size_t max_command);
+
+const char *rs_founding_check(const struct rs_founding *founding);
+const char *rs_cut_check(const struct rs_cut *cut);
+
+#endif

@@ -1,0 +1,130 @@
+/* Merges the lanes into one order, and runs a command early when it commutes with all before it. */
+#include "mencius/mencius.h"
+
+#include <string.h>
+
+/* A skip outlives its sender's term: it holds whoever leads later. */
+static void fold_skip(struct rs_mencius *mencius, uint32_t number)
+{
+    const struct rs_skip *skip = &mencius->skips[number];
+    if (mencius->group->lanes[number].applied.index >= skip->index) {
+        mencius->closed[number] = rs_max(mencius->closed[number], skip->round);
+    }
+}
+
+void rs_mencius_receive(struct rs_mencius *mencius, const struct rs_skip *skip)
+{
+    struct rs_skip *known = &mencius->skips[skip->header.lane];
+    mencius->horizon = rs_max(mencius->horizon, skip->horizon);
+    fold_skip(mencius, skip->header.lane);
+    if (skip->term >= known->term && skip->round >= known->round) {
+        *known = *skip;
+    }
+}
+
+void rs_mencius_installed(struct rs_mencius *mencius, uint64_t horizon)
+{
+    mencius->horizon = rs_max(mencius->horizon, horizon);
+    memset(mencius->closed, 0, sizeof mencius->closed);
+}
+
+bool rs_mencius_consume(struct rs_mencius *mencius, struct rs_lane *lane,
+                        const struct rs_entry *entry)
+{
+    struct rs_applied *applied = &lane->applied;
+    if (entry->kind == RS_ENTRY_MARK) {
+        applied->reserved = rs_max(applied->reserved, *(const uint64_t *)(entry + 1));
+    } else if (rs_entry_is_value(entry)) {
+        if (rs_mencius_is_revoked(lane, entry)) {
+            lane->context->tallies[RS_TALLY_REVOKED]++;
+            return false;
+        }
+        mencius->horizon = rs_max(mencius->horizon, entry->round);
+    }
+    applied->floor = rs_max(applied->floor, entry->round);
+    return true;
+}
+
+/* Whether the log holds every value up to `round` that can still count in a lane. An uncommitted
+ * entry alone never shows that: it may have been adopted without the values before it. */
+static bool is_seen(const struct rs_mencius *mencius, uint32_t number, uint64_t round)
+{
+    const struct rs_log *log = &mencius->group->lanes[number].log;
+    const struct rs_skip *skip = &mencius->skips[number];
+    return skip->round >= round && skip->index >= log->base && skip->index <= log->last &&
+           rs_log_term(log, skip->index) == skip->term;
+}
+
+/* Whether no value up to `round` is left to run in a lane. */
+static bool is_passed(struct rs_mencius *mencius, uint32_t number, uint64_t round,
+                      const struct rs_entry *head)
+{
+    const struct rs_lane *lane = &mencius->group->lanes[number];
+    fold_skip(mencius, number);
+    if (rs_max(lane->applied.floor, mencius->closed[number]) >= round) {
+        return true;
+    }
+    if (head == NULL && lane->applied.index < lane->log.last && is_seen(mencius, number, round)) {
+        head = rs_log_at(&lane->log, lane->applied.index + 1);
+    }
+    return head != NULL && rs_entry_is_value(head) && head->round > round;
+}
+
+static bool may_run(struct rs_mencius *mencius, const struct rs_entry *const *heads,
+                    uint32_t number)
+{
+    struct rs_group *group = mencius->group;
+    const struct rs_entry *entry = heads[number];
+    struct rs_keys keys;
+    bool early = false;
+    for (uint32_t other = 0; other < group->count; other++) {
+        uint64_t round = other < number ? entry->round : entry->round - 1;
+        if (other == number || is_passed(mencius, other, round, heads[other])) {
+            continue;
+        }
+        if (group->context->host.keys == NULL || !is_seen(mencius, other, round)) {
+            return false;
+        }
+        if (!early) {
+            rs_keys_of(group->context, entry + 1, entry->size, entry->kind == RS_ENTRY_QUERY,
+                       &keys);
+            early = true;
+        }
+        if (rs_conflicts_last(&group->conflicts[other], &keys) >
+            group->lanes[other].applied.index) {
+            return false;
+        }
+    }
+    group->context->tallies[RS_TALLY_EARLY] += early;
+    return true;
+}
+
+int32_t rs_mencius_first(const struct rs_group *group, const struct rs_entry *const *heads)
+{
+    int32_t first = -1;
+    for (uint32_t i = 0; i < group->count; i++) {
+        if (heads[i] != NULL && (first < 0 || heads[i]->round < heads[first]->round)) {
+            first = (int32_t)i;
+        }
+    }
+    return first;
+}
+
+int32_t rs_mencius_pick(struct rs_mencius *mencius, const struct rs_entry *const *heads)
+{
+    int32_t first = rs_mencius_first(mencius->group, heads);
+    if (first < 0 || may_run(mencius, heads, (uint32_t)first)) {
+        return first;
+    }
+    for (uint32_t i = 0; i < mencius->group->count; i++) {
+        if (heads[i] == NULL) {
+            continue;
+        }
+        /* Its owner may have died before it could say how far the others have to skip. */
+        mencius->horizon = rs_max(mencius->horizon, heads[i]->round);
+        if (i != (uint32_t)first && may_run(mencius, heads, i)) {
+            return (int32_t)i;
+        }
+    }
+    return -1;
+}
