@@ -44,6 +44,8 @@ static bool watch(struct rs_net *net, int fd, uint32_t peer, bool edges)
 static const struct rs_transport *find_transport(ringstar_transport transport)
 {
     switch (transport) {
+    case RINGSTAR_TRANSPORT_VERBS:
+        return &rs_transport_verbs;
     case RINGSTAR_TRANSPORT_SHM:
         return &rs_transport_shm;
     case RINGSTAR_TRANSPORT_TCP:
