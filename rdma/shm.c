@@ -43,7 +43,7 @@ static struct shm_link *shm_of(struct rs_link *link)
 }
 
 /* The hash tells apart addresses that are too long for a socket's name. */
-static socklen_t name_socket(const char *address, struct sockaddr_un *name)
+socklen_t rs_shm_socket_name(const char *address, struct sockaddr_un *name)
 {
     *name = (struct sockaddr_un){.sun_family = AF_UNIX};
     int length =
@@ -55,7 +55,7 @@ static socklen_t name_socket(const char *address, struct sockaddr_un *name)
 static const char *shm_listen(struct rs_site *site)
 {
     struct sockaddr_un name;
-    socklen_t size = name_socket(site->address, &name);
+    socklen_t size = rs_shm_socket_name(site->address, &name);
     return rs_socket_listen(site, SOCK_SEQPACKET, (struct sockaddr *)&name, size);
 }
 
@@ -90,7 +90,7 @@ static struct rs_link *shm_dial(struct rs_site *site, const char *address,
 {
     (void)endpoint;
     struct sockaddr_un name;
-    socklen_t size = name_socket(address, &name);
+    socklen_t size = rs_shm_socket_name(address, &name);
     return wrap(site, rs_socket_connect(site, SOCK_SEQPACKET, (struct sockaddr *)&name, size));
 }
 

@@ -4,6 +4,11 @@
 
 #include "rdma/link.h"
 
+#include <sys/un.h>
+
+/* The abstract socket at which this user's shm replica with that address listens. */
+socklen_t rs_shm_socket_name(const char *address, struct sockaddr_un *name);
+
 const char *rs_socket_listen(struct rs_site *site, int type, const struct sockaddr *address,
                              socklen_t size);
 void rs_socket_unlisten(struct rs_site *site);
