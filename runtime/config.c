@@ -1,0 +1,198 @@
+/* Checks the embedder's settings, and reads the list of peers and the secret. */
+#include "runtime/config.h"
+
+#include "rdma/address.h"
+#include "runtime/error.h"
+
+#include <errno.h>
+#include <sched.h>
+#include <stdio.h>
+#include <string.h>
+
+#define DEFAULT_CLUSTER "ringstar"
+#define DEFAULT_SPIN_NS (200 * RINGSTAR_US)
+#define DEFAULT_RING_BYTES (UINT64_C(256) << 10)
+#define DEFAULT_CHECKPOINT_BYTES (UINT64_C(64) << 20)
+
+ringstar_code rs_check_size(size_t size, size_t known_size, size_t first_size, const char *type)
+{
+    if (size < first_size || size > 4 * known_size)
+        return RS_FAIL(RINGSTAR_INVALID, "%s.size is %zu; set it to sizeof(%s)", type, size, type);
+    return RINGSTAR_OK;
+}
+
+ringstar_code rs_copy_sized(void *to, size_t known_size, const void *from, size_t first_size,
+                            const char *type)
+{
+    if (!from)
+        return RS_FAIL(RINGSTAR_INVALID, "the %s is NULL", type);
+    size_t size = *(const size_t *)from;
+    RS_TRY(rs_check_size(size, known_size, first_size, type));
+    for (size_t i = known_size; i < size; i++) {
+        if (((const uint8_t *)from)[i] != 0)
+            return RS_FAIL(RINGSTAR_INVALID,
+                           "the %s sets a field that Ringstar %s lacks; upgrade the library", type,
+                           RINGSTAR_VERSION);
+    }
+    memset(to, 0, known_size);
+    memcpy(to, from, size < known_size ? size : known_size);
+    return RINGSTAR_OK;
+}
+
+ringstar_code rs_check_address(const char *address)
+{
+    const char *flaw = address ? rs_address_check(address) : "write HOST:PORT";
+    if (flaw)
+        return RS_FAIL(RINGSTAR_INVALID, "bad address \"%.255s\": %s", address ? address : "",
+                       flaw);
+    return RINGSTAR_OK;
+}
+
+const char *rs_setup_address(const struct rs_setup *setup, uint32_t id)
+{
+    for (uint32_t i = 0; i < setup->replica.founder_count; i++) {
+        if (setup->replica.founders[i].id == id)
+            return setup->replica.founders[i].address;
+    }
+    return NULL;
+}
+
+/* Keeps the list in the order of ids, so that the order in which it was written does not matter. */
+static ringstar_code add_peer(struct rs_replica_options *options, const struct rs_founder *peer)
+{
+    if (options->founder_count == RINGSTAR_MAX_MEMBERS)
+        return RS_FAIL(RINGSTAR_INVALID, "peers lists more than %d replicas", RINGSTAR_MAX_MEMBERS);
+    uint32_t place = 0;
+    for (uint32_t i = 0; i < options->founder_count; i++) {
+        const struct rs_founder *other = &options->founders[i];
+        if (other->id == peer->id)
+            return RS_FAIL(RINGSTAR_INVALID, "peers lists replica %u twice", peer->id);
+        if (strcmp(other->address, peer->address) == 0)
+            return RS_FAIL(RINGSTAR_INVALID, "peers gives replicas %u and %u the same address, %s",
+                           other->id, peer->id, peer->address);
+        if (other->id < peer->id)
+            place++;
+    }
+    memmove(&options->founders[place + 1], &options->founders[place],
+            (options->founder_count - place) * sizeof *peer);
+    options->founders[place] = *peer;
+    options->founder_count++;
+    return RINGSTAR_OK;
+}
+
+static ringstar_code read_peer(struct rs_replica_options *options, const char *entry,
+                               const char *end)
+{
+    const char *text = entry + strspn(entry, " ");
+    while (end > text && end[-1] == ' ')
+        end--;
+    uint64_t id;
+    if (!rs_scan_number(&text, &id) || *text++ != '=' || id < 1 || id > RINGSTAR_MAX_ID ||
+        end - text >= RINGSTAR_MAX_ADDRESS)
+        return RS_FAIL(RINGSTAR_INVALID,
+                       "\"%.*s\" in peers is not ID=HOST:PORT with an id from 1 to %d",
+                       end - entry < 300 ? (int)(end - entry) : 300, entry, RINGSTAR_MAX_ID);
+    struct rs_founder peer = {.id = (uint32_t)id};
+    memcpy(peer.address, text, (size_t)(end - text));
+    RS_TRY(rs_check_address(peer.address));
+    return add_peer(options, &peer);
+}
+
+static ringstar_code read_peers(struct rs_setup *setup)
+{
+    const char *entry = setup->config.peers;
+    if (!entry || !*entry)
+        return RS_FAIL(RINGSTAR_INVALID, "peers is not set; give \"1=HOST:PORT,2=HOST:PORT,...\"");
+    const char *end;
+    do {
+        end = strchrnul(entry, ',');
+        RS_TRY(read_peer(&setup->replica, entry, end));
+        entry = end + 1;
+    } while (*end);
+    if (!rs_setup_address(setup, setup->config.id))
+        return RS_FAIL(RINGSTAR_INVALID, "peers does not list this replica; add %u=HOST:PORT",
+                       setup->config.id);
+    return RINGSTAR_OK;
+}
+
+static ringstar_code read_secret(struct rs_setup *setup, const char *path)
+{
+    FILE *file = fopen(path, "rbe");
+    if (!file)
+        return RS_FAIL(RINGSTAR_INVALID, "cannot open secret_file %s: %m", path);
+    setvbuf(file, NULL, _IONBF, 0); /* leaves no copy of the secret in a buffer */
+    size_t size = fread(setup->secret, 1, sizeof setup->secret, file);
+    int error = ferror(file) ? errno : 0;
+    fclose(file);
+    errno = error;
+    if (error)
+        return RS_FAIL(RINGSTAR_INVALID, "cannot read secret_file %s: %m", path);
+
+    bool too_long = size > RS_MAX_SECRET;
+    while (size > 0 && (setup->secret[size - 1] == '\n' || setup->secret[size - 1] == '\r'))
+        size--;
+    if (too_long || size < RS_MIN_SECRET)
+        return RS_FAIL(RINGSTAR_INVALID,
+                       "secret_file %s must hold %d to %d bytes; make one with "
+                       "`head -c 32 /dev/urandom | base64`",
+                       path, RS_MIN_SECRET, RS_MAX_SECRET);
+    setup->secret_size = size;
+    return RINGSTAR_OK;
+}
+
+static ringstar_code check_choice(const char *name, unsigned value, const char *const *names)
+{
+    for (unsigned i = 0; names[i]; i++) {
+        if (i == value)
+            return RINGSTAR_OK;
+    }
+    return RS_FAIL(RINGSTAR_INVALID, "%s is %u, which is not a ringstar_%s", name, value, name);
+}
+
+static ringstar_code check_fields(const ringstar_config *config)
+{
+    if (config->id < 1 || config->id > RINGSTAR_MAX_ID)
+        return RS_FAIL(RINGSTAR_INVALID, "id is %u; give this replica an id from 1 to %d",
+                       config->id, RINGSTAR_MAX_ID);
+    if (config->cpu < RINGSTAR_CPU_ANY || config->cpu >= CPU_SETSIZE)
+        return RS_FAIL(RINGSTAR_INVALID, RS_BAD_CPU, config->cpu);
+    if (!*config->cluster || strlen(config->cluster) >= RS_MAX_CLUSTER)
+        return RS_FAIL(RINGSTAR_INVALID, "cluster must be a name of 1 to %d bytes",
+                       RS_MAX_CLUSTER - 1);
+    if (config->data_dir && !*config->data_dir)
+        return RS_FAIL(RINGSTAR_INVALID,
+                       "data_dir is empty; name a directory, or leave it unset to use memory");
+    if (config->bind)
+        RS_TRY(rs_check_address(config->bind));
+    RS_TRY(check_choice("transport", config->transport, rs_transport_names));
+    RS_TRY(check_choice("protocol", config->protocol, rs_protocol_names));
+    return check_choice("reads", config->reads, rs_reads_names);
+}
+
+static void fill_defaults(ringstar_config *config)
+{
+    if (!config->cluster)
+        config->cluster = DEFAULT_CLUSTER;
+    if (config->spin_ns == 0)
+        config->spin_ns = DEFAULT_SPIN_NS;
+    if (config->ring_bytes == 0)
+        config->ring_bytes = DEFAULT_RING_BYTES;
+    if (config->checkpoint_bytes == 0)
+        config->checkpoint_bytes = DEFAULT_CHECKPOINT_BYTES;
+}
+
+ringstar_code rs_setup_read(struct rs_setup *setup, const ringstar_config *config)
+{
+    memset(setup, 0, sizeof *setup);
+    RS_TRY(rs_copy_sized(&setup->config, sizeof setup->config, config,
+                         RS_SIZE_THROUGH(ringstar_config, log_arg), "ringstar_config"));
+    fill_defaults(&setup->config);
+    RS_TRY(check_fields(&setup->config));
+    RS_TRY(read_peers(setup));
+
+    rs_settings_from_config(&setup->replica.settings, &setup->config);
+    const char *problem = rs_settings_check(&setup->replica.settings);
+    if (problem)
+        return RS_FAIL(RINGSTAR_INVALID, "%s", problem);
+    return config->secret_file ? read_secret(setup, config->secret_file) : RINGSTAR_OK;
+}

@@ -1,0 +1,45 @@
+/* Checks the embedder's settings and turns their texts into what a node keeps. */
+#ifndef RS_RUNTIME_CONFIG_H
+#define RS_RUNTIME_CONFIG_H
+
+#include "runtime/replica/replica.h"
+
+#define RS_MAX_CLUSTER 64 /* bytes of a cluster's name, with the closing NUL */
+#define RS_MIN_SECRET 16
+#define RS_MAX_SECRET 4096
+
+#define RS_BAD_CPU                                                                                 \
+    "cpu %d does not exist or is not allowed; choose one that `taskset -cp $$` lists, auto or any"
+
+struct rs_setup {
+    ringstar_config config; /* with defaults filled in; its strings last only while opening */
+    struct rs_replica_options replica;
+    uint8_t secret[RS_MAX_SECRET + 1];
+    size_t secret_size;
+};
+
+ringstar_code rs_setup_read(struct rs_setup *setup, const ringstar_config *config);
+
+/* The address of `id` in the list of peers, or NULL. */
+const char *rs_setup_address(const struct rs_setup *setup, uint32_t id);
+
+ringstar_code rs_check_address(const char *address);
+
+/* Checks the size that starts a struct which has grown from `first_size` to `known_size`. */
+ringstar_code rs_check_size(size_t size, size_t known_size, size_t first_size, const char *type);
+
+/* Copies such a struct, which may be of an older or newer release. */
+ringstar_code rs_copy_sized(void *to, size_t known_size, const void *from, size_t first_size,
+                            const char *type);
+
+#define RS_SIZE_THROUGH(type, field) (offsetof(type, field) + sizeof(((type *)NULL)->field))
+
+/* The names of an enum's values, in order, ending with NULL. */
+extern const char *const rs_transport_names[];
+extern const char *const rs_protocol_names[];
+extern const char *const rs_reads_names[];
+
+/* Reads decimal digits and moves `*text` past them. False if there are none, or too many. */
+bool rs_scan_number(const char **text, uint64_t *number);
+
+#endif

@@ -1,0 +1,220 @@
+/* Sets the fields of a ringstar_config from text. */
+#include "runtime/config.h"
+
+#include "runtime/error.h"
+
+#include <string.h>
+
+const char *const rs_transport_names[] = {"verbs", "shm", "tcp", NULL};
+const char *const rs_protocol_names[] = {"raft-star", "mencius", "raft", "paxos", NULL};
+const char *const rs_reads_names[] = {"index", "quorum-lease", "leader-lease", "log", NULL};
+
+struct unit {
+    const char *suffix;
+    uint64_t scale;
+};
+
+static const struct unit time_units[] = {
+    {"ns", 1}, {"us", RINGSTAR_US}, {"ms", RINGSTAR_MS}, {"s", RINGSTAR_SECOND}, {NULL, 0}};
+static const struct unit byte_units[] = {{"", 1},           {"B", 1},          {"KiB", 1U << 10},
+                                         {"MiB", 1U << 20}, {"GiB", 1U << 30}, {NULL, 0}};
+
+bool rs_scan_number(const char **text, uint64_t *number)
+{
+    const char *start = *text;
+    *number = 0;
+    for (; **text >= '0' && **text <= '9'; (*text)++) {
+        if (__builtin_mul_overflow(*number, 10, number) ||
+            __builtin_add_overflow(*number, **text - '0', number))
+            return false;
+    }
+    return *text != start;
+}
+
+static bool parse_scaled(const char *text, const struct unit *units, uint64_t *field)
+{
+    uint64_t number;
+    if (!rs_scan_number(&text, &number))
+        return false;
+    while (units->suffix && strcmp(text, units->suffix) != 0)
+        units++;
+    if (number == 0 && !*text) {
+        *field = 0;
+        return true;
+    }
+    if (!units->suffix || __builtin_mul_overflow(number, units->scale, &number))
+        return false;
+    *field = number;
+    return true;
+}
+
+static bool parse_time(const char *text, void *field)
+{
+    return parse_scaled(text, time_units, field);
+}
+
+static bool parse_bytes(const char *text, void *field)
+{
+    return parse_scaled(text, byte_units, field);
+}
+
+static bool parse_count(const char *text, void *field)
+{
+    static const struct unit none[] = {{"", 1}, {NULL, 0}};
+    return parse_scaled(text, none, field);
+}
+
+static bool scan_id(const char **text, uint64_t *id)
+{
+    return rs_scan_number(text, id) && *id >= 1 && *id <= RINGSTAR_MAX_ID;
+}
+
+static bool parse_id(const char *text, void *field)
+{
+    uint64_t id;
+    if (!scan_id(&text, &id) || *text)
+        return false;
+    *(uint32_t *)field = (uint32_t)id;
+    return true;
+}
+
+static bool parse_ids(const char *text, void *field)
+{
+    uint64_t set = 0;
+    do {
+        uint64_t id;
+        text += strspn(text, " ");
+        if (!scan_id(&text, &id) || (*text && *text != ','))
+            return false;
+        set |= UINT64_C(1) << id;
+    } while (*text++);
+    *(uint64_t *)field = set;
+    return true;
+}
+
+static bool parse_cpu(const char *text, void *field)
+{
+    uint64_t number;
+    if (strcmp(text, "auto") == 0)
+        *(int32_t *)field = RINGSTAR_CPU_AUTO;
+    else if (strcmp(text, "any") == 0)
+        *(int32_t *)field = RINGSTAR_CPU_ANY;
+    else if (parse_count(text, &number) && number <= INT32_MAX)
+        *(int32_t *)field = (int32_t)number;
+    else
+        return false;
+    return true;
+}
+
+static bool parse_text(const char *text, void *field)
+{
+    *(const char **)field = text;
+    return true;
+}
+
+static bool parse_choice(const char *text, const char *const *names, unsigned *field)
+{
+    for (unsigned i = 0; names[i]; i++) {
+        if (strcmp(text, names[i]) == 0) {
+            *field = i;
+            return true;
+        }
+    }
+    return false;
+}
+
+static bool parse_transport(const char *text, void *field)
+{
+    return parse_choice(text, rs_transport_names, field);
+}
+
+static bool parse_protocol(const char *text, void *field)
+{
+    return parse_choice(text, rs_protocol_names, field);
+}
+
+static bool parse_reads(const char *text, void *field)
+{
+    return parse_choice(text, rs_reads_names, field);
+}
+
+static bool parse_flag(const char *text, void *field)
+{
+    static const char *const names[] = {"false", "true", "no", "yes", "off", "on", "0", "1", NULL};
+    unsigned choice;
+    if (!parse_choice(text, names, &choice))
+        return false;
+    *(bool *)field = choice % 2 == 1;
+    return true;
+}
+
+struct setting {
+    const char *name;
+    size_t offset;
+    bool (*parse)(const char *text, void *field); /* leaves the field alone if it fails */
+    const char *expected;
+};
+
+#define FIELD(name) #name, offsetof(ringstar_config, name)
+#define TEXT(name) FIELD(name), parse_text, "text"
+#define FLAG(name) FIELD(name), parse_flag, "true or false"
+#define BYTES(name) FIELD(name), parse_bytes, "a whole number of bytes, KiB, MiB or GiB, like 64MiB"
+#define TIME(name)                                                                                 \
+#name, offsetof(ringstar_config, name##_ns), parse_time,                                       \
+        "a whole number of ns, us, ms or s, like 250ms"
+
+static const struct setting settings[] = {
+    {FIELD(cpu), parse_cpu, "a CPU number, auto or any"},
+    {FIELD(id), parse_id, "a number from 1 to 63"},
+    {TEXT(peers)},
+    {TEXT(bind)},
+    {TEXT(cluster)},
+    {TEXT(data_dir)},
+    {FIELD(transport), parse_transport, "verbs, shm or tcp"},
+    {FIELD(protocol), parse_protocol, "raft-star, mencius, raft or paxos"},
+    {FIELD(reads), parse_reads, "index, quorum-lease, leader-lease or log"},
+    {FLAG(caller_polls)},
+    {FLAG(allow_unauthenticated)},
+    {TEXT(secret_file)},
+    {TIME(heartbeat)},
+    {TIME(failure_timeout)},
+    {TIME(spin)},
+    {TIME(lease)},
+    {TIME(lease_margin)},
+    {TIME(lease_renew)},
+    {TIME(lease_lag)},
+    {FIELD(lease_holders), parse_ids, "a list of replica ids, like 1,3"},
+    {BYTES(ring_bytes)},
+    {BYTES(log_bytes)},
+    {FIELD(queue_requests), parse_count, "a whole number"},
+    {BYTES(queue_bytes)},
+    {BYTES(checkpoint_bytes)},
+};
+
+static bool is_named(const struct setting *setting, const char *name)
+{
+    const char *own = setting->name;
+    while (*own && (*own == *name || (*own == '_' && *name == '-'))) {
+        own++;
+        name++;
+    }
+    return !*own && !*name;
+}
+
+ringstar_code ringstar_config_set(ringstar_config *config, const char *name, const char *value)
+{
+    if (!config || !name || !value)
+        return RS_FAIL(RINGSTAR_INVALID, "ringstar_config_set() needs a config, name and value");
+    if (config->size < RS_SIZE_THROUGH(ringstar_config, log_arg))
+        return RS_FAIL(RINGSTAR_INVALID, "the config did not start from RINGSTAR_CONFIG_INIT");
+    for (size_t i = 0; i < sizeof settings / sizeof *settings; i++) {
+        const struct setting *setting = &settings[i];
+        if (!is_named(setting, name))
+            continue;
+        if (setting->parse(value, (char *)config + setting->offset))
+            return RINGSTAR_OK;
+        return RS_FAIL(RINGSTAR_INVALID, "%s must be %s, not \"%.200s\"", name, setting->expected,
+                       value);
+    }
+    return RS_FAIL(RINGSTAR_INVALID, "there is no setting called \"%.200s\"", name);
+}

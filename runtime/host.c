@@ -1,0 +1,192 @@
+/* Joins the replica to the links and to the embedder's state machine. */
+#include "runtime/node.h"
+
+#define XXH_INLINE_ALL
+#include <stdarg.h>
+#include <stdio.h>
+#include <string.h>
+#include <xxhash.h>
+
+/* What a ringstar_call that reaches the embedder is part of. */
+struct call {
+    ringstar_call shown;
+    uint8_t *reply;
+    size_t reply_size;
+};
+
+uint64_t ringstar_key(const void *name, size_t size)
+{
+    return XXH3_64bits(name ? name : "", name ? size : 0);
+}
+
+/* ---- The log ---- */
+
+void rs_node_log_line(void *arg, ringstar_log_level level, const char *message)
+{
+    ringstar_node *node = arg;
+    const ringstar_config *config = &node->setup.config;
+    if (!config->log)
+        return;
+    if (!rs_on_poller(node)) {
+        config->log(config->log_arg, level, message);
+        return;
+    }
+    enum rs_place place = node->place;
+    node->place = RS_FENCED;
+    config->log(config->log_arg, level, message);
+    node->place = place;
+}
+
+void rs_node_log(ringstar_node *node, ringstar_log_level level, const char *format, ...)
+{
+    char line[RS_ERROR_SIZE + 64];
+    va_list arguments;
+    va_start(arguments, format);
+    vsnprintf(line, sizeof line, format, arguments);
+    va_end(arguments);
+    rs_node_log_line(node, level, line);
+}
+
+/* ---- The state machine ---- */
+
+/* The limit holds whether or not the reply is wanted, so that every replica gets the same code. */
+ringstar_code ringstar_reply(ringstar_call *call, const void *data, size_t size)
+{
+    if (!call || (!data && size > 0))
+        return RS_FAIL(RINGSTAR_INVALID, "ringstar_reply() needs a call and its bytes");
+    struct call *own = (struct call *)call;
+    if (size > RINGSTAR_MAX_REPLY - own->reply_size)
+        return RS_FAIL(RINGSTAR_TOO_LARGE, "a reply holds at most %u bytes; answer in parts",
+                       RINGSTAR_MAX_REPLY);
+    if (call->local && size > 0)
+        memcpy(own->reply + own->reply_size, data, size);
+    own->reply_size += size;
+    return RINGSTAR_OK;
+}
+
+ringstar_result rs_node_execute(ringstar_node *node, const ringstar_call *call, bool is_query)
+{
+    struct call own = {*call, node->reply.data, 0};
+    const ringstar_machine *machine = &node->machine;
+    if (!is_query)
+        machine->apply(machine->state, &own.shown);
+    else if (machine->query)
+        machine->query(machine->state, &own.shown);
+    return (ringstar_result){RINGSTAR_OK, "", own.reply, own.reply_size};
+}
+
+static void end_request(ringstar_node *node, const struct rs_ticket *ticket,
+                        const ringstar_result *result)
+{
+    node->request_ended = true;
+    if (ticket->done)
+        ticket->done(ticket->arg, result);
+}
+
+static void execute(void *arg, const ringstar_call *call, bool is_query,
+                    const struct rs_ticket *ticket)
+{
+    ringstar_node *node = arg;
+    node->founded_at_ns = call->founded_at_ns;
+    ringstar_result result = rs_node_execute(node, call, is_query);
+    if (ticket)
+        end_request(node, ticket, &result);
+}
+
+void rs_node_finish(void *arg, const struct rs_ticket *ticket, ringstar_code code,
+                    const char *message)
+{
+    ringstar_node *node = arg;
+    if (code == RINGSTAR_UNKNOWN)
+        node->requests_unknown++;
+    else if (code != RINGSTAR_OK)
+        node->requests_refused++;
+    ringstar_result result = {code, message ? message : "", node->reply.data, 0};
+    end_request(node, ticket, &result);
+}
+
+static size_t find_keys(void *arg, const void *data, size_t size, bool is_query, uint64_t *keys)
+{
+    const ringstar_machine *machine = &((ringstar_node *)arg)->machine;
+    size_t count = machine->keys(machine->state, data, size, is_query, keys);
+    return count <= RINGSTAR_MAX_KEYS ? count : 0;
+}
+
+static void report_event(void *arg, ringstar_event event)
+{
+    const ringstar_machine *machine = &((ringstar_node *)arg)->machine;
+    if (machine->event)
+        machine->event(machine->state, event);
+}
+
+/* ---- From the replica to the links ---- */
+
+static void *reserve(void *arg, uint32_t peer, size_t size)
+{
+    ringstar_node *node = arg;
+    void *room = rs_net_reserve(node->net, peer, size);
+    node->backlogged |= room == NULL;
+    return room;
+}
+
+static size_t backlog(void *arg, uint32_t peer)
+{
+    ringstar_node *node = arg;
+    size_t bytes = rs_net_backlog(node->net, peer);
+    node->backlogged |= bytes > 0;
+    return bytes;
+}
+
+static void dial(void *arg, uint32_t peer, const char *address, bool founding)
+{
+    ringstar_node *node = arg;
+    const char *listed = rs_setup_address(&node->setup, peer);
+    if (peer != node->setup.config.id)
+        rs_net_dial(node->net, peer, address && founding && listed ? listed : address);
+}
+
+struct rs_host rs_host_of(ringstar_node *node)
+{
+    struct rs_host host = {
+        .arg = node,
+        .reserve = reserve,
+        .backlog = backlog,
+        .dial = dial,
+        .execute = execute,
+        .finish = rs_node_finish,
+        .keys = node->machine.keys ? find_keys : NULL,
+        .event = report_event,
+        .log = rs_node_log_line,
+    };
+    rs_job_serve(&host);
+    return host;
+}
+
+/* ---- From the links to the replica ---- */
+
+static void peer_up(void *arg, uint32_t peer, uint64_t incarnation)
+{
+    ringstar_node *node = arg;
+    node->step_due = true;
+    rs_replica_peer_up(node->replica, peer, incarnation);
+}
+
+static void peer_down(void *arg, uint32_t peer)
+{
+    ringstar_node *node = arg;
+    node->step_due = true;
+    rs_replica_peer_down(node->replica, peer);
+}
+
+static const char *receive(void *arg, uint32_t peer, const void *data, size_t size)
+{
+    ringstar_node *node = arg;
+    node->step_due = true;
+    node->pass_messages++;
+    return rs_replica_receive(node->replica, peer, data, size);
+}
+
+struct rs_net_handlers rs_handlers_of(ringstar_node *node)
+{
+    return (struct rs_net_handlers){node, peer_up, peer_down, receive};
+}

@@ -1,0 +1,37 @@
+/* The job thread, which runs `snapshot` and `restore`, one at a time, beside the polling thread. */
+#ifndef RS_RUNTIME_JOB_H
+#define RS_RUNTIME_JOB_H
+
+#include "core/host.h"
+#include "runtime/stream.h"
+
+struct rs_job {
+    struct rs_thread thread;
+    struct rs_gate start;
+    atomic_bool quit;
+
+    /* Set by the polling thread to begin a job, and cleared by the job thread. */
+    atomic_bool running;
+    atomic_bool holds_machine;
+
+    struct ringstar_stream stream;
+    bool pipe_in_use; /* the polling thread's: the replica has begun a stream and not ended it */
+    _Atomic enum rs_stream_state sent;
+    _Atomic enum rs_stream_state restored;
+};
+
+ringstar_code rs_job_start(ringstar_node *node);
+void rs_job_stop(ringstar_node *node);
+
+/* Gives the host its snapshot and restore operations. */
+void rs_job_serve(struct rs_host *host);
+
+bool rs_job_is_idle(ringstar_node *node);
+
+/* Starts to write the state as it is now to the disk. The job thread must be idle. */
+void rs_job_begin_checkpoint(ringstar_node *node);
+
+/* Makes the stream of the running job, if any, fail from now on. */
+void rs_job_break(ringstar_node *node);
+
+#endif

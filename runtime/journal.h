@@ -1,0 +1,53 @@
+/* The journal thread, which writes the replica's records, and the timing of checkpoints. */
+#ifndef RS_RUNTIME_JOURNAL_H
+#define RS_RUNTIME_JOURNAL_H
+
+#include "runtime/replica/replica.h"
+#include "runtime/wake.h"
+
+struct rs_journal {
+    struct rs_thread thread;
+    atomic_bool quit;
+
+    /* The polling thread's. */
+    bool in_flight;
+    bool install_due;   /* the snapshot file is taken, by a restore that has had all its bytes */
+    uint64_t log_bytes; /* on disk, since the last snapshot was begun */
+    uint64_t no_checkpoint_until_ns;
+    uint64_t syncs;
+
+    /* The record in flight: the journal thread's from when `start` opens until `synced` is set. */
+    enum rs_record_kind kind;
+    struct rs_buffer record;
+    size_t record_size;
+    bool ends_segment;
+    _Alignas(RS_CACHE_LINE) struct rs_gate start;
+    atomic_bool handed_over;
+    atomic_bool synced;
+
+    /* The checkpoint in progress: the job thread's. */
+    struct rs_buffer base;
+    size_t base_size;
+    _Atomic uint64_t segment_after_base; /* 0 until the journal thread has created it */
+    _Atomic uint64_t snapshot_bytes;
+    _Atomic uint64_t checkpoints;
+};
+
+/* Rebuilds the state and the replica from the disk, and starts the thread. */
+ringstar_code rs_journal_start(ringstar_node *node);
+void rs_journal_stop(ringstar_node *node);
+
+/* After a step: takes the replica's next record, if one can go. Then call rs_journal_write(). */
+bool rs_journal_take(ringstar_node *node);
+void rs_journal_write(ringstar_node *node);
+
+/* Tells the replica if its record has been synced. */
+void rs_journal_collect(ringstar_node *node);
+
+/* Breaks off a checkpoint. Returns false while the last restored snapshot is being installed. */
+bool rs_journal_make_way_for_restore(ringstar_node *node);
+
+/* On the job thread, once a checkpoint has written the state. */
+void rs_journal_publish_checkpoint(ringstar_node *node);
+
+#endif

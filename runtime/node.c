@@ -1,0 +1,272 @@
+/* Opens, stops and closes a node. */
+#include "runtime/node.h"
+
+#include "rdma/system.h"
+#include "runtime/store/store.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define INBOX_BYTES (4U * RINGSTAR_MAX_COMMAND)
+#define ADMIN_INBOX_BYTES (16U << 10)
+#define MAX_TERMS 6
+
+const char *ringstar_version(void)
+{
+    return RINGSTAR_VERSION;
+}
+
+ringstar_code rs_node_raise(ringstar_node *node, ringstar_code code, const char *message)
+{
+    if (!atomic_exchange(&node->fault.claimed, true)) {
+        snprintf(node->fault.message, sizeof node->fault.message, "%s", message);
+        atomic_store(&node->fault.code, (int)code);
+        rs_bell_post_news(&node->bell);
+    }
+    return code;
+}
+
+/* ---- Opening ---- */
+
+static ringstar_code read_machine(ringstar_machine *own, const ringstar_machine *machine)
+{
+    RS_TRY(rs_copy_sized(own, sizeof *own, machine, RS_SIZE_THROUGH(ringstar_machine, event),
+                         "ringstar_machine"));
+    if (!own->apply || !own->snapshot || !own->restore)
+        return RS_FAIL(RINGSTAR_INVALID, "the machine needs apply, snapshot and restore callbacks");
+    return RINGSTAR_OK;
+}
+
+static ringstar_code open_queues(ringstar_node *node)
+{
+    RS_TRY(rs_bell_open(&node->bell));
+    for (int kind = 0; kind < RS_REQUEST_KINDS; kind++) {
+        RS_TRY(rs_inbox_open(&node->inboxes[kind],
+                             kind == RS_ADMIN ? ADMIN_INBOX_BYTES : INBOX_BYTES,
+                             node->setup.replica.settings.queue_requests, &node->bell));
+    }
+    return rs_buffer_map(&node->reply, RINGSTAR_MAX_REPLY);
+}
+
+/* A replica that keeps its state keeps its incarnation; one that has none is a new one. */
+static ringstar_code find_incarnation(ringstar_node *node)
+{
+    const ringstar_config *config = &node->setup.config;
+    if (!config->data_dir)
+        return rs_draw_random(&node->setup.replica.incarnation);
+    struct rs_identity identity = {.id = config->id, .protocol = config->protocol};
+    snprintf(identity.cluster, sizeof identity.cluster, "%s", config->cluster);
+    RS_TRY(rs_store_open(config->data_dir, &identity, &node->store));
+    node->setup.replica.incarnation = node->store->dir.incarnation;
+    return RINGSTAR_OK;
+}
+
+static struct rs_net_term text_term(const char *name, const char *value)
+{
+    struct rs_net_term term = {.name = name};
+    snprintf(term.value, sizeof term.value, "%s", value);
+    return term;
+}
+
+static struct rs_net_term number_term(const char *name, uint64_t value, const char *unit)
+{
+    struct rs_net_term term = {.name = name};
+    snprintf(term.value, sizeof term.value, "%" PRIu64 "%s", value, unit);
+    return term;
+}
+
+static size_t list_terms(const struct rs_setup *setup, struct rs_net_term terms[MAX_TERMS])
+{
+    const struct rs_settings *settings = &setup->replica.settings;
+    size_t count = 0;
+    terms[count++] = text_term("cluster", setup->config.cluster);
+    terms[count++] = number_term("wire version", RS_WIRE_VERSION, "");
+    terms[count++] = text_term("protocol", rs_protocol_names[settings->protocol]);
+    terms[count++] = text_term("reads", rs_reads_names[settings->reads]);
+    if (rs_settings_use_leases(settings)) {
+        terms[count++] = number_term("lease", settings->lease_ns, "ns");
+        terms[count++] = number_term("lease-margin", settings->lease_margin_ns, "ns");
+    }
+    return count;
+}
+
+static ringstar_code open_links(ringstar_node *node)
+{
+    const struct rs_setup *setup = &node->setup;
+    const ringstar_config *config = &setup->config;
+    const struct rs_settings *settings = &setup->replica.settings;
+    struct rs_net_term terms[MAX_TERMS];
+    struct rs_net_options options = {
+        .transport = config->transport,
+        .id = config->id,
+        .incarnation = setup->replica.incarnation,
+        .address = config->bind ? config->bind : rs_setup_address(setup, config->id),
+        .terms = terms,
+        .term_count = list_terms(setup, terms),
+        .secret = setup->secret_size > 0 ? setup->secret : NULL,
+        .secret_size = setup->secret_size,
+        .allow_unauthenticated = config->allow_unauthenticated,
+        .ring_bytes = config->ring_bytes,
+        .max_message = rs_settings_max_message(settings),
+        .max_backlog = rs_settings_max_backlog(settings),
+        .silence_ns = 2 * settings->failure_timeout_ns,
+        .log = rs_node_log_line,
+        .log_arg = node,
+        .expected_peers = setup->replica.founder_count - 1,
+    };
+    char error[RS_ERROR_SIZE];
+    ringstar_code code = rs_net_open(&options, &node->net, error, sizeof error);
+    if (code != RINGSTAR_OK)
+        return RS_FAIL(code, "%s", error);
+    node->handlers = rs_handlers_of(node);
+
+    for (uint32_t i = 0; i < setup->replica.founder_count; i++) {
+        const struct rs_founder *peer = &setup->replica.founders[i];
+        if (peer->id != config->id)
+            rs_net_dial(node->net, peer->id, peer->address);
+    }
+    return RINGSTAR_OK;
+}
+
+static ringstar_code create_replica(ringstar_node *node)
+{
+    struct rs_replica_options *options = &node->setup.replica;
+    RS_TRY(rs_draw_random(&options->seed));
+    options->wall_time_ns = rs_clock_ns(CLOCK_REALTIME);
+    struct rs_host host = rs_host_of(node);
+    node->replica = rs_replica_create(options, &host);
+    if (!node->replica)
+        return RS_FAIL(RINGSTAR_SYSTEM,
+                       "out of memory for the log and queues; lower log_bytes or queue_bytes");
+    return RINGSTAR_OK;
+}
+
+/* The opener stands in as the polling thread, for the callbacks of recovery. */
+static ringstar_code start(ringstar_node *node, const ringstar_config *config,
+                           const ringstar_machine *machine)
+{
+    RS_TRY(rs_setup_read(&node->setup, config));
+    RS_TRY(read_machine(&node->machine, machine));
+    RS_TRY(open_queues(node));
+    RS_TRY(find_incarnation(node));
+    RS_TRY(open_links(node));
+    RS_TRY(create_replica(node));
+    if (node->store)
+        RS_TRY(rs_journal_start(node));
+    RS_TRY(rs_job_start(node));
+    rs_status_publish(node);
+    return rs_poll_start(node);
+}
+
+static ringstar_node *allocate(void)
+{
+    ringstar_node *node = aligned_alloc(_Alignof(ringstar_node), sizeof *node);
+    if (!node)
+        return NULL;
+    memset(node, 0, sizeof *node);
+    node->opener = (uintptr_t)pthread_self();
+    atomic_init(&node->poller, node->opener);
+    node->place = RS_FENCED;
+    node->epoll_fd = -1;
+    node->bell.fd = -1;
+    pthread_mutex_init(&node->turn, NULL);
+    rs_board_init(&node->board);
+    return node;
+}
+
+/* ---- Stopping ---- */
+
+void rs_node_stop(ringstar_node *node)
+{
+    ringstar_code code = (ringstar_code)atomic_load(&node->fault.code);
+    node->stopped = true;
+    node->deadline_ns = UINT64_MAX;
+    rs_job_break(node);
+    rs_replica_stop(node->replica, code, node->fault.message);
+    rs_dispatch_stop(node);
+
+    struct rs_net *net = node->net;
+    rs_net_get_counters(net, &node->last_counters);
+    node->net = NULL;
+    rs_status_publish(node);
+    rs_net_close(net);
+
+    if (code == RINGSTAR_CLOSED)
+        return;
+    rs_node_log(node, RINGSTAR_LOG_ERROR, "this replica has stopped: %s", node->fault.message);
+    if (node->machine.event)
+        node->machine.event(node->machine.state, RINGSTAR_EVENT_FAILED);
+}
+
+static void destroy(ringstar_node *node)
+{
+    rs_job_stop(node);
+    rs_journal_stop(node);
+    rs_net_close(node->net);
+    rs_board_free(&node->board);
+    if (node->replica)
+        rs_replica_destroy(node->replica);
+    rs_store_close(node->store);
+    for (int kind = 0; kind < RS_REQUEST_KINDS; kind++)
+        rs_inbox_free(&node->inboxes[kind]);
+    rs_buffer_unmap(&node->reply);
+    rs_bell_close(&node->bell);
+    rs_fd_close(&node->epoll_fd);
+    pthread_mutex_destroy(&node->turn);
+    explicit_bzero(node->setup.secret, sizeof node->setup.secret);
+    free(node);
+}
+
+/* Callbacks of recovery may have made requests, which have to end. */
+static void give_up(ringstar_node *node)
+{
+    char cause[RS_ERROR_SIZE];
+    snprintf(cause, sizeof cause, "%s", ringstar_error());
+    if (node->replica) {
+        rs_node_raise(node, RINGSTAR_CLOSED, cause);
+        atomic_store(&node->poller, node->opener);
+        node->place = RS_FENCED;
+        rs_dispatch_stop(node);
+    }
+    destroy(node);
+    rs_set_error("%s", cause);
+}
+
+ringstar_code ringstar_open(const ringstar_config *config, const ringstar_machine *machine,
+                            ringstar_node **node)
+{
+    if (!node)
+        return RS_FAIL(RINGSTAR_INVALID, "ringstar_open() needs a place to store the node");
+    /* Stored first, because callbacks may run, and use it, before this returns. */
+    *node = allocate();
+    if (!*node)
+        return RS_FAIL(RINGSTAR_SYSTEM, "out of memory for a node");
+    ringstar_code code = start(*node, config, machine);
+    if (code != RINGSTAR_OK) {
+        give_up(*node);
+        *node = NULL;
+    }
+    return code;
+}
+
+void ringstar_close(ringstar_node *node)
+{
+    if (!node)
+        return;
+    if (rs_on_poller(node) && node->place != RS_OUTSIDE) {
+        rs_node_log(node, RINGSTAR_LOG_ERROR, "ringstar_close() from a callback is ignored");
+        return;
+    }
+    rs_node_raise(node, RINGSTAR_CLOSED, "the node is closing");
+    atomic_store(&node->closing, true);
+    rs_bell_post_news(&node->bell);
+    rs_thread_join(&node->thread);
+
+    /* The node's own thread has stopped it. The caller's leaves that to this one. */
+    atomic_store(&node->poller, (uintptr_t)pthread_self());
+    while (!node->stopped)
+        rs_poll_pass(node);
+    destroy(node);
+}

@@ -1,0 +1,217 @@
+/* The streams that `snapshot` writes and `restore` reads. */
+#include "runtime/node.h"
+
+#include "runtime/store/store.h"
+
+#include <assert.h>
+#include <string.h>
+
+/* The polling thread hears of progress in steps of this size, and before the callback waits. */
+#define ANNOUNCE_BYTES (64U << 10)
+
+static size_t least(size_t a, size_t b)
+{
+    return a < b ? a : b;
+}
+
+/* ---- The pipe ---- */
+
+static size_t pipe_fill(ringstar_stream *stream)
+{
+    return atomic_load(&stream->written) - atomic_load(&stream->consumed);
+}
+
+size_t rs_pipe_room(ringstar_stream *stream)
+{
+    return RS_PIPE_BYTES - pipe_fill(stream);
+}
+
+void rs_pipe_put(ringstar_stream *stream, const void *data, size_t size)
+{
+    assert(size <= rs_pipe_room(stream));
+    uint64_t written = atomic_load(&stream->written);
+    size_t offset = written % RS_PIPE_BYTES;
+    size_t first = least(size, RS_PIPE_BYTES - offset);
+    memcpy(stream->pipe.data + offset, data, first);
+    memcpy(stream->pipe.data, (const uint8_t *)data + first, size - first);
+    atomic_store_explicit(&stream->written, written + size, memory_order_release);
+}
+
+size_t rs_pipe_peek(ringstar_stream *stream, const void **data)
+{
+    size_t offset = atomic_load(&stream->consumed) % RS_PIPE_BYTES;
+    *data = stream->pipe.data + offset;
+    return least(pipe_fill(stream), RS_PIPE_BYTES - offset);
+}
+
+void rs_pipe_consume(ringstar_stream *stream, size_t size)
+{
+    assert(size <= pipe_fill(stream));
+    atomic_store_explicit(&stream->consumed, atomic_load(&stream->consumed) + size,
+                          memory_order_release);
+}
+
+/* ---- The polling thread's side ---- */
+
+void rs_stream_reset(ringstar_stream *stream, ringstar_node *node, enum rs_route route)
+{
+    stream->node = node;
+    stream->route = route;
+    stream->error = RINGSTAR_OK;
+    stream->unannounced = 0;
+    atomic_store(&stream->written, 0);
+    atomic_store(&stream->consumed, 0);
+    atomic_store(&stream->complete, false);
+    atomic_store(&stream->broken, false);
+}
+
+void rs_stream_complete(ringstar_stream *stream)
+{
+    atomic_store(&stream->complete, true);
+    rs_gate_open(&stream->moved);
+}
+
+void rs_stream_break(ringstar_stream *stream)
+{
+    atomic_store(&stream->broken, true);
+    rs_gate_open(&stream->moved);
+}
+
+/* ---- The callback's side ---- */
+
+ringstar_code rs_stream_check_disk(ringstar_stream *stream, ringstar_code code)
+{
+    if (code != RINGSTAR_OK)
+        stream->error = rs_node_raise(stream->node, code, ringstar_error());
+    return code;
+}
+
+static ringstar_code check_intact(ringstar_stream *stream)
+{
+    if (stream->error == RINGSTAR_OK && atomic_load(&stream->broken))
+        stream->error = RINGSTAR_ABORTED;
+    if (stream->error != RINGSTAR_OK)
+        return RS_FAIL(stream->error, "the snapshot stream was broken off; return false");
+    return RINGSTAR_OK;
+}
+
+static void announce(ringstar_stream *stream, size_t at_least)
+{
+    if (stream->unannounced < at_least)
+        return;
+    stream->unannounced = 0;
+    rs_bell_post_news(&stream->node->bell);
+}
+
+static void count_progress(ringstar_stream *stream, size_t size)
+{
+    stream->unannounced += size;
+    announce(stream, ANNOUNCE_BYTES);
+}
+
+/* The replica bounds this wait: it breaks a stream whose peer has gone silent. */
+static ringstar_code wait_for_poller(ringstar_stream *stream)
+{
+    announce(stream, 1);
+    rs_gate_wait(&stream->moved, 0);
+    return check_intact(stream);
+}
+
+static ringstar_code write_to_disk(ringstar_stream *stream, const void *data, size_t size)
+{
+    struct rs_snapshot_file *file = &stream->node->store->snapshot;
+    return rs_stream_check_disk(stream, rs_snapshot_write(file, data, size));
+}
+
+static ringstar_code write_to_pipe(ringstar_stream *stream, const uint8_t *data, size_t size)
+{
+    while (size > 0) {
+        size_t part = least(size, rs_pipe_room(stream));
+        if (part == 0)
+            RS_TRY(wait_for_poller(stream));
+        rs_pipe_put(stream, data, part);
+        count_progress(stream, part);
+        data += part;
+        size -= part;
+    }
+    return RINGSTAR_OK;
+}
+
+static bool is_outgoing(const ringstar_stream *stream)
+{
+    return stream->route == RS_TO_PEER || stream->route == RS_TO_DISK;
+}
+
+ringstar_code ringstar_stream_write(ringstar_stream *stream, const void *data, size_t size)
+{
+    if (!stream || !is_outgoing(stream) || (!data && size > 0))
+        return RS_FAIL(RINGSTAR_INVALID, "only `snapshot` writes to a stream, and not from NULL");
+    RS_TRY(check_intact(stream));
+    if (stream->route == RS_TO_DISK)
+        return write_to_disk(stream, data, size);
+    return write_to_pipe(stream, data, size);
+}
+
+void ringstar_stream_detach(ringstar_stream *stream)
+{
+    if (stream && is_outgoing(stream) && atomic_exchange(&stream->node->job.holds_machine, false))
+        rs_bell_post_news(&stream->node->bell);
+}
+
+/* Takes the next bytes, into `data` unless that is NULL, and onto the disk if there is one. Sets
+ * `*size` to how many; that is 0 only at the end. */
+static ringstar_code take_from_pipe(ringstar_stream *stream, void *data, size_t *size)
+{
+    const void *ready;
+    size_t ready_size;
+    for (;;) {
+        /* In this order: once the stream is complete, the pipe shows all of it. */
+        bool complete = atomic_load(&stream->complete);
+        ready_size = rs_pipe_peek(stream, &ready);
+        if (ready_size > 0 || complete)
+            break;
+        RS_TRY(wait_for_poller(stream));
+    }
+    *size = least(*size, ready_size);
+    if (data)
+        memcpy(data, ready, *size);
+    if (stream->node->store)
+        RS_TRY(write_to_disk(stream, ready, *size));
+    rs_pipe_consume(stream, *size);
+    count_progress(stream, *size);
+    return RINGSTAR_OK;
+}
+
+static ringstar_code read_from_pipe(ringstar_stream *stream, uint8_t *data, size_t size)
+{
+    for (size_t done = 0; done < size;) {
+        size_t part = size - done;
+        RS_TRY(take_from_pipe(stream, data + done, &part));
+        if (part == 0)
+            return RS_FAIL(RINGSTAR_ABORTED, RS_READ_PAST_END);
+        done += part;
+    }
+    return RINGSTAR_OK;
+}
+
+ringstar_code ringstar_stream_read(ringstar_stream *stream, void *data, size_t size)
+{
+    if (!stream || is_outgoing(stream) || (!data && size > 0))
+        return RS_FAIL(RINGSTAR_INVALID, "only `restore` reads from a stream, and not into NULL");
+    RS_TRY(check_intact(stream));
+    if (stream->route == RS_FROM_PEER)
+        return read_from_pipe(stream, data, size);
+    ringstar_code code = rs_snapshot_read(&stream->node->store->snapshot, data, size);
+    return code == RINGSTAR_ABORTED ? code : rs_stream_check_disk(stream, code);
+}
+
+bool rs_stream_skip_rest(ringstar_stream *stream)
+{
+    for (size_t part = SIZE_MAX; part > 0;) {
+        part = SIZE_MAX;
+        if (check_intact(stream) != RINGSTAR_OK ||
+            take_from_pipe(stream, NULL, &part) != RINGSTAR_OK)
+            return false;
+    }
+    return true;
+}

@@ -1,0 +1,49 @@
+/* A snapshot's way between the embedder's callback and a disk, or a pipe to the polling thread. */
+#ifndef RS_RUNTIME_STREAM_H
+#define RS_RUNTIME_STREAM_H
+
+#include "runtime/wake.h"
+
+#define RS_PIPE_BYTES (1U << 20)
+
+enum rs_route { RS_TO_PEER, RS_TO_DISK, RS_FROM_PEER, RS_FROM_DISK };
+
+struct ringstar_stream {
+    ringstar_node *node;
+    enum rs_route route;
+
+    /* The callback's side. */
+    ringstar_code error; /* the first failure, which no later success undoes */
+    size_t unannounced;  /* bytes moved since the polling thread was last told */
+
+    /* The pipe. Each count is stored by one side, releasing the bytes or the room to the other. */
+    struct rs_buffer pipe;
+    _Atomic uint64_t written;
+    _Atomic uint64_t consumed;
+
+    /* From the polling thread. */
+    atomic_bool complete;
+    atomic_bool broken;
+    struct rs_gate moved;
+};
+
+/* While no callback has the stream. */
+void rs_stream_reset(ringstar_stream *stream, ringstar_node *node, enum rs_route route);
+
+/* From the polling thread: no more bytes will be put, or the stream is given up. */
+void rs_stream_complete(ringstar_stream *stream);
+void rs_stream_break(ringstar_stream *stream);
+
+/* If `code`, from the store, is a failure: fails the stream and stops the node. Returns `code`. */
+ringstar_code rs_stream_check_disk(ringstar_stream *stream, ringstar_code code);
+
+/* Takes what `restore` left unread. Returns whether the whole stream arrived. */
+bool rs_stream_skip_rest(ringstar_stream *stream);
+
+/* The pipe's two ends, neither of which blocks. A peek gives the bytes that lie in one piece. */
+size_t rs_pipe_room(ringstar_stream *stream);
+void rs_pipe_put(ringstar_stream *stream, const void *data, size_t size);
+size_t rs_pipe_peek(ringstar_stream *stream, const void **data);
+void rs_pipe_consume(ringstar_stream *stream, size_t size);
+
+#endif
