@@ -30,9 +30,11 @@ def _share(tag: str, path: Path, extra: str = "") -> list[str]:
 
 
 def _accelerator() -> list[str]:
-    """QEMU takes the first that works."""
-    kvm = ["-accel", "kvm"] if os.access("/dev/kvm", os.R_OK | os.W_OK) else []
-    return [*kvm, "-accel", "tcg,thread=multi", "-cpu", "max"]
+    emulator = ["-accel", "tcg,thread=multi"]
+    if os.access("/dev/kvm", os.R_OK | os.W_OK):
+        return ["-accel", "kvm", *emulator, "-cpu", "max"]  # QEMU takes the first that works
+    # Emulated, "fast" string moves go a byte at a time, and five-level paging only costs.
+    return [*emulator, "-cpu", "max,-erms,-fsrm,-la57"]
 
 
 class Guest:
