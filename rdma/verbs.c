@@ -87,7 +87,10 @@ static const char *verbs_listen(struct rs_site *site)
     if (!events)
         return rs_cause(site->cause, "no RDMA device can be opened (%s)" NO_DEVICE_REMEDY,
                         strerror(errno));
-    if (rdma_create_id(events, &listener, NULL, RDMA_PS_TCP) != 0) {
+    /* The kernel would take a loopback address for every device, and no peer could dial it. */
+    errno = ENODEV;
+    if (rs_endpoint_is_loopback(&site->endpoint) ||
+        rdma_create_id(events, &listener, NULL, RDMA_PS_TCP) != 0) {
         const char *cause = explain_listen_failure(site);
         rdma_destroy_event_channel(events);
         return cause;

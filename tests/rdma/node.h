@@ -9,7 +9,7 @@
 #include <sys/types.h>
 
 #define SECRET "the secret of this test's cluster"
-#define PATIENCE_NS (60 * RINGSTAR_SECOND)
+#define PATIENCE_NS (30 * RINGSTAR_SECOND)
 
 enum { MAX_NODES = 9, MAX_MESSAGE = 2 << 20, MAX_BACKLOG = 3 << 20 };
 

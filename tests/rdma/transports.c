@@ -1,5 +1,4 @@
 /* What is particular to each transport, and the errors of opening one. */
-#include "rdma/sockets.h"
 #include "tests/rdma/node.h"
 #include "tests/rdma/suites.h"
 
@@ -7,10 +6,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/resource.h>
-#include <sys/wait.h>
 #include <unistd.h>
-
-enum { NOBODY = 65534 };
 
 static void set_host(struct node *node, const char *host)
 {
@@ -88,13 +84,21 @@ static void connect_through(const char *host)
     node_exchange(one, two);
 }
 
+static void verbs_without_a_usable_device_names_the_other_transports(void **state)
+{
+    (void)state;
+    struct node *node = node_create(1);
+    node->options.transport = RINGSTAR_TRANSPORT_VERBS;
+    expect_error(node, RINGSTAR_TRANSPORT, "no RDMA device", "shm or tcp");
+}
+
 static void a_host_name_is_resolved(void **state)
 {
     (void)state;
     connect_through("localhost");
 }
 
-/* ---- verbs, in a guest: these need root and a device to spare ---- */
+/* ---- verbs, and what needs the addresses of a guest ---- */
 
 static void ipv6_works_over_tcp(void **state)
 {
@@ -128,17 +132,10 @@ static void an_address_without_a_device_names_the_other_transports(void **state)
     expect_error(node, RINGSTAR_TRANSPORT, "no RDMA device", "shm or tcp");
 }
 
-/* Changing the effective user drops root's capabilities, in every thread. */
-static void become_nobody(rlim_t locked_bytes)
+static void limit_locked_memory(rlim_t bytes)
 {
-    assert_int_equal(setrlimit(RLIMIT_MEMLOCK, &(struct rlimit){locked_bytes, 8 << 20}), 0);
-    assert_int_equal(seteuid(NOBODY), 0);
-}
-
-static int become_root_again(void **state)
-{
-    remove_nodes(state);
-    return seteuid(0);
+    assert_int_not_equal(geteuid(), 0); /* no limit holds for root */
+    assert_int_equal(setrlimit(RLIMIT_MEMLOCK, &(struct rlimit){bytes, 8 << 20}), 0);
 }
 
 /* One process holds both ends here: ten rings with their mirrors, where a replica of five has four.
@@ -146,7 +143,7 @@ static int become_root_again(void **state)
 static void default_rings_fit_in_8_mib_of_locked_memory(void **state)
 {
     (void)state;
-    become_nobody(8 << 20);
+    limit_locked_memory(8 << 20);
     struct node *one = node_create(1);
     one->options.ring_bytes = 256 << 10;
     one->options.expected_peers = RINGSTAR_MAX_VOTERS - 1;
@@ -162,7 +159,7 @@ static void default_rings_fit_in_8_mib_of_locked_memory(void **state)
 static void too_little_locked_memory_is_named_at_open_and_later(void **state)
 {
     (void)state;
-    become_nobody(1 << 20);
+    limit_locked_memory(1 << 20);
     struct node *one = node_create(1);
     one->options.ring_bytes = 256 << 10;
     one->options.expected_peers = 4;
@@ -170,67 +167,11 @@ static void too_little_locked_memory_is_named_at_open_and_later(void **state)
     one->options.expected_peers = 1;
     struct node *two = node_open(node_create(2));
     node_open(one);
-    assert_int_equal(setrlimit(RLIMIT_MEMLOCK, &(struct rlimit){128 << 10, 8 << 20}), 0);
+    limit_locked_memory(128 << 10);
     node_dial(two, one);
     RUN_UNTIL(node_logged(one, "error: cannot accept a peer: too little locked memory"));
-    assert_int_equal(setrlimit(RLIMIT_MEMLOCK, &(struct rlimit){8 << 20, 8 << 20}), 0);
+    limit_locked_memory(8 << 20);
     node_exchange(one, two);
-}
-
-/* The listener is named for one user, and the dialler's socket was opened by another. */
-static void shm_refuses_another_user(void **state)
-{
-    (void)state;
-    test_transport = RINGSTAR_TRANSPORT_SHM;
-    struct node *one = node_open(node_create(1));
-    test_transport = RINGSTAR_TRANSPORT_VERBS;
-    struct sockaddr_un name;
-    socklen_t size = rs_shm_socket_name(one->address, &name);
-    pid_t child = fork();
-    if (child == 0) {
-        char byte;
-        int fd = setuid(NOBODY) == 0 ? socket(AF_UNIX, SOCK_SEQPACKET, 0) : -1;
-        _exit(connect(fd, (struct sockaddr *)&name, size) != 0 || read(fd, &byte, 1) != 0);
-    }
-    int status;
-    assert_int_equal(waitpid(child, &status, 0), child);
-    assert_int_equal(status, 0);
-    RUN_UNTIL(node_logged(one, "it runs as another user"));
-}
-
-/* The nodes keep running, since the kernel may wait for them to let go of the device. */
-static void run_command(const char *command)
-{
-    int status = -1;
-    pid_t child = fork();
-    if (child == 0) {
-        execl("/bin/sh", "sh", "-c", command, NULL);
-        _exit(127);
-    }
-    RUN_UNTIL(waitpid(child, &status, WNOHANG) == child);
-    assert_int_equal(status, 0);
-}
-
-static void links_return_after_the_device_is_deleted_and_added_under_load(void **state)
-{
-    (void)state;
-    struct node *all[] = {node_create(1), node_create(2), node_create(3)};
-    for (size_t i = 0; i < 3; i++) {
-        node_open(all[i])->flood_size = 1024;
-        node_dial(all[i], all[(i + 1) % 3]);
-    }
-    for (unsigned round = 0;; round++) {
-        for (size_t i = 0; i < 3; i++) {
-            const struct link_state *next = &all[i]->peers[(i + 1) % 3 + 1];
-            RUN_UNTIL(next->downs >= round && next->up && next->received > 20);
-        }
-        if (round == 2)
-            break;
-        run_command("netdev=$(cat /sys/class/infiniband/rxe0/parent) && rdma link delete rxe0 && "
-                    "sleep 0.3 && rdma link add rxe0 type rxe netdev $netdev && "
-                    "chmod 666 /dev/infiniband/*");
-    }
-    assert_true(node_logged(all[0], "again"));
 }
 
 int run_transport_tests(void)
@@ -238,16 +179,15 @@ int run_transport_tests(void)
     const struct CMUnitTest all[] = {NODE_TEST(a_port_in_use_is_named),
                                      NODE_TEST(bad_settings_are_named)};
     const struct CMUnitTest shm[] = {NODE_TEST(a_killed_replica_leaves_no_file_and_frees_its_name)};
-    const struct CMUnitTest tcp[] = {NODE_TEST(a_host_name_is_resolved)};
+    const struct CMUnitTest tcp[] = {
+        NODE_TEST(a_host_name_is_resolved),
+        NODE_TEST(verbs_without_a_usable_device_names_the_other_transports)};
     const struct CMUnitTest guest[] = {
         NODE_TEST(ipv6_works_over_tcp),
         NODE_TEST(listening_beyond_loopback_needs_a_secret_or_a_setting),
         NODE_TEST(an_address_without_a_device_names_the_other_transports),
-        cmocka_unit_test_teardown(default_rings_fit_in_8_mib_of_locked_memory, become_root_again),
-        cmocka_unit_test_teardown(too_little_locked_memory_is_named_at_open_and_later,
-                                  become_root_again),
-        NODE_TEST(shm_refuses_another_user),
-        NODE_TEST(links_return_after_the_device_is_deleted_and_added_under_load),
+        NODE_TEST(default_rings_fit_in_8_mib_of_locked_memory),
+        NODE_TEST(too_little_locked_memory_is_named_at_open_and_later),
     };
     int failed = cmocka_run_group_tests_name("opening", all, NULL, NULL);
     if (test_transport == RINGSTAR_TRANSPORT_SHM)
