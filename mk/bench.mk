@@ -1,6 +1,48 @@
-# The benchmark, its tests, the comparison with other systems and the figures.
+# The benchmark, its tests, the comparison with other systems, and the figures.
+#
+#   make compare    every speed target, with the figure reached
+#   make figures    the plots
+#
+# Both rewrite their part of docs/performance.md. DOCS=DIR writes a copy there instead, and
+# STUDY=--help lists what else can be chosen.
 
 BENCH_OBJECTS := $(call objects,$(wildcard bench/*.c))
+BENCH_CHECK_OBJECTS := $(call objects,$(addprefix bench/,histogram.c machine.c system.c verify.c))
+DOCS ?= docs
+
+.PHONY: compare figures test-bench test-verbs-bench
+TEST_SUITES += test-bench test-verbs-bench
+all: $(B)/ringstar-bench
 
 $(B)/ringstar-bench: $(BENCH_OBJECTS) $(B)/libringstar.a
 	$(LINK) $(LIB_LIBS) -lm
+
+$(B)/libraft-bench: $(call objects,bench/libraft/driver.c) $(BENCH_CHECK_OBJECTS) $(B)/libringstar.a
+	$(LINK) $(LIB_LIBS) -lraft -luv -lm
+
+$(B)/ringstar-model: $(call objects,$(wildcard tests/sim/model/*.c)) $(BENCH_CHECK_OBJECTS) \
+		$(B)/libringstar.a
+	$(LINK) $(LIB_LIBS) -lm
+
+compare:
+	scripts/setup compare
+	$(MAKE) $(PARALLEL) build/ringstar build/ringstar-bench build/libraft-bench
+	/usr/bin/python3 -B bench/study/compare.py --docs $(DOCS) $(STUDY)
+
+figures:
+	scripts/setup compare
+	$(MAKE) $(PARALLEL) build/ringstar-bench build/ringstar-model
+	/usr/bin/python3 -B bench/study/figures.py --docs $(DOCS) $(STUDY)
+
+$(B)/test-bench-checks: $(call objects,tests/bench/test_checks.c) $(BENCH_CHECK_OBJECTS) \
+		$(B)/libringstar.a
+	$(LINK) $(LIB_LIBS) -lcmocka -lm
+
+test-bench: $(B)/ringstar-bench $(B)/ringstar-model
+	$(MAKE) VARIANT=asan build/asan/test-bench-checks
+	build/asan/test-bench-checks
+	RINGSTAR_BENCH=$< /usr/bin/python3 -B tests/bench/test_commands.py
+	RINGSTAR_MODEL=$(B)/ringstar-model /usr/bin/python3 -B tests/bench/test_model.py
+
+test-verbs-bench: build/ringstar-bench
+	soft-roce/run -- /usr/bin/python3 -B tests/bench/test_verbs.py

@@ -1,0 +1,165 @@
+"""ringstar-bench as its users run it. Nothing here asserts that anything is fast."""
+
+import json
+import os
+import pathlib
+import select
+import signal
+import subprocess
+import tempfile
+import unittest
+
+from harness import BENCH, DEADLINE, BenchCase, run
+
+
+class Runs(BenchCase):
+    def test_latency_has_a_line_for_each_size_with_the_floor_beside_it(self):
+        results = self.results("latency --size 0,64,1MiB --floor")
+        self.assertEqual([result["size"] for result in results], [0, 64, 1 << 20])
+        for result in results:
+            self.assertEqual((result["replicas"], result["storage"]), (3, "memory"))
+            self.assertGreater(min(result["floor_before_us"], result["floor_after_us"]), 0)
+
+    def test_the_table_says_where_the_replicas_ran(self):
+        cpu = min(os.sched_getaffinity(0))
+        done = run(f"latency --seconds 0.05 --cpus {cpu}")
+        self.assertIn(f"replica 1 on CPU {cpu}, 2 on CPU {cpu}", done.stdout)
+        self.assertRegex(done.stdout, r"\n +64( +[\d.]+){5} +yes\n")
+
+    def test_calls_from_another_thread(self):
+        for command in ("latency", "throughput"):
+            self.assertEqual(self.result(f"{command} --from thread")["from"], "thread")
+
+    def test_the_floor_on_tcp(self):
+        self.assertGreater(self.result("floor --transport tcp")["samples"], 0)
+
+    def test_a_run_on_disk_syncs_and_leaves_nothing(self):
+        with tempfile.TemporaryDirectory() as directory:
+            result = self.result(f"throughput --transport tcp --data {directory}")
+            self.assertEqual(os.listdir(directory), [])
+        self.assertGreater(result["by_replica"][0]["log_syncs"], 0)
+
+    def test_a_window_larger_than_the_queue(self):
+        self.assertEqual(self.result("throughput --set queue-requests=16")["failed"], 0)
+
+    def test_reads_are_made_on_a_follower_and_finish_beside_writes_to_their_key(self):
+        leader, follower, _ = self.result(
+            "reads --reads quorum-lease --conflict 100 --background-writes")["by_replica"]
+        self.assertGreater(leader["commands_applied"], 0)
+        self.assertGreater(follower["reads_by_lease"], 0)
+        self.assertEqual(leader["reads_by_lease"], 0)
+
+    def test_mencius_verifies_with_and_without_conflicts(self):
+        for conflict in (0, 100):
+            result = self.result(f"throughput --protocol mencius --load all --conflict {conflict}")
+            self.assertTrue(all(replica["requests"] for replica in result["by_replica"]))
+
+    def test_an_overloaded_open_loop_counts_the_wait_to_be_sent(self):
+        result = self.result("open-loop --rate 1000000000 --window 1 --warmup 0.1")
+        self.assertGreater(result["p50_us"], 10_000)
+
+    def test_wide_area_writes_take_at_least_the_round_trip_to_a_majority(self):
+        result = self.result("ycsb --wan --replicas 3 --warmup 0.2 --seconds 0.5")
+        self.assertGreater(result["leader_write_p50_us"], 69_000)
+        self.assertGreater(result["follower_write_p50_us"], 139_000)
+
+    def test_failover_has_writes_on_both_sides_of_the_kill(self):
+        result = self.result("failover --rounds 2")
+        self.assertEqual(result["samples"], 2)
+        self.assertTrue(0 < result["acknowledged_after"] < result["acknowledged"])
+
+    def test_a_lost_command_is_not_verified(self):
+        for command in ("latency", "failover --rounds 1"):
+            done = run(f"{command} --inject-loss --json --seconds 0.05")
+            self.assertEqual(done.returncode, 1)
+            self.assertIs(json.loads(done.stdout)["verified"], False)
+            self.assertIn("different digests", done.stderr)
+
+
+class Endings(unittest.TestCase):
+    def start(self, *flags):
+        """Returns a benchmark under way, and a descriptor for each of its replicas."""
+        bench = subprocess.Popen([BENCH, "latency", "--seconds", "600", *flags], text=True,
+                                 stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+        self.enterContext(bench)
+        self.addCleanup(bench.kill)
+        self.assertIn("3 replicas", bench.stdout.readline())
+        children = subprocess.check_output(["ps", "-o", "pid=", "--ppid", str(bench.pid)])
+        replicas = [os.pidfd_open(int(pid)) for pid in children.split()]
+        self.assertEqual(len(replicas), 3)
+        for replica in replicas:
+            self.addCleanup(os.close, replica)
+        return bench, replicas
+
+    def assert_all_end(self, replicas):
+        for replica in replicas:
+            self.assertTrue(select.select([replica], [], [], DEADLINE)[0])
+
+    def test_no_replica_outlives_a_killed_benchmark(self):
+        bench, replicas = self.start()
+        bench.kill()
+        self.assert_all_end(replicas)
+
+    def test_an_interrupt_removes_the_data(self):
+        directory = pathlib.Path(self.enterContext(tempfile.TemporaryDirectory()))
+        bench, replicas = self.start("--data", directory)
+        self.assertTrue(list(directory.iterdir()))
+        bench.send_signal(signal.SIGINT)
+        self.assertEqual(bench.wait(DEADLINE), 128 + signal.SIGINT)
+        self.assert_all_end(replicas)
+        self.assertEqual(list(directory.iterdir()), [])
+
+    def test_a_replica_that_dies_ends_the_run(self):
+        bench, replicas = self.start()
+        signal.pidfd_send_signal(replicas[2], signal.SIGKILL)
+        self.assertEqual(bench.wait(DEADLINE), 1)
+        self.assertIn("ended unexpectedly", bench.stderr.read())
+
+
+class BadCommandLines(unittest.TestCase):
+    CASES = {
+        "": "usage",
+        "speed": "latency, throughput",
+        "latency --fast": "unknown flag '--fast'",
+        "latency 64": "unknown flag '64'",
+        "latency --size": "--size needs a value",
+        "latency --size 8,,16": "--size takes a whole number",
+        "latency --size -1": "--size takes a whole number",
+        "latency --size 2MiB": "from 0 to 1048576",
+        "latency --size 99999999999999999999999": "from 0 to 1048576",
+        "latency --replicas 10": "from 1 to 9",
+        "latency --window 0": "--window takes",
+        "latency --seconds nan": "--seconds takes",
+        "latency --json=yes": "takes no value",
+        "latency --transport udp": "udp",
+        "latency --transport verbs": "RINGSTAR_ADDR",
+        "latency --leader 4": "not among 3",
+        "latency --load most": "leader, follower, all",
+        "latency --set spin": "NAME=VALUE",
+        "latency --set id=2": "cannot change id",
+        "latency --rate 5": "does not apply to latency",
+        "latency --wan --transport shm": "tcp",
+        "reads --replicas 1": "no follower",
+        "ycsb --size 4": "at least 8",
+        "failover --replicas 2": "at least 3",
+    }
+
+    def test_each_is_refused_with_its_cause(self):
+        for line, cause in self.CASES.items():
+            with self.subTest(line):
+                done = run(line, env={})
+                self.assertEqual((done.returncode, done.stdout), (2, ""))
+                self.assertIn(cause, done.stderr)
+
+    def test_what_only_the_machine_or_the_library_can_refuse(self):
+        for line, cause in {"latency --cpus 1023": "CPU 1023",
+                            "latency --data /dev/null/data": "cannot make a directory",
+                            "latency --set ring-bytes=100000": "power of two"}.items():
+            with self.subTest(line):
+                done = run(line)
+                self.assertNotEqual(done.returncode, 0)
+                self.assertIn(cause, done.stderr)
+
+
+if __name__ == "__main__":
+    unittest.main()
