@@ -243,6 +243,7 @@ struct rs_skip {
 };
 
 #define RS_BEACON_RETIRED 1U /* hand this replica no lane */
+#define RS_BEACON_SETTLED 2U /* every lane has committed that membership */
 
 /* The first message on a connection, and a heartbeat among all replicas. Followed by the founding,
  * unless the receiver is known to have it. */
@@ -250,7 +251,7 @@ struct rs_beacon {
     struct rs_header header;
     uint64_t cluster;
     uint64_t peers;   /* the ids in the sender's list of peers */
-    uint64_t version; /* of the last membership that it knows to be committed in every lane */
+    uint64_t version; /* of the last membership that it knows to be committed in lane 0 */
     uint64_t members; /* ... and who is in that */
     uint64_t held;    /* entries that it knows to match a leader's, summed over the lanes */
 };

@@ -83,7 +83,8 @@ void rs_mencius_lead(struct rs_mencius *mencius, uint64_t retired)
         if (owning) {
             own(mencius, lane, tenure);
         } else {
-            stand_in(mencius, lane, tenure, rs_has(retired, owner) ? 0 : owner);
+            uint64_t heirs = group->lanes[0].membership.voters & ~retired;
+            stand_in(mencius, lane, tenure, rs_has(heirs, owner) ? owner : 0);
         }
     }
 }

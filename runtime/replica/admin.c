@@ -139,10 +139,8 @@ static void pursue_change(struct rs_replica *replica)
     struct rs_admin *admin = &replica->admin;
     uint32_t self = replica->context.id;
     bool transfer = admin->op == RS_ADMIN_TRANSFER;
-    /* A replica that is removed gets no more entries, and hears of it through a beacon. */
     if (admin->op == RS_ADMIN_REMOVE && admin->request.id == self && admin->sent &&
-        !rs_founding_is_member(replica) &&
-        replica->peers.outside_version >= admin->request.version) {
+        replica->peers.outside_settled && replica->peers.outside_version > admin->request.version) {
         rs_admin_end(replica, RINGSTAR_OK, NULL);
         return;
     }

@@ -105,8 +105,11 @@ const char *rs_founding_receive(struct rs_replica *replica, uint32_t peer,
         peers->retired |= beacon->header.flags & RS_BEACON_RETIRED ? rs_bit(peer) : 0;
         peers->lags[peer] =
             rs_status_commit(replica) - rs_min(rs_status_commit(replica), beacon->held);
-        if (!rs_has(beacon->members, replica->context.id)) {
-            peers->outside_version = rs_max(peers->outside_version, beacon->version);
+        if (!rs_has(beacon->members, replica->context.id) &&
+            beacon->version >= peers->outside_version) {
+            peers->outside_settled &= beacon->version == peers->outside_version;
+            peers->outside_settled |= (beacon->header.flags & RS_BEACON_SETTLED) != 0;
+            peers->outside_version = beacon->version;
         }
     }
     return NULL;
@@ -181,9 +184,9 @@ static void send_beacon(struct rs_replica *replica, uint32_t peer)
     struct rs_context *context = &replica->context;
     const struct rs_peers *peers = &replica->peers;
     bool explain = rs_replica_is_founded(replica) && !rs_has(context->connected, peer);
-    struct rs_header header = {.type = RS_MSG_BEACON,
-                               .flags =
-                                   rs_has(peers->retired, context->id) ? RS_BEACON_RETIRED : 0};
+    unsigned flags = (rs_has(peers->retired, context->id) ? RS_BEACON_RETIRED : 0) |
+                     (peers->settled ? RS_BEACON_SETTLED : 0);
+    struct rs_header header = {.type = RS_MSG_BEACON, .flags = (uint16_t)flags};
     size_t size = sizeof(struct rs_beacon) + (explain ? sizeof replica->founding : 0);
     struct rs_beacon *beacon = rs_send(context, peer, header, size);
     if (beacon == NULL) {
@@ -219,7 +222,10 @@ void rs_founding_step(struct rs_replica *replica)
         return;
     }
     const struct rs_membership *membership = &replica->group.lanes[0].membership;
-    if (rs_group_is_settled(&replica->group) && membership->version != peers->version) {
+    bool settled = rs_group_is_settled(&replica->group);
+    if (rs_lane_is_settled(&replica->group.lanes[0]) &&
+        (membership->version != peers->version || settled != peers->settled)) {
+        peers->settled = settled;
         peers->version = membership->version;
         peers->members = membership->all;
         peers->told = 0;

@@ -105,14 +105,16 @@ static void copy_decision(struct rs_replica *replica, struct rs_lane *lane)
 {
     const struct rs_lane *first = &replica->group.lanes[0];
     const struct rs_membership *decided = &first->membership;
-    if (decided->version != lane->membership.version + 1 || !rs_lane_is_settled(first) ||
-        !rs_leader_may_reconfigure(lane)) {
+    if (!rs_leader_may_reconfigure(lane)) {
         return;
     }
-    if (rs_has(decided->voters, replica->context.id)) {
+    /* A replica that is removed gets no more of lane 0, and hears of it through a beacon. */
+    bool is_next = decided->version == lane->membership.version + 1 && rs_lane_is_settled(first);
+    if (replica->peers.outside_version > lane->membership.version ||
+        (is_next && !rs_has(decided->voters, replica->context.id))) {
+        rs_leader_transfer(lane, rs_leader_best_successor(lane, UINT64_MAX));
+    } else if (is_next) {
         rs_leader_reconfigure(lane, decided);
-    } else {
-        rs_leader_transfer(lane, rs_leader_best_successor(lane, decided->voters));
     }
 }
 

@@ -253,6 +253,7 @@ static void update_session(struct rs_replica *replica)
     if (session != proposals->session) {
         rs_proposals_abandon(proposals, RS_NEVER, "this replica was removed and admitted again");
         proposals->session = session;
+        rs_admin_set_retired(replica, false);
     }
 }
 

@@ -15,9 +15,11 @@ struct rs_peers {
     uint64_t complained; /* have been logged as not belonging */
     uint64_t retired;    /* want no lane; may include this replica */
     uint64_t beacon_ns;
-    uint64_t version;         /* of the last membership known to be committed in every lane */
+    uint64_t version;         /* of the last membership known to be committed in lane 0 */
     uint64_t members;         /* ... and who is in that */
     uint64_t outside_version; /* a committed membership that is known to leave this replica out */
+    bool settled;             /* every lane has committed `version` */
+    bool outside_settled;     /* ... and `outside_version` */
     uint64_t link_incarnations[RS_IDS];
     uint64_t lags[RS_IDS];
     struct rs_beacon beacons[RS_IDS];

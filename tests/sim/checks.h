@@ -1,0 +1,76 @@
+/* The history that the checks keep of each lane: what was proposed, voted for and chosen. */
+#ifndef SIM_CHECKS_H
+#define SIM_CHECKS_H
+
+#include "tests/sim/sim.h"
+
+struct sim_slot {
+    uint64_t term;
+    uint64_t value; /* a hash of all but the term */
+    uint64_t chain; /* a hash of the values through this one */
+    uint64_t skip;  /* Mencius: no value after this index counts unless its round is above this */
+    uint64_t round; /* Mencius: 0 unless it is a value that counts */
+    uint64_t floor;
+};
+
+/* Grows as it is indexed. */
+struct sim_slots {
+    struct sim_slot *at;
+    uint64_t capacity;
+};
+
+/* All that one term's leader has proposed, and who has voted for how much of it. */
+struct sim_ballot {
+    uint64_t term;
+    uint32_t leader;
+    uint64_t first; /* its commit index when it won; what it proposed comes after */
+    uint64_t last;
+    struct sim_slots slots;
+    uint64_t voted[SIM_IDS];
+};
+
+/* A replica's log when it was last checked. */
+struct sim_shadow {
+    uint64_t term;
+    uint64_t commit;
+    uint64_t last;
+    uint64_t ballot;
+    uint64_t installs;
+    struct sim_slots slots;
+};
+
+/* What a voter's log was when it voted: Paxos's prepareOK. */
+struct sim_promise {
+    uint64_t term;
+    uint64_t ballot;
+    uint64_t last;
+};
+
+struct sim_lane_history {
+    uint64_t chosen_count;
+    struct sim_slots chosen; /* with the term of the leader that committed each */
+    struct sim_ballot *ballots;
+    size_t ballot_count;
+    uint64_t promised[SIM_IDS];
+    struct sim_promise promises[SIM_IDS][SIM_IDS]; /* by candidate, then voter */
+    struct sim_shadow shadows[SIM_IDS];
+};
+
+struct sim_checks {
+    bool reconfigured; /* Paxos has a fixed set of acceptors, so its checks end here */
+    struct sim_lane_history lanes[RS_MAX_LANES];
+};
+
+struct sim_slot *sim_slot_at(struct sim_slots *slots, uint64_t index);
+struct sim_ballot *sim_find_ballot(const struct sim_lane_history *history, uint64_t term);
+
+/* paxos.c: each is given the lane after a step, and the shadow from before it. */
+void sim_paxos_check_phase_one(struct sim_node *node, const struct rs_lane *lane,
+                               const struct sim_shadow *before, struct sim_ballot *ballot);
+void sim_paxos_check_proposal(struct sim_node *node, const struct rs_lane *lane,
+                              struct sim_ballot *ballot, uint64_t index);
+void sim_paxos_check_accept(struct sim_node *node, const struct rs_lane *lane,
+                            const struct sim_shadow *before, uint64_t first_changed);
+void sim_paxos_check_chosen(struct sim_node *node, const struct rs_lane *lane, uint64_t index);
+
+#endif

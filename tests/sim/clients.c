@@ -1,0 +1,187 @@
+/* Requests and their history, with the checks on how each one ends. */
+#include <string.h>
+
+#include "tests/sim/sim.h"
+
+static rs_op *op_of(const struct sim_request *request)
+{
+    return &request->sim->clients.ops[request->call.op];
+}
+
+static struct sim_request *open_request(struct sim_node *node, struct sim_call call,
+                                        rs_op_kind kind, uint64_t timeout_ns)
+{
+    struct sim *sim = node->sim;
+    struct sim_clients *clients = &sim->clients;
+    if (clients->count == SIM_MAX_OPS) {
+        sim_fail(sim, "the run has more requests than the simulator holds");
+    }
+    call.op = clients->count++;
+    clients->open++;
+    clients->ops[call.op] = (rs_op){.kind = kind,
+                                    .outcome = RS_OP_UNKNOWN,
+                                    .client = node->id,
+                                    .key = call.key,
+                                    .written = call.op + 1,
+                                    .invoked = ++clients->ticks};
+    clients->requests[call.op] = (struct sim_request){.sim = sim,
+                                                      .call = call,
+                                                      .node = node->id,
+                                                      .boot = node->boot,
+                                                      .started_ns = sim->now_ns,
+                                                      .deadline_ns = sim->now_ns + timeout_ns,
+                                                      .open = true};
+    sim_node_poke(node);
+    return &clients->requests[call.op];
+}
+
+struct sim_request *sim_client_request(struct sim_node *node, bool is_read, struct sim_call call,
+                                       size_t padding, uint64_t timeout_ns)
+{
+    struct sim *sim = node->sim;
+    struct sim_request *request =
+        open_request(node, call, is_read ? RS_OP_READ : RS_OP_SWAP, timeout_ns);
+    SIM_TRACE(sim, "%u gets %s %u of key %u", node->id, is_read ? "read" : "command",
+              request->call.op, call.key);
+    _Alignas(8) uint8_t data[SIM_MAX_COMMAND];
+    size_t size = rs_min(sizeof call + padding, sizeof data);
+    memset(data, (int)request->call.op, size);
+    memcpy(data, &request->call, sizeof call);
+
+    struct rs_ticket ticket = {.arg = request};
+    if (is_read && sim_chance(sim, 500) &&
+        rs_replica_may_read_now(node->replica, data, size, sim_node_clock(node))) {
+        sim_client_end(request, RINGSTAR_OK, sim_machine_query(node, &call), NULL);
+        return request;
+    }
+    ringstar_code code = is_read
+                             ? rs_replica_read(node->replica, data, size, timeout_ns, &ticket)
+                             : rs_replica_propose(node->replica, data, size, timeout_ns, &ticket);
+    if (code != RINGSTAR_OK) {
+        sim_client_end(request, code, 0, "the queue is full");
+    }
+    return request;
+}
+
+/* In the history it stands as a read of a key that nobody writes. */
+struct sim_request *sim_client_admin(struct sim_node *node, enum rs_admin_op op, uint32_t id,
+                                     uint64_t timeout_ns)
+{
+    struct sim_request *request =
+        open_request(node, (struct sim_call){.key = SIM_KEYS}, RS_OP_READ, timeout_ns);
+    char address[32];
+    (void)snprintf(address, sizeof address, "host:%u", id);
+    SIM_TRACE(node->sim, "%u gets request %u: admin operation %d on %u", node->id, request->call.op,
+              op, id);
+    ringstar_code code = rs_replica_admin(node->replica, op, id, address, timeout_ns,
+                                          &(struct rs_ticket){.arg = request});
+    if (code != RINGSTAR_OK) {
+        sim_client_end(request, code, 0, "another change is in progress");
+    }
+    return request;
+}
+
+static void note_latency(struct sim_request *request, bool is_write)
+{
+    struct sim_clients *clients = &request->sim->clients;
+    uint64_t took_ns = request->sim->now_ns - request->started_ns;
+    clients->longest_ns[is_write] = rs_max(clients->longest_ns[is_write], took_ns);
+    if (is_write) {
+        clients->last_written_key = request->call.key;
+        clients->slow_writes += took_ns > request->sim->plan.slow_ns;
+    }
+}
+
+void sim_client_end(struct sim_request *request, ringstar_code code, uint64_t observed,
+                    const char *message)
+{
+    struct sim *sim = request->sim;
+    rs_op *op = op_of(request);
+    SIM_TRACE(sim, "%u ends request %u with code %d: %s", request->node, request->call.op, code,
+              code == RINGSTAR_OK ? "done" : message);
+    if (!request->open) {
+        sim_fail(sim, "request %u ends a second time", request->call.op);
+    }
+    request->open = false;
+    sim->clients.open--;
+    op->returned = ++sim->clients.ticks;
+    op->observed = observed;
+    if (code == RINGSTAR_OK) {
+        op->outcome = RS_OP_OK;
+        note_latency(request, op->kind == RS_OP_SWAP);
+        return;
+    }
+    op->outcome = code == RINGSTAR_UNKNOWN ? RS_OP_UNKNOWN : RS_OP_REFUSED;
+    sim->tallies[code == RINGSTAR_UNKNOWN ? SIM_TALLY_UNKNOWN : SIM_TALLY_REFUSED]++;
+    sim->clients.failed++;
+    if (request->must_succeed) {
+        sim_fail(sim, "request %u at replica %u fails after the faults: %s", request->call.op,
+                 request->node, message);
+    }
+    if (op->outcome == RS_OP_REFUSED && request->position != 0) {
+        sim_fail(sim, "command %u is refused, but was applied", request->call.op);
+    }
+    if (message == NULL || message[0] == 0) {
+        sim_fail(sim, "request %u fails without a cause", request->call.op);
+    }
+}
+
+/* Positions rise along the commands of a key. */
+static void check_position(struct sim *sim, const struct sim_request *request)
+{
+    const struct sim_clients *clients = &sim->clients;
+    uint32_t key = request->call.key;
+    uint32_t count = clients->order_counts[key];
+    if (count >= 2 &&
+        clients->requests[clients->orders[key][count - 2]].position >= request->position) {
+        sim_fail(sim, "command %u has no later position than the one before it", request->call.op);
+    }
+}
+
+void sim_client_applied(struct sim_node *node, const struct sim_call *call, uint64_t position)
+{
+    struct sim *sim = node->sim;
+    struct sim_request *request = &sim->clients.requests[call->op];
+    if (op_of(request)->outcome == RS_OP_REFUSED) {
+        sim_fail(sim, "replica %u applies command %u, which was refused", node->id, call->op);
+    }
+    if (request->position == 0) {
+        request->position = position;
+        check_position(sim, request);
+    } else if (request->position != position) {
+        sim_fail(sim, "replica %u applies command %u in another slot", node->id, call->op);
+    }
+    if (request->open && request->node == node->id) {
+        if (call->op < node->last_applied_op) {
+            sim_fail(sim, "command %u is applied after a later one of its origin", call->op);
+        }
+        node->last_applied_op = call->op;
+    }
+}
+
+/* The requests of a process that dies are never answered. */
+void sim_clients_orphan(struct sim_node *node)
+{
+    struct sim_clients *clients = &node->sim->clients;
+    for (uint32_t i = 0; i < clients->count; i++) {
+        if (clients->requests[i].open && clients->requests[i].node == node->id) {
+            clients->requests[i].open = false;
+            clients->open--;
+        }
+    }
+}
+
+void sim_clients_check_history(struct sim *sim)
+{
+    const struct sim_clients *clients = &sim->clients;
+    const char *path = sim->options.history_path;
+    FILE *out = path != NULL ? fopen(path, "we") : NULL;
+    if (path != NULL &&
+        (out == NULL || !rs_history_write(clients->ops, clients->count, out) || fclose(out) != 0)) {
+        sim_fail(sim, "cannot write the history to %s", path);
+    }
+    rs_explanation why;
+    if (rs_history_check(clients->ops, clients->count, &why) != RS_HISTORY_LINEARIZABLE) {
+        sim_fail(sim, "the history is not linearizable: %s", why.text);
+    }
+}

@@ -1,0 +1,288 @@
+/* A random run: the seed picks the cluster, its limits, the load, and a mix of faults. */
+#include "tests/sim/sim.h"
+
+#define TIMEOUT_NS (10 * RINGSTAR_MS)
+
+enum fault {
+    BREAK_LINK,
+    ISOLATE,
+    SPLIT,
+    CUT_ONE_WAY,
+    CUT_PAIR,
+    HEAL,
+    PAUSE,
+    CRASH,
+    CRASH_ALL,
+    WIPE,
+    REVIVE,
+    TRANSFER,
+    RECONFIGURE,
+    FAULTS
+};
+
+struct mix {
+    uint32_t weights[FAULTS];
+    uint32_t total;
+    uint64_t fault_gap_ns;
+    uint64_t request_gap_ns;
+    uint32_t read_permille;
+    uint32_t max_burst;
+};
+
+#define PICK(sim, ...)                                                                             \
+    ((const uint64_t[]){__VA_ARGS__})[sim_random(sim) %                                            \
+                                      (sizeof(const uint64_t[]){__VA_ARGS__} / sizeof(uint64_t))]
+
+static void draw_settings(struct sim *sim)
+{
+    struct rs_settings *settings = &sim->plan.settings;
+    ringstar_config config = {.protocol = sim->options.protocol,
+                              .reads = sim->options.reads,
+                              .heartbeat_ns = TIMEOUT_NS / 4,
+                              .failure_timeout_ns = TIMEOUT_NS,
+                              .lease_ns = PICK(sim, TIMEOUT_NS / 2, TIMEOUT_NS, 3 * TIMEOUT_NS)};
+    config.lease_lag_ns = PICK(sim, TIMEOUT_NS / 2, TIMEOUT_NS);
+    config.lease_holders = sim_chance(sim, 200) ? sim_random(sim) : 0;
+    rs_settings_from_config(settings, &config);
+    settings->durable = sim_chance(sim, 650);
+    settings->window_entries = PICK(sim, 1, 2, 4, 16);
+    settings->window_bytes = PICK(sim, 128, 512, 2048);
+    settings->chunk_bytes = PICK(sim, 48, 200, 4096);
+    settings->queue_requests = PICK(sim, 4, 16, 64);
+    settings->queue_bytes = PICK(sim, SIM_MAX_COMMAND, 65536);
+    settings->reserve_rounds = PICK(sim, 4, 32, 1024, 1 << 22);
+}
+
+static void draw_plan(struct sim *sim)
+{
+    struct sim_plan *plan = &sim->plan;
+    draw_settings(sim);
+    plan->founders = (uint32_t)PICK(sim, 1, 2, 3, 3, 3, 3, 3, 4, 4, 5, 5, 5, 6, 7);
+    plan->founders = sim->options.replicas != 0 ? sim->options.replicas : plan->founders;
+    plan->ids = plan->founders;
+    plan->keys = (uint32_t)PICK(sim, 1, 2, SIM_KEYS);
+    plan->has_keys = sim_chance(sim, 800);
+    plan->ring_bytes = PICK(sim, 64, 512, 65536);
+    plan->max_padding = PICK(sim, 0, 100, SIM_MAX_COMMAND, SIM_MAX_COMMAND);
+    plan->filler = sim_between(sim, 0, SIM_MAX_FILLER);
+    plan->checkpoint_bytes = PICK(sim, 2000, 20000, 1 << 30);
+    plan->latency_ns = PICK(sim, 5000, 50000, 250000);
+    plan->sync_ns = PICK(sim, 10000, 100000, 500000);
+    plan->slow_ns = TIMEOUT_NS;
+    plan->duplicate_permille = (uint32_t)PICK(sim, 0, 0, 5, 50);
+    plan->spike_permille = (uint32_t)PICK(sim, 0, 0, 2, 20);
+    /* The margin is a twentieth of the lease, and two clocks can be off in opposite directions. */
+    plan->drift_ppm = (uint32_t)PICK(sim, 0, 24000);
+    if (sim->options.drift_percent != 0) {
+        plan->drift_ppm = sim->options.drift_percent * 10000;
+    }
+}
+
+static struct mix draw_mix(struct sim *sim)
+{
+    struct mix mix = {0};
+    mix.fault_gap_ns = PICK(sim, TIMEOUT_NS / 8, TIMEOUT_NS / 2, 2 * TIMEOUT_NS);
+    mix.request_gap_ns = PICK(sim, TIMEOUT_NS / 20, TIMEOUT_NS / 8, TIMEOUT_NS);
+    mix.read_permille = (uint32_t)PICK(sim, 100, 400, 700);
+    mix.max_burst = (uint32_t)PICK(sim, 1, 2, 8);
+    for (int fault = 0; fault < FAULTS; fault++) {
+        mix.weights[fault] = (uint32_t)PICK(sim, 0, 1, 4);
+    }
+    mix.weights[CRASH_ALL] = sim_chance(sim, 200);
+    mix.weights[HEAL] = (uint32_t)PICK(sim, 3, 8);
+    mix.weights[REVIVE] = (uint32_t)PICK(sim, 4, 10);
+    /* The comparison with Paxos needs a fixed set of acceptors, so half of the runs keep one. */
+    if (sim_chance(sim, 500)) {
+        mix.weights[WIPE] = 0;
+        mix.weights[RECONFIGURE] = 0;
+        mix.weights[CRASH] *= sim->plan.settings.durable;
+    }
+    if (mix.weights[RECONFIGURE] != 0) {
+        sim->plan.ids = (uint32_t)rs_min(sim->plan.founders + 2, SIM_IDS - 1);
+    }
+    for (int fault = 0; fault < FAULTS; fault++) {
+        mix.total += mix.weights[fault];
+    }
+    return mix;
+}
+
+static struct sim_node *any_node(struct sim *sim)
+{
+    return &sim->nodes[sim_between(sim, 1, sim->plan.ids)];
+}
+
+/* Faults do most to a leader, and to a candidate that is about to be one. */
+static struct sim_node *victim(struct sim *sim)
+{
+    struct sim_node *node = any_node(sim);
+    for (int tries = sim_chance(sim, 600) ? 8 : 0; tries > 0; tries--) {
+        if (node->replica != NULL && node->replica->group.lanes[0].role >= RS_CANDIDATE) {
+            break;
+        }
+        node = any_node(sim);
+    }
+    return node;
+}
+
+static void split(struct sim *sim, uint64_t side)
+{
+    SIM_TRACE(sim, "the network splits off %#llx", (unsigned long long)side);
+    for (uint32_t from = 1; from <= sim->plan.ids; from++) {
+        for (uint32_t to = 1; to <= sim->plan.ids; to++) {
+            sim_net_hold(sim, from, to, rs_has(side, from) != rs_has(side, to));
+        }
+    }
+}
+
+static void crash(struct sim *sim, struct sim_node *node, bool wipe)
+{
+    bool loses_state = wipe || !sim->plan.settings.durable;
+    if (node->replica == NULL || (loses_state && !sim_survives(sim, node->id))) {
+        return;
+    }
+    sim_node_stop(node, (enum sim_death)sim_between(sim, SIM_KILL, SIM_CLOSE), wipe);
+    if (sim_chance(sim, 400)) {
+        sim_node_start(node);
+    }
+}
+
+static void revive(struct sim *sim)
+{
+    for (uint32_t id = 1; id <= sim->plan.ids; id++) {
+        if (sim_chance(sim, 700)) {
+            sim->nodes[id].paused = false;
+            sim->nodes[id].next_ns = 0;
+            sim_node_start(&sim->nodes[id]);
+        }
+    }
+}
+
+static void reconfigure(struct sim *sim, struct sim_node *node)
+{
+    const struct rs_membership *membership = &node->replica->group.lanes[0].membership;
+    uint32_t id = any_node(sim)->id;
+    enum rs_admin_op op = RS_ADMIN_REMOVE;
+    if (!rs_has(membership->voters, id) && sim_chance(sim, 900)) {
+        op = rs_has(membership->all, id) ? RS_ADMIN_PROMOTE : RS_ADMIN_ADD;
+    }
+    sim_client_admin(node, op, id, sim_between(sim, TIMEOUT_NS, 4 * TIMEOUT_NS));
+}
+
+static void inject(struct sim *sim, enum fault fault)
+{
+    struct sim_node *node = victim(sim);
+    struct sim_node *other = any_node(sim);
+    switch (fault) {
+    case BREAK_LINK:
+        sim_net_break(sim, node->id, other->id, PICK(sim, 0, TIMEOUT_NS / 4));
+        break;
+    case ISOLATE:
+        split(sim, rs_bit(node->id) | (sim_chance(sim, 300) ? rs_bit(other->id) : 0));
+        break;
+    case SPLIT:
+        split(sim, sim_random(sim) & 0x3fe);
+        break;
+    case CUT_PAIR:
+    case CUT_ONE_WAY:
+        SIM_TRACE(sim, "the link between %u and %u is cut", node->id, other->id);
+        sim_net_hold(sim, node->id, other->id, fault == CUT_PAIR || sim_chance(sim, 500));
+        sim_net_hold(sim, other->id, node->id,
+                     fault == CUT_PAIR || !sim->links[node->id][other->id].held);
+        break;
+    case HEAL:
+        SIM_TRACE(sim, "the network heals");
+        sim_net_heal(sim);
+        break;
+    case PAUSE:
+        SIM_TRACE(sim, "%u is paused", node->id);
+        node->paused = node->replica != NULL;
+        break;
+    case CRASH:
+    case WIPE:
+        crash(sim, node, fault == WIPE);
+        break;
+    case CRASH_ALL:
+        for (uint32_t id = 1; id <= sim->plan.ids && sim->plan.settings.durable; id++) {
+            crash(sim, &sim->nodes[id], false);
+        }
+        break;
+    case TRANSFER:
+        if (node->replica != NULL) {
+            sim_client_admin(node, RS_ADMIN_TRANSFER, sim_chance(sim, 300) ? 0 : other->id,
+                             TIMEOUT_NS);
+        }
+        break;
+    case RECONFIGURE:
+        if (node->replica != NULL) {
+            reconfigure(sim, node);
+        }
+        break;
+    default:
+        revive(sim);
+    }
+}
+
+static void inject_any(struct sim *sim, const struct mix *mix)
+{
+    uint64_t draw = sim_random(sim) % mix->total;
+    int fault = 0;
+    for (; draw >= mix->weights[fault]; fault++) {
+        draw -= mix->weights[fault];
+    }
+    inject(sim, (enum fault)fault);
+}
+
+static void make_request(struct sim *sim, struct sim_node *node, bool is_read)
+{
+    struct sim_call call = {.key = (uint8_t)(sim_random(sim) % sim->plan.keys)};
+    /* A stale read is likeliest of what was just written. */
+    if (is_read && sim_chance(sim, 600)) {
+        call.key = (uint8_t)sim->clients.last_written_key;
+    }
+    call.other_key = sim_chance(sim, 100) ? (uint8_t)sim_between(sim, 0, SIM_KEYS) : call.key;
+    if (node->replica != NULL && sim->clients.count < SIM_MAX_OPS / 2) {
+        size_t padding = sim_between(sim, 0, sim->plan.max_padding);
+        sim_client_request(node, is_read, call, padding,
+                           PICK(sim, TIMEOUT_NS / 4, 3 * TIMEOUT_NS, 8 * TIMEOUT_NS));
+    }
+}
+
+/* After a write, reads elsewhere follow at about the time that it commits. */
+static void make_requests(struct sim *sim, const struct mix *mix)
+{
+    struct sim_node *node = any_node(sim);
+    for (uint64_t count = sim_between(sim, 1, mix->max_burst); count > 0; count--) {
+        make_request(sim, node, sim_chance(sim, mix->read_permille));
+    }
+    for (int i = 0; i < 3 && sim_chance(sim, mix->read_permille); i++) {
+        sim_run_until(sim, sim->now_ns + sim_between(sim, 0, 2 * sim->plan.latency_ns));
+        make_request(sim, any_node(sim), true);
+    }
+}
+
+void sim_run_seed(const struct sim_options *options, uint64_t *tallies)
+{
+    struct sim *sim = sim_create(options);
+    draw_plan(sim);
+    struct mix mix = draw_mix(sim);
+    sim_begin(sim);
+    sim_run_until(sim, PICK(sim, 0, TIMEOUT_NS / 2, TIMEOUT_NS / 2));
+
+    sim->faulty = true;
+    uint64_t end_ns = sim_between(sim, 8, 24) * TIMEOUT_NS;
+    uint64_t fault_ns = sim->now_ns;
+    uint64_t request_ns = sim->now_ns;
+    while (sim->now_ns < end_ns) {
+        sim_run_until(sim, rs_min(fault_ns, request_ns));
+        if (fault_ns <= request_ns) {
+            inject_any(sim, &mix);
+            fault_ns = sim->now_ns + sim_between(sim, 0, 2 * mix.fault_gap_ns);
+        } else {
+            make_requests(sim, &mix);
+            request_ns = sim->now_ns + sim_between(sim, 0, 2 * mix.request_gap_ns);
+        }
+    }
+    sim_check_liveness(sim);
+    sim_clients_check_history(sim);
+    sim_destroy(sim, tallies);
+}

@@ -1,0 +1,70 @@
+/* The words for protocols, read modes, messages and rare paths, in flags, scenarios and reports. */
+#include <string.h>
+
+#include "tests/sim/sim.h"
+
+const char *const sim_protocol_names[4] = {"raft-star", "mencius", "raft", "paxos"};
+const char *const sim_reads_names[4] = {"index", "quorum-lease", "leader-lease", "log"};
+
+const char *const sim_message_names[RS_MSG_TYPES] = {
+    [0] = "none",
+    [RS_MSG_APPEND] = "append",
+    [RS_MSG_ACK] = "ack",
+    [RS_MSG_VOTE_REQUEST] = "vote-request",
+    [RS_MSG_VOTE] = "vote",
+    [RS_MSG_FORWARD] = "forward",
+    [RS_MSG_READ_REQUEST] = "read-request",
+    [RS_MSG_READ_INDEX] = "read-index",
+    [RS_MSG_LEASE_REQUEST] = "lease-request",
+    [RS_MSG_LEASE_GRANT] = "lease-grant",
+    [RS_MSG_LAGGING] = "lagging",
+    [RS_MSG_SKIP] = "skip",
+    [RS_MSG_BEACON] = "beacon",
+    [RS_MSG_ADMIN] = "admin",
+    [RS_MSG_SNAPSHOT_REQUEST] = "snapshot-request",
+    [RS_MSG_SNAPSHOT_CHUNK] = "snapshot-chunk",
+    [RS_MSG_SNAPSHOT_CREDIT] = "snapshot-credit",
+};
+
+const char *const sim_tally_names[SIM_TALLIES] = {
+    [RS_TALLY_COMMAND] = "command-applied",
+    [RS_TALLY_ELECTION] = "election",
+    [RS_TALLY_READ_BY_LEASE] = "read-by-lease",
+    [RS_TALLY_READ_BY_INDEX] = "read-by-index",
+    [RS_TALLY_READ_BY_LOG] = "read-by-log",
+    [RS_TALLY_SNAPSHOT_SENT] = "snapshot-sent",
+    [RS_TALLY_SNAPSHOT_INSTALLED] = "snapshot-installed",
+    [RS_TALLY_SNAPSHOT_BROKEN] = "snapshot-broken-off",
+    [RS_TALLY_ADOPTED] = "extra-entries-adopted",
+    [RS_TALLY_TOO_SHORT] = "append-too-short",
+    [RS_TALLY_PADDED] = "padding",
+    [RS_TALLY_STAGED] = "staged-append",
+    [RS_TALLY_SUFFIX_DROPPED] = "suffix-dropped",
+    [RS_TALLY_DUPLICATE] = "duplicate-dropped",
+    [RS_TALLY_LOG_FULL] = "log-full",
+    [RS_TALLY_WINDOW_FULL] = "window-full",
+    [RS_TALLY_READMITTED] = "readmitted",
+    [RS_TALLY_RECONFIGURED] = "membership-change",
+    [RS_TALLY_TRANSFER] = "transfer",
+    [RS_TALLY_READ_WAITED] = "lease-read-waited",
+    [RS_TALLY_LEASE_DENIED] = "lease-denied",
+    [RS_TALLY_EARLY] = "early-execution",
+    [RS_TALLY_REVOKED] = "revoked-value-voided",
+    [RS_TALLY_LANE_FILLED] = "lane-filled",
+    [SIM_TALLY_TORN] = "unsynced-record-lost",
+    [SIM_TALLY_CHECKPOINT] = "checkpoint",
+    [SIM_TALLY_PHASE_ONE] = "paxos-phase-one-checked",
+    [SIM_TALLY_REFUSED] = "request-refused",
+    [SIM_TALLY_UNKNOWN] = "request-unknown",
+    [SIM_TALLY_MAJORITY_LOST] = "majority-lost",
+};
+
+int sim_find_name(const char *const *names, size_t count, const char *name)
+{
+    for (size_t i = 0; i < count; i++) {
+        if (strcmp(names[i], name) == 0) {
+            return (int)i;
+        }
+    }
+    return -1;
+}

@@ -1,0 +1,151 @@
+/* The claim that Raft* refines MultiPaxos, as a running check.
+ *
+ * A term is a ballot, an index an instance, and a log whose last entry has term b is a vote at
+ * ballot b for every value in it. Votes are kept as history once they are synced. Each step must
+ * then be a legal Paxos step (Phase1Succeed, Phase2a, Phase2b, Learn) or change nothing that Paxos
+ * sees. */
+#include <inttypes.h>
+
+#include "tests/sim/checks.h"
+
+static bool applies(const struct sim *sim)
+{
+    return sim->options.protocol != RINGSTAR_PROTOCOL_RAFT && !sim->checks->reconfigured;
+}
+
+static struct sim_lane_history *history_of(const struct sim_node *node, const struct rs_lane *lane)
+{
+    return &node->sim->checks->lanes[lane->number];
+}
+
+/* What the leader of a ballot proposed at an index, or knew to be chosen there. */
+static uint64_t value_at(struct sim_lane_history *history, struct sim_ballot *ballot,
+                         uint64_t index)
+{
+    return index <= ballot->first ? sim_slot_at(&history->chosen, index)->value
+                                  : sim_slot_at(&ballot->slots, index - ballot->first)->value;
+}
+
+void sim_acceptors_of(const struct sim_node *node, struct sim_acceptor *acceptors)
+{
+    const struct rs_group *group = &node->replica->group;
+    for (uint32_t i = 0; i < RS_MAX_LANES; i++) {
+        const struct rs_lane *lane = i < group->count ? &group->lanes[i] : NULL;
+        acceptors[i] =
+            lane == NULL ? (struct sim_acceptor){0}
+                         : (struct sim_acceptor){lane->term, rs_lane_ballot(lane), lane->log.last};
+    }
+}
+
+void sim_check_durable(struct sim_node *node, const struct sim_acceptor *acceptors)
+{
+    for (uint32_t i = 0; i < node->replica->group.count && node->sim->checks != NULL; i++) {
+        struct sim_lane_history *history = &node->sim->checks->lanes[i];
+        struct sim_ballot *ballot = sim_find_ballot(history, acceptors[i].ballot);
+        history->promised[node->id] = rs_max(history->promised[node->id], acceptors[i].promise);
+        if (ballot != NULL) {
+            ballot->voted[node->id] = rs_max(ballot->voted[node->id], acceptors[i].last);
+        }
+    }
+}
+
+/* Phase1Succeed: a majority has promised, and each value is the one with the highest ballot in it.
+ */
+void sim_paxos_check_phase_one(struct sim_node *node, const struct rs_lane *lane,
+                               const struct sim_shadow *before, struct sim_ballot *ballot)
+{
+    struct sim *sim = node->sim;
+    struct sim_lane_history *history = history_of(node, lane);
+    struct sim_promise *promises = history->promises[node->id];
+    if (!applies(sim)) {
+        return;
+    }
+    promises[node->id] = (struct sim_promise){lane->term, before->ballot, before->last};
+    uint64_t quorum = 0;
+    uint64_t last = 0;
+    for (uint32_t id = 1; id <= sim->plan.founders; id++) {
+        if (rs_has(lane->election.granted, id) && promises[id].term >= lane->term) {
+            quorum |= rs_bit(id);
+            last = promises[id].term == lane->term ? rs_max(last, promises[id].last) : last;
+        }
+    }
+    if (2 * rs_count(quorum) <= sim->plan.founders) {
+        sim_fail(sim, "replica %u leads without a majority of promises", node->id);
+    }
+    for (uint64_t index = ballot->first + 1; index <= last; index++) {
+        uint64_t best = 0;
+        for (uint32_t id = 1; id <= sim->plan.founders; id++) {
+            if (rs_has(quorum, id) && promises[id].term > lane->term) {
+                return; /* a later vote for this candidate has replaced the record of this one */
+            }
+            best = rs_has(quorum, id) && promises[id].last >= index
+                       ? rs_max(best, promises[id].ballot)
+                       : best;
+        }
+        if (index > ballot->last || value_at(history, ballot, index) !=
+                                        value_at(history, sim_find_ballot(history, best), index)) {
+            sim_fail(sim, "leader %u has not adopted the highest-ballot value at index %" PRIu64,
+                     node->id, index);
+        }
+    }
+    sim->tallies[SIM_TALLY_PHASE_ONE]++;
+}
+
+/* Phase2a: no other value has been chosen at a lower ballot, or ever can be. */
+void sim_paxos_check_proposal(struct sim_node *node, const struct rs_lane *lane,
+                              struct sim_ballot *ballot, uint64_t index)
+{
+    struct sim *sim = node->sim;
+    struct sim_lane_history *history = history_of(node, lane);
+    for (size_t at = 0; at < history->ballot_count && applies(sim); at++) {
+        struct sim_ballot *earlier = &history->ballots[at];
+        if (earlier->term >= ballot->term || index > earlier->last ||
+            value_at(history, earlier, index) == value_at(history, ballot, index)) {
+            continue;
+        }
+        uint32_t never = 0;
+        for (uint32_t id = 1; id <= sim->plan.founders; id++) {
+            never += history->promised[id] > earlier->term && earlier->voted[id] < index;
+        }
+        if (2 * never <= sim->plan.founders) {
+            sim_fail(sim, "leader %u proposes a value at index %" PRIu64 " that is not safe",
+                     node->id, index);
+        }
+    }
+}
+
+/* Phase2b or Learn: a follower's log changes only by a vote at the ballot that it has promised,
+ * which erases nothing, or by learning chosen values. Log matching shows that the values are the
+ * leader's. */
+void sim_paxos_check_accept(struct sim_node *node, const struct rs_lane *lane,
+                            const struct sim_shadow *before, uint64_t first_changed)
+{
+    bool changed = first_changed <= lane->log.last;
+    bool learned = changed && first_changed <= lane->commit;
+    if (node->sim->options.protocol == RINGSTAR_PROTOCOL_RAFT) {
+        return;
+    }
+    if (lane->log.last < before->last && !learned) {
+        sim_fail(node->sim, "replica %u has shortened its log without learning a value", node->id);
+    }
+    if (changed && lane->log.last > lane->commit && rs_lane_ballot(lane) < before->term) {
+        sim_fail(node->sim, "replica %u votes at ballot %" PRIu64 " after promising %" PRIu64,
+                 node->id, rs_lane_ballot(lane), before->term);
+    }
+}
+
+/* Learn: a majority has voted for the value at one ballot. */
+void sim_paxos_check_chosen(struct sim_node *node, const struct rs_lane *lane, uint64_t index)
+{
+    struct sim *sim = node->sim;
+    const struct sim_ballot *ballot = sim_find_ballot(history_of(node, lane), lane->term);
+    uint32_t votes = 0;
+    for (uint32_t id = 1; id <= sim->plan.founders; id++) {
+        bool own = id == node->id && !sim->plan.settings.durable;
+        votes += own || ballot->voted[id] >= index;
+    }
+    if (applies(sim) && 2 * votes <= sim->plan.founders) {
+        sim_fail(sim, "leader %u commits index %" PRIu64 ", for which no majority has voted",
+                 node->id, index);
+    }
+}

@@ -1,0 +1,309 @@
+/* The simulator: replicas, their links, disks and clients in virtual time, all drawn from one seed.
+ */
+#ifndef SIM_SIM_H
+#define SIM_SIM_H
+
+#include "runtime/replica/state.h"
+#include "tests/history/history.h"
+
+#define SIM_IDS 10 /* replica ids run from 1 to 9 */
+#define SIM_KEYS 6
+#define SIM_MAX_OPS 8192
+#define SIM_MAX_COMMAND 1500
+#define SIM_MAX_FILLER 3000
+
+/* What a run is asked to be. Whatever is left at 0 is drawn from the seed. */
+struct sim_options {
+    uint64_t seed;
+    ringstar_protocol protocol;
+    ringstar_reads reads;
+    uint32_t replicas;
+    uint32_t drift_percent; /* how far a clock's rate may be off, if beyond the margin */
+    bool trace;
+    const char *history_path;
+};
+
+/* ---- network.c ---- */
+
+enum sim_packet_kind { SIM_MESSAGE, SIM_UP, SIM_DOWN };
+
+struct sim_packet {
+    struct sim_packet *next;
+    uint64_t due_ns;
+    uint64_t epoch; /* SIM_UP: the connection, and the sender's incarnation */
+    uint64_t incarnation;
+    size_t size;
+    enum sim_packet_kind kind;
+    _Alignas(8) uint8_t data[];
+};
+
+/* One direction between two replicas. */
+struct sim_link {
+    struct sim_packet *head;
+    struct sim_packet *tail;
+    size_t bytes;
+    uint64_t epoch;        /* of the connection, or 0 if there is none */
+    uint64_t sender_epoch; /* the connection that the sender believes in */
+    uint64_t change_ns;    /* when to connect, or to give up on a silent connection */
+    uint64_t latency_ns;
+    uint32_t dropped_types; /* scenarios: messages of these types vanish */
+    bool held;              /* a partition: nothing gets through */
+};
+
+/* ---- machine.c ---- */
+
+struct sim_state {
+    uint64_t values[SIM_KEYS];
+    uint32_t counts[SIM_KEYS]; /* commands that have touched each key */
+};
+
+enum sim_job_kind { SIM_JOB_NONE, SIM_JOB_SNAPSHOT, SIM_JOB_CHECKPOINT, SIM_JOB_RESTORE };
+
+/* What the runtime does on a background thread. */
+struct sim_job {
+    enum sim_job_kind kind;
+    enum rs_stream_state state;
+    bool fails;
+    bool ended; /* a restore has had its last byte */
+    uint64_t detach_ns;
+    uint64_t ready_ns;
+    size_t at;
+    size_t size;
+    size_t room;
+    uint8_t bytes[sizeof(struct sim_state) + SIM_MAX_FILLER];
+};
+
+/* ---- disk.c ---- */
+
+struct sim_record {
+    struct sim_record *next;
+    size_t size;
+    _Alignas(8) uint8_t data[];
+};
+
+struct sim_snapshot {
+    struct sim_record *base;
+    struct sim_state state;
+    uint64_t first; /* the number of the first record after it */
+};
+
+/* What a record says of one lane as a Paxos acceptor. */
+struct sim_acceptor {
+    uint64_t promise;
+    uint64_t ballot;
+    uint64_t last;
+};
+
+struct sim_disk {
+    struct sim_snapshot snapshot;
+    struct sim_snapshot checkpoint; /* being written */
+    struct sim_record *records;
+    struct sim_record *last_record;
+    uint64_t first; /* the number of `records` */
+    uint64_t next;
+    size_t since_checkpoint;
+
+    struct sim_record *unsynced;
+    bool installs;
+    struct sim_state installed;
+    struct sim_acceptor acceptors[RS_MAX_LANES];
+    uint64_t sync_ns;
+};
+
+/* ---- node.c ---- */
+
+struct sim_node {
+    struct sim *sim;
+    uint32_t id;
+    struct rs_replica *replica; /* NULL while it is down */
+    uint64_t incarnation;       /* 0 if it never ran, or lost its state */
+    uint64_t boot;
+    bool paused;
+    bool has_state;
+    uint64_t wake_ns;
+    uint64_t next_ns; /* of anything that it has to do; 0 if that must be worked out again */
+    uint64_t clock_offset_ns;
+    uint64_t clock_ppm;
+    uint32_t last_applied_op;
+    struct sim_state state;
+    struct sim_job job;
+    struct sim_disk disk;
+};
+
+/* ---- clients.c ---- */
+
+/* The start of a command or query; padding follows. */
+struct sim_call {
+    uint32_t op;
+    uint8_t key;
+    uint8_t other_key; /* also touched; SIM_KEYS for all keys */
+    uint16_t zero;
+};
+
+struct sim_request {
+    struct sim *sim;
+    struct sim_call call;
+    uint32_t node;
+    uint64_t boot;
+    uint64_t started_ns;
+    uint64_t deadline_ns;
+    uint64_t position; /* 0 until it has been applied somewhere */
+    bool open;
+    bool must_succeed;
+};
+
+struct sim_clients {
+    struct sim_request requests[SIM_MAX_OPS];
+    rs_op ops[SIM_MAX_OPS];
+    uint32_t count;
+    uint32_t open;
+    uint64_t ticks;                         /* the history's clock */
+    uint32_t orders[SIM_KEYS][SIM_MAX_OPS]; /* the commands of each key, as first applied */
+    uint32_t order_counts[SIM_KEYS];
+    uint32_t last_written_key;
+    uint32_t failed;
+    uint32_t slow_writes;
+    uint64_t longest_ns[2]; /* of reads, and of writes */
+};
+
+/* The mix of one run. */
+struct sim_plan {
+    struct rs_settings settings;
+    uint32_t founders;
+    uint32_t ids; /* the founders, and spare ids for new members */
+    uint32_t keys;
+    bool has_keys;
+    bool scripted; /* a scenario: no jitter, and nothing fails by chance */
+    bool manual_elections;
+    size_t ring_bytes;
+    size_t max_padding;
+    size_t filler;
+    size_t checkpoint_bytes;
+    uint64_t latency_ns;
+    uint64_t sync_ns;
+    uint64_t slow_ns; /* a write that takes longer counts as slow */
+    uint32_t drift_ppm;
+    uint32_t duplicate_permille;
+    uint32_t spike_permille;
+};
+
+struct sim_checks;
+
+/* Things that only the simulator sees, counted after the replicas' own tallies. */
+enum sim_tally {
+    SIM_TALLY_TORN = RS_TALLIES,
+    SIM_TALLY_CHECKPOINT,
+    SIM_TALLY_PHASE_ONE,
+    SIM_TALLY_REFUSED,
+    SIM_TALLY_UNKNOWN,
+    SIM_TALLY_MAJORITY_LOST,
+    SIM_TALLIES
+};
+
+struct sim {
+    struct sim_options options;
+    struct sim_plan plan;
+    uint64_t random;
+    uint64_t now_ns;
+    uint64_t epochs;
+    uint64_t links_change_ns;
+    uint64_t fingerprint; /* of everything that was delivered, and when */
+    bool faulty;
+    uint64_t tallies[SIM_TALLIES];
+    uint64_t bytes_sent[RS_MSG_TYPES];
+    struct sim_node nodes[SIM_IDS];
+    struct sim_link links[SIM_IDS][SIM_IDS];
+    struct sim_checks *checks; /* NULL while nothing is checked */
+    uint8_t *record_buffer;
+    struct sim_clients clients;
+};
+
+/* world.c */
+struct sim *sim_create(const struct sim_options *options);
+/* Fills the plan for a run whose every event is scripted, with the runtime's defaults. */
+void sim_plan_scripted(struct sim *sim, uint32_t founders, bool durable);
+void sim_begin(struct sim *sim);
+void sim_run_until(struct sim *sim, uint64_t time_ns);
+void sim_destroy(struct sim *sim, uint64_t *tallies);
+uint64_t sim_random(struct sim *sim);
+uint64_t sim_between(struct sim *sim, uint64_t low, uint64_t high);
+bool sim_chance(struct sim *sim, uint32_t permille);
+void *sim_alloc(size_t size);
+uint64_t sim_tally(const struct sim *sim, uint32_t tally);
+__attribute__((format(printf, 2, 3))) void sim_print(const struct sim *sim, const char *format,
+                                                     ...);
+__attribute__((format(printf, 2, 3), noreturn)) void sim_fail(const struct sim *sim,
+                                                              const char *format, ...);
+#define SIM_TRACE(sim, ...) ((sim)->options.trace ? sim_print(sim, __VA_ARGS__) : (void)0)
+
+/* network.c */
+void *sim_net_reserve(void *node, uint32_t peer, size_t size);
+size_t sim_net_backlog(void *node, uint32_t peer);
+void sim_net_deliver(struct sim_node *node);
+uint64_t sim_net_next(const struct sim_node *node);
+void sim_net_maintain(struct sim *sim);
+void sim_net_break(struct sim *sim, uint32_t a, uint32_t b, uint64_t notice_ns);
+void sim_net_hold(struct sim *sim, uint32_t from, uint32_t to, bool held);
+void sim_net_heal(struct sim *sim);
+void sim_net_detach(struct sim_node *node, bool silently);
+
+/* machine.c */
+void sim_machine_connect(struct rs_host *host, bool has_keys);
+uint64_t sim_machine_query(const struct sim_node *node, const struct sim_call *call);
+void sim_job_start(struct sim_node *node, enum sim_job_kind kind);
+uint64_t sim_job_next(const struct sim_node *node);
+
+/* disk.c */
+void sim_disk_complete(struct sim_node *node);
+void sim_disk_write(struct sim_node *node);
+void sim_disk_crash(struct sim_node *node);
+void sim_disk_recover(struct sim_node *node);
+void sim_disk_wipe(struct sim_disk *disk);
+
+/* node.c */
+enum sim_death { SIM_KILL, SIM_POWER_OFF, SIM_CLOSE };
+void sim_node_start(struct sim_node *node);
+void sim_node_stop(struct sim_node *node, enum sim_death death, bool wipe);
+void sim_node_pass(struct sim_node *node);
+uint64_t sim_node_next(struct sim_node *node);
+uint64_t sim_node_clock(const struct sim_node *node);
+void sim_node_poke(struct sim_node *node);
+
+/* clients.c */
+struct sim_request *sim_client_request(struct sim_node *node, bool is_read, struct sim_call call,
+                                       size_t padding, uint64_t timeout_ns);
+struct sim_request *sim_client_admin(struct sim_node *node, enum rs_admin_op op, uint32_t id,
+                                     uint64_t timeout_ns);
+void sim_client_end(struct sim_request *request, ringstar_code code, uint64_t observed,
+                    const char *message);
+void sim_client_applied(struct sim_node *node, const struct sim_call *call, uint64_t position);
+void sim_clients_orphan(struct sim_node *node);
+void sim_clients_check_history(struct sim *sim);
+
+/* checks.c */
+struct sim_checks *sim_checks_create(void);
+void sim_checks_destroy(struct sim_checks *checks);
+void sim_check_node(struct sim_node *node);
+void sim_check_started(struct sim_node *node);
+void sim_check_sent(struct sim_node *node, uint32_t peer, const struct rs_header *message);
+void sim_check_durable(struct sim_node *node, const struct sim_acceptor *acceptors);
+void sim_acceptors_of(const struct sim_node *node, struct sim_acceptor *acceptors);
+
+/* liveness.c */
+bool sim_survives(const struct sim *sim, uint32_t wiped);
+void sim_check_liveness(struct sim *sim);
+
+/* The three kinds of run, in faults.c, scenario.c and elections.c. Each exits if a check fails. */
+void sim_run_seed(const struct sim_options *options, uint64_t *tallies);
+void sim_run_scenario(const struct sim_options *options, const char *path, uint64_t *tallies);
+void sim_compare_elections(uint64_t first_seed, uint64_t last_seed, uint32_t replicas);
+
+/* names.c */
+extern const char *const sim_protocol_names[4];
+extern const char *const sim_reads_names[4];
+extern const char *const sim_tally_names[SIM_TALLIES];
+extern const char *const sim_message_names[RS_MSG_TYPES];
+/* The place of `name` among `count` names, or -1. */
+int sim_find_name(const char *const *names, size_t count, const char *name);
+
+#endif
