@@ -1,0 +1,24 @@
+# The examples, and the program that the C blocks of the embedding guide make up.
+
+EXAMPLES := $(patsubst %.c,$(B)/%,$(wildcard examples/*.c))
+all: $(EXAMPLES)
+
+$(EXAMPLES): $(B)/examples/%: $(B)/obj/examples/%.o $(B)/libringstar.a
+	@mkdir -p $(@D)
+	$(LINK) $(LIB_LIBS)
+
+$(B)/examples/ledger.c: docs/embedding.md
+	@mkdir -p $(@D)
+	awk '/^```/ { inside = $$0 == "```c"; if (inside) print "#line", NR + 1, "\"$<\""; next } inside' $< > $@
+
+$(B)/examples/ledger: $(call objects,$(B)/examples/ledger.c) $(B)/libringstar.a
+	$(LINK) $(LIB_LIBS)
+
+.PHONY: examples
+examples: $(EXAMPLES) $(B)/examples/ledger
+
+TEST_SUITES += test-examples
+.PHONY: test-examples
+test-examples:
+	$(MAKE) VARIANT=asan examples
+	RINGSTAR_BUILD=build/asan $(CLUSTER_RUN) examples

@@ -1,0 +1,124 @@
+"""A replica that has fallen out of the log catches up by one snapshot, whatever goes wrong."""
+
+import signal
+
+from harness import EMULATED, MIB, SOAK, ClusterTest, Code, report, wait_for
+
+LOG_MIB = 16
+
+
+class Snapshots(ClusterTest):
+    def found_with_short_log(self, **settings):
+        return self.found(log_bytes=f"{LOG_MIB}MiB", **settings)
+
+    def outrun_the_log(self, cluster, mebibytes=LOG_MIB + 6):
+        writer = cluster.live[0]
+        for _ in range(mebibytes):
+            writer.eventually("grow")
+
+    def catches_up_once(self, cluster, replica, **settings):
+        replica.start(**settings)
+        replica.eventually("read", 0)
+        replica.await_voter()
+        cluster.load()
+        cluster.await_progress()
+        summary = cluster.verify()
+        status = replica.status()
+        self.assertEqual((status.restores, status.snapshots_installed), (1, 1))
+        return summary
+
+    def cluster_with_a_laggard(self, **settings):
+        cluster = self.found_with_short_log(**settings)
+        laggard = cluster.follower()
+        laggard.kill()
+        self.outrun_the_log(cluster)
+        cluster.load()
+        return cluster, laggard
+
+    def test_a_replica_far_behind_catches_up_once_and_keeps_the_snapshot(self):
+        cluster, laggard = self.cluster_with_a_laggard(durable=True)
+        self.catches_up_once(cluster, laggard)
+        laggard.kill()
+        laggard.start()
+        cluster.verify()
+        self.assertEqual(laggard.status().restores, 0)
+
+    def test_a_mencius_replica_far_behind_catches_up_once(self):
+        self.catches_up_once(*self.cluster_with_a_laggard(durable=True, protocol="mencius"))
+
+    def test_a_replica_whose_log_conflicts_with_the_snapshot_catches_up_once(self):
+        cluster = self.found_with_short_log(durable=True, failure_timeout="3s")
+        old_leader = cluster.leader()
+        followers = cluster.others(old_leader)
+        for follower in followers:
+            follower.pause()
+        syncs = old_leader.status().log_syncs
+        orphan = old_leader.attempt("swap", 1, seconds=0.2)
+        self.assertEqual(orphan.code, Code.UNKNOWN)
+        wait_for("the orphan to be synced", lambda: old_leader.status().log_syncs > syncs)
+        status = old_leader.status()
+        self.assertGreater(status.last_index, status.commit_index)
+        for replica in cluster.replicas:
+            replica.kill()
+        cluster.start(followers)
+        self.outrun_the_log(cluster)
+        old_leader.start()
+        self.assertEqual(old_leader.eventually("read", 1).observed, 0)
+        cluster.verify()
+        self.assertEqual(old_leader.status().restores, 1)
+
+    def test_a_replica_that_crashes_in_an_install_catches_up_once(self):
+        cluster, laggard = self.cluster_with_a_laggard(durable=True)
+        laggard.launch(die_in_restore=1)
+        laggard.await_exit(-signal.SIGKILL)
+        self.catches_up_once(cluster, laggard)
+
+    def test_a_transfer_whose_sender_dies_is_finished_by_another(self):
+        cluster = self.found_with_short_log(size=5)
+        laggard = cluster.follower()
+        laggard.kill()
+        self.outrun_the_log(cluster)
+        senders = cluster.live
+        for sender in senders:
+            sender.ask("die-in-snapshot", 1)
+        laggard.start()
+        dead = wait_for("a sender to die", lambda: [s for s in senders if s.process.poll()])[0]
+        dead.await_exit(-signal.SIGKILL)
+        for sender in cluster.others(laggard):
+            sender.ask("die-in-snapshot", 0)
+        laggard.await_voter()
+        cluster.verify()
+        self.assertEqual(laggard.status().snapshots_installed, 1)
+
+    def test_a_large_state_moves_without_a_second_copy_or_a_stall(self):
+        mebibytes = (256 if SOAK else 32) if EMULATED else (1024 if SOAK else 128)
+        cluster = self.found_with_short_log(failure_timeout="5s")
+        self.outrun_the_log(cluster, mebibytes)
+        leader, joiner = cluster.leader(), cluster.follower()
+        term = leader.status().term
+        joiner.kill()
+        senders = cluster.live
+        peaks = [sender.memory("VmHWM") for sender in senders]
+        cluster.load()
+
+        joiner.start(restore_ms_per_mib=max(1, 2000 // mebibytes))
+        wait_for("the restore to begin", lambda: joiner.status().restores)
+        writes = 0
+        while True:
+            for sender in senders:
+                sender.must("swap", 0)
+            if joiner.status().snapshots_installed:
+                break
+            writes += len(senders)
+        joiner.await_voter()
+        summary = cluster.verify()
+
+        growth = max(sender.memory("VmHWM") - peak for sender, peak in zip(senders, peaks))
+        excess = joiner.memory("VmHWM") - max(peaks)
+        report(f"{mebibytes} MiB state: {writes} one-at-a-time writes ended during the install; "
+               f"peak memory: sender {growth / MIB:+.1f} MiB, receiver {excess / MIB:+.1f} MiB")
+        self.assertGreaterEqual(summary.ballast_mib, mebibytes)
+        self.assertGreaterEqual(writes, 4)
+        self.assertLess(max(growth, excess), 16 * MIB)
+        self.assertEqual(joiner.status().restores, 1)
+        self.assertEqual(leader.status().term, term)
