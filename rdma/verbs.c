@@ -51,7 +51,7 @@ static void verbs_unlisten(struct rs_site *site)
     if (!listener)
         return;
     struct rdma_event_channel *events = listener->channel;
-    rdma_destroy_id(listener);
+    rs_device_release(listener->context, listener);
     rdma_destroy_event_channel(events);
     site->listener = NULL;
     site->fd = -1;
@@ -100,6 +100,7 @@ static const char *verbs_listen(struct rs_site *site)
     bool listening =
         rdma_bind_addr(listener, &site->endpoint.any) == 0 && rdma_listen(listener, BACKLOG) == 0;
     int error = errno;
+    listener->context = rs_device_hold(listener->verbs);
     const char *cause =
         listening ? check_device(site, listener->verbs) : explain_listen_failure(site);
     if (cause)
@@ -115,7 +116,7 @@ static void verbs_destroy(struct rs_link *link)
     struct rs_verbs_link *verbs = rs_verbs_of(link);
     rs_verbs_dismantle(verbs);
     if (verbs->id)
-        rdma_destroy_id(verbs->id);
+        rs_device_release(verbs->device, verbs->id);
     if (verbs->events)
         rdma_destroy_event_channel(verbs->events);
     free(verbs);
@@ -163,6 +164,7 @@ static struct rs_link *accept_request(struct rs_site *site, struct rdma_cm_id *i
         return NULL;
     }
     verbs->id = id;
+    verbs->device = rs_device_hold(id->verbs);
     const char *cause = open_link_events(verbs);
     if (!cause && rdma_migrate_id(id, verbs->events) != 0)
         cause = strerror(errno);
@@ -182,6 +184,8 @@ static struct rs_link *verbs_accept(struct rs_site *site)
         return NULL;
     if (event.type == RDMA_CM_EVENT_CONNECT_REQUEST)
         return accept_request(site, event.id);
+    if (event.type == RDMA_CM_EVENT_DEVICE_REMOVAL)
+        rs_device_mark_removed(listener->context);
     if (event.type == RDMA_CM_EVENT_DEVICE_REMOVAL || event.type == RDMA_CM_EVENT_ADDR_CHANGE) {
         verbs_unlisten(site);
         rs_cause(site->cause, "the RDMA device of %s has gone; waiting for it", site->address);
@@ -208,6 +212,7 @@ static const char *handle(struct rs_verbs_link *verbs, enum rdma_cm_event_type t
 {
     switch (type) {
     case RDMA_CM_EVENT_ADDR_RESOLVED:
+        verbs->device = rs_device_hold(verbs->id->verbs);
         return rdma_resolve_route(verbs->id, RESOLVE_MS) == 0 ? NULL : strerror(errno);
     case RDMA_CM_EVENT_ROUTE_RESOLVED:
         return join(verbs, rdma_connect);
@@ -224,6 +229,7 @@ static const char *handle(struct rs_verbs_link *verbs, enum rdma_cm_event_type t
     case RDMA_CM_EVENT_DISCONNECTED:
         return RS_PEER_CLOSED;
     case RDMA_CM_EVENT_DEVICE_REMOVAL:
+        rs_device_mark_removed(verbs->device);
         return "the RDMA device was removed";
     default:
         return rdma_event_str(type);

@@ -23,6 +23,7 @@ struct rs_verbs_link {
 
     struct rdma_event_channel *events;
     struct rdma_cm_id *id;
+    struct rs_device *device;
     struct ibv_pd *domain; /* its own, so that no other connection's key works here */
     struct ibv_comp_channel *completions;
     struct ibv_cq *queue;
@@ -35,6 +36,13 @@ static inline struct rs_verbs_link *rs_verbs_of(struct rs_link *link)
 {
     return (struct rs_verbs_link *)link;
 }
+
+/* Counts an id as a user of its device. NULL, which the next two accept, if it has none. */
+struct rs_device *rs_device_hold(struct ibv_context *context);
+void rs_device_mark_removed(struct rs_device *device);
+
+/* Destroys the id, after all else that was made on its device. */
+void rs_device_release(struct rs_device *device, struct rdma_cm_id *id);
 
 /* Makes the queue pair, once `id` has a device. rs_verbs_dismantle() undoes any part of it. */
 const char *rs_verbs_build(struct rs_verbs_link *verbs);
