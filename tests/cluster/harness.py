@@ -29,6 +29,7 @@ EMULATED = TRANSPORT == "verbs"
 PATIENCE_S = 120 if SOAK or EMULATED else 40  # for anything that must happen in the end
 KEYS = 8
 MIB = 1 << 20
+LOG_MIB = 16
 
 T = TypeVar("T")
 Answer = SimpleNamespace
@@ -242,6 +243,7 @@ class Cluster:
         self.prefix: list[str] = []
         self.program = BUILD / "test-replica"
         self.settings = {"transport": TRANSPORT, "cpu": "any", "secret_file": self.secret("secret"),
+                         "log_bytes": LOG_MIB * MIB,
                          "failure_timeout": "2s" if EMULATED else "1s"} | settings
         self.replicas = [Replica(self, number) for number in range(1, size + 1)]
         for replica in self.replicas:
@@ -308,6 +310,18 @@ class Cluster:
             replica.load(count=count, **plan)
         for replica in replicas:
             self.drain(replica)
+
+    def outrun_the_log(self, ballast_mib: int = 4) -> None:
+        """Grows the state, and then writes more than the log holds."""
+        writer = self.live[0]
+        for _ in range(ballast_mib):
+            writer.eventually("grow")
+        goal = writer.status().ok + 4 * (LOG_MIB + 2)
+
+        def written() -> bool:
+            self.burst([writer], goal - writer.status().ok, size=MIB // 4, window=4)
+            return bool(writer.status().ok >= goal)
+        wait_for("the log to wrap", written)
 
     def drain(self, replica: Replica) -> None:
         """Waits for a load to end, for as long as it keeps moving."""

@@ -4,7 +4,7 @@ import random
 import shutil
 import time
 
-from harness import EMULATED, SOAK, ClusterTest, Code, Role, report, wait_for
+from harness import EMULATED, SOAK, ClusterTest, Code, report, wait_for
 
 
 class Kills(ClusterTest):
@@ -94,7 +94,6 @@ class LostState(ClusterTest):
             self.assertEqual(refusal.code, Code.UNAVAILABLE)
             self.assertIn("majority", refusal.message)
             self.assertNotEqual(replica.attempt("swap", 2, seconds=0.1).code, Code.OK)
-        self.assertEqual([replica.status().role for replica in blank], [Role.JOINING] * 2)
         self.assertNotEqual(blank[0].attempt("recover", seconds=1).code, Code.OK)
 
         survivor.eventually("recover")

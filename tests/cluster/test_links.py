@@ -47,11 +47,10 @@ class Shutdown(ClusterTest):
             cluster.close()
 
     def test_closing_both_ends_of_a_snapshot_transfer(self):
-        cluster = self.found(log_bytes="16MiB")
+        cluster = self.found()
         joiner = cluster.follower()
         joiner.kill()
-        for _ in range(22):
-            cluster.live[0].eventually("grow")
+        cluster.outrun_the_log(22)
         for receiver_closes_first in (True, False):
             joiner.start(restore_ms_per_mib=500)
             wait_for("the restore to begin", lambda: joiner.status().restores)

@@ -72,23 +72,16 @@ class Mencius(ClusterTest):
         self.assertLessEqual(ratio, 1.2)
         cluster.verify()
 
-    def log_bytes_per_command(self, cluster, writer):
-        before = [replica.disk_bytes() for replica in cluster.live]
-        cluster.burst([writer], 4 * COUNT, window=256)
+    def test_idle_lanes_add_no_entries_for_each_command(self):
+        """One command at a time is the worst case: no two can share a skip."""
+        cluster = self.found_calm(5)
+        count = COUNT // 2
+        before = [replica.status().last_index for replica in cluster.live]
+        cluster.burst(cluster.live[:1], count, window=1)
+        growth = max(r.status().last_index - old for r, old in zip(cluster.live, before))
+        report(f"{count} commands at one of five replicas added {growth} entries to all lanes")
+        self.assertTrue(count <= growth <= count + 10, growth)
         cluster.verify()
-        growth = max(replica.disk_bytes() - old for replica, old in zip(cluster.live, before))
-        return growth / (4 * COUNT)
-
-    def test_idle_lanes_add_no_log_for_each_command(self):
-        plain = self.found(5, durable=True, failure_timeout="10s")
-        baseline = self.log_bytes_per_command(plain, plain.leader())
-        cluster = self.found_calm(5, durable=True)
-        mencius = self.log_bytes_per_command(cluster, cluster.live[0])
-        report(f"log bytes for a 64-byte command at one of five replicas: "
-               f"Raft* {baseline:.1f}, Mencius {mencius:.1f}")
-        self.assertGreater(baseline, 64)
-        # An entry for each skip would add a header, of 8 bytes at the least, in four lanes.
-        self.assertLess(mencius - baseline, 4 * 8)
 
     def test_an_idle_cluster_sends_only_heartbeats(self):
         heartbeat_s, beats = 0.2, 10

@@ -38,7 +38,7 @@ class Resources(ClusterTest):
         self.assertGreaterEqual(summaries[0].swaps, count)
 
     def test_memory_stays_flat(self):
-        cluster = self.found(log_bytes="16MiB", failure_timeout="10s")
+        cluster = self.found(failure_timeout="10s")
         early, _ = self.run_commands(cluster, FIRST)
         late, _ = self.run_commands(cluster, LAST - FIRST)
         report(f"memory after {FIRST} and {LAST} commands: {early / MIB:.1f}, {late / MIB:.1f} MiB")
@@ -57,8 +57,7 @@ class Resources(ClusterTest):
 
     def test_memory_disk_and_restart_stay_flat_with_a_data_directory(self):
         checkpoint = 4 * MIB
-        cluster = self.found(durable=True, log_bytes="16MiB", checkpoint_bytes=checkpoint,
-                             failure_timeout="10s")
+        cluster = self.found(durable=True, checkpoint_bytes=checkpoint, failure_timeout="10s")
         stages = []
         for total, count in ((FIRST, FIRST), (LAST, LAST - FIRST)):
             memory, disk = self.run_commands(cluster, count)

@@ -2,20 +2,10 @@
 
 import signal
 
-from harness import EMULATED, MIB, SOAK, ClusterTest, Code, report, wait_for
-
-LOG_MIB = 16
+from harness import EMULATED, KEYS, MIB, SOAK, ClusterTest, Code, report, wait_for
 
 
 class Snapshots(ClusterTest):
-    def found_with_short_log(self, **settings):
-        return self.found(log_bytes=f"{LOG_MIB}MiB", **settings)
-
-    def outrun_the_log(self, cluster, mebibytes=LOG_MIB + 6):
-        writer = cluster.live[0]
-        for _ in range(mebibytes):
-            writer.eventually("grow")
-
     def catches_up_once(self, cluster, replica, **settings):
         replica.start(**settings)
         replica.eventually("read", 0)
@@ -28,10 +18,10 @@ class Snapshots(ClusterTest):
         return summary
 
     def cluster_with_a_laggard(self, **settings):
-        cluster = self.found_with_short_log(**settings)
+        cluster = self.found(**settings)
         laggard = cluster.follower()
         laggard.kill()
-        self.outrun_the_log(cluster)
+        cluster.outrun_the_log()
         cluster.load()
         return cluster, laggard
 
@@ -47,13 +37,13 @@ class Snapshots(ClusterTest):
         self.catches_up_once(*self.cluster_with_a_laggard(durable=True, protocol="mencius"))
 
     def test_a_replica_whose_log_conflicts_with_the_snapshot_catches_up_once(self):
-        cluster = self.found_with_short_log(durable=True, failure_timeout="3s")
+        cluster = self.found(durable=True, failure_timeout="3s")
         old_leader = cluster.leader()
         followers = cluster.others(old_leader)
         for follower in followers:
             follower.pause()
         syncs = old_leader.status().log_syncs
-        orphan = old_leader.attempt("swap", 1, seconds=0.2)
+        orphan = old_leader.attempt("swap", KEYS, seconds=0.2)
         self.assertEqual(orphan.code, Code.UNKNOWN)
         wait_for("the orphan to be synced", lambda: old_leader.status().log_syncs > syncs)
         status = old_leader.status()
@@ -61,9 +51,9 @@ class Snapshots(ClusterTest):
         for replica in cluster.replicas:
             replica.kill()
         cluster.start(followers)
-        self.outrun_the_log(cluster)
+        cluster.outrun_the_log()
         old_leader.start()
-        self.assertEqual(old_leader.eventually("read", 1).observed, 0)
+        self.assertEqual(old_leader.eventually("read", KEYS).observed, 0)
         cluster.verify()
         self.assertEqual(old_leader.status().restores, 1)
 
@@ -74,10 +64,10 @@ class Snapshots(ClusterTest):
         self.catches_up_once(cluster, laggard)
 
     def test_a_transfer_whose_sender_dies_is_finished_by_another(self):
-        cluster = self.found_with_short_log(size=5)
+        cluster = self.found(size=5)
         laggard = cluster.follower()
         laggard.kill()
-        self.outrun_the_log(cluster)
+        cluster.outrun_the_log()
         senders = cluster.live
         for sender in senders:
             sender.ask("die-in-snapshot", 1)
@@ -92,8 +82,8 @@ class Snapshots(ClusterTest):
 
     def test_a_large_state_moves_without_a_second_copy_or_a_stall(self):
         mebibytes = (256 if SOAK else 32) if EMULATED else (1024 if SOAK else 128)
-        cluster = self.found_with_short_log(failure_timeout="5s")
-        self.outrun_the_log(cluster, mebibytes)
+        cluster = self.found(failure_timeout="5s")
+        cluster.outrun_the_log(mebibytes)
         leader, joiner = cluster.leader(), cluster.follower()
         term = leader.status().term
         joiner.kill()

@@ -12,7 +12,7 @@ SECONDS = int(os.environ.get("RINGSTAR_SECONDS", 600))
 
 class Stability(ClusterTest):
     def test_load_on_every_core_with_default_timeouts_causes_no_election(self):
-        cluster = self.found(durable=True, failure_timeout=None, cpu=None)
+        cluster = self.found(durable=True, failure_timeout=None, cpu=None, log_bytes=None)
         before = [replica.status() for replica in cluster.live]
         spin = f"import time\nend = time.time() + {SECONDS}\nwhile time.time() < end: pass"
         for _ in os.sched_getaffinity(0):
