@@ -1,0 +1,79 @@
+/* The subcommands of `ringstar`, and what they share: flags and a client. */
+#ifndef LOCKD_CLI_CLI_H
+#define LOCKD_CLI_CLI_H
+
+#include "lockd/resp.h"
+
+#define LD_EXIT_USAGE 2
+
+#define LD_CLIENT_HELP                                                                             \
+    "  --server HOST:PORT[,...]  replicas to try in turn ($RINGSTAR_SERVER, or 127.0.0.1:7379)\n"  \
+    "  --password-file FILE      the service's password ($RINGSTAR_PASSWORD_FILE)\n"
+
+/* Each takes its own name as argv[0], and returns the exit status. */
+int ld_serve_main(int argc, char **argv);
+int ld_dev_main(int argc, char **argv);
+int ld_lock_main(int argc, char **argv);
+int ld_status_main(int argc, char **argv);
+int ld_member_main(int argc, char **argv);
+int ld_transfer_main(int argc, char **argv);
+int ld_recover_main(int argc, char **argv);
+
+/* flags.c */
+
+#define LD_MAX_FLAGS 64
+#define LD_MAX_WORDS 4
+
+typedef struct ld_flag {
+    char name[64];
+    const char *value; /* "true" for a switch that stands alone */
+    bool taken;
+} ld_flag;
+
+typedef struct ld_flags {
+    const char *subcommand;
+    ld_flag at[LD_MAX_FLAGS];
+    size_t count;
+    const char *words[LD_MAX_WORDS]; /* arguments that are not flags */
+    size_t word_count;
+    char **rest; /* what follows "--", or NULL */
+} ld_flags;
+
+/* Reads --name VALUE and --name=VALUE. Prints `help` and exits for --help; exits on a mistake. */
+void ld_flags_parse(ld_flags *flags, int argc, char **argv, const char *help);
+
+/* The flag's value, or NULL. */
+const char *ld_flags_take(ld_flags *flags, const char *name);
+bool ld_flags_take_switch(ld_flags *flags, const char *name);
+
+/* Exits unless every flag was taken and there are `words` other arguments. */
+void ld_flags_finish(const ld_flags *flags, size_t words);
+
+_Noreturn void ld_usage_error(const ld_flags *flags, const char *format, ...) LD_PRINTF(2, 3);
+
+/* client.c */
+
+/* A connection to one of several replicas, which blocks up to a deadline. */
+typedef struct ld_remote {
+    const char *servers;
+    ld_bytes untried; /* the rest of `servers`, from the one in use */
+    ld_buf password;
+    int fd;
+    int interrupt_fd; /* ends a wait when it becomes readable; or -1 */
+    ld_buf in;
+    char problem[512];
+} ld_remote;
+
+/* Takes --server and --password-file. Exits on a mistake. */
+void ld_remote_init(ld_remote *remote, ld_flags *flags);
+void ld_remote_free(ld_remote *remote);
+
+/* Hangs up, so that the next command goes to the next replica. */
+void ld_remote_move_on(ld_remote *remote);
+
+/* Sends a command that ends with NULL, once, to the first replica that accepts a connection.
+ * The reply lasts until the next call. Without one it sets `problem` and moves on. */
+bool ld_remote_call(ld_remote *remote, const char *const *command, uint64_t deadline_ms,
+                    ld_value *reply);
+
+#endif

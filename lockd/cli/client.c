@@ -1,0 +1,175 @@
+/* A small blocking client of the lock service, for the subcommands. */
+#include <errno.h>
+#include <poll.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "lockd/cli/cli.h"
+#include "lockd/settings.h"
+#include "lockd/sockets.h"
+#include "lockd/timers.h"
+
+#define CONNECT_MS 2000
+
+static ld_bytes first_of(ld_bytes list)
+{
+    const char *comma = memchr(list.data, ',', list.size);
+    return comma ? ld_prefix(list, (size_t)(comma - list.data)) : list;
+}
+
+static ld_bytes without_first(ld_bytes list)
+{
+    size_t size = first_of(list).size;
+    return ld_after(list, size + (size < list.size));
+}
+
+static const char *flag_or_variable(ld_flags *flags, const char *flag, const char *variable)
+{
+    const char *value = ld_flags_take(flags, flag);
+    if (!value)
+        value = getenv(variable);
+    return value && *value ? value : NULL;
+}
+
+void ld_remote_init(ld_remote *remote, ld_flags *flags)
+{
+    const char *servers = flag_or_variable(flags, "server", "RINGSTAR_SERVER");
+    *remote = (ld_remote){.servers = servers ? servers : LD_DEFAULT_ADDRESS, .fd = -1};
+    remote->interrupt_fd = -1;
+    remote->untried = ld_text(remote->servers);
+    for (ld_bytes list = remote->untried; list.size; list = without_first(list)) {
+        if (!ld_address_parse(first_of(list), &(ld_address){0}))
+            ld_usage_error(flags, "\"%s\" is not a list of HOST:PORT", remote->servers);
+    }
+    const char *path = flag_or_variable(flags, "password-file", "RINGSTAR_PASSWORD_FILE");
+    if (path && !ld_read_password(path, &remote->password))
+        exit(LD_EXIT_USAGE);
+}
+
+static void hang_up(ld_remote *remote)
+{
+    if (remote->fd >= 0)
+        close(remote->fd);
+    remote->fd = -1;
+}
+
+void ld_remote_free(ld_remote *remote)
+{
+    hang_up(remote);
+    ld_buf_free(&remote->password);
+    ld_buf_free(&remote->in);
+}
+
+void ld_remote_move_on(ld_remote *remote)
+{
+    hang_up(remote);
+    remote->untried = without_first(remote->untried);
+    if (remote->untried.size == 0)
+        remote->untried = ld_text(remote->servers);
+}
+
+static bool fail(ld_remote *remote, const char *why)
+{
+    ld_bytes server = first_of(remote->untried);
+    (void)snprintf(remote->problem, sizeof remote->problem, "%.*s: %s", (int)server.size,
+                   server.data, why);
+    return false;
+}
+
+static bool await(ld_remote *remote, short events, uint64_t deadline_ms)
+{
+    struct pollfd fds[] = {{remote->fd, events, 0}, {remote->interrupt_fd, POLLIN, 0}};
+    for (uint64_t now_ms; (now_ms = ld_now_ms()) < deadline_ms;) {
+        uint64_t left_ms = deadline_ms - now_ms;
+        if (poll(fds, LD_COUNT(fds), left_ms < 60000 ? (int)left_ms : 60000) > 0)
+            return fds[0].revents || fail(remote, "interrupted");
+    }
+    return fail(remote, "no answer in time");
+}
+
+static bool exchange(ld_remote *remote, ld_buf *request, uint64_t deadline_ms, ld_value *reply)
+{
+    remote->in.size = 0;
+    for (;;) {
+        ld_bytes input = ld_view(&remote->in);
+        ld_parsed parsed = ld_parse_value(&input, reply);
+        if (parsed != LD_INCOMPLETE)
+            return parsed == LD_PARSED || fail(remote, "it does not speak the Redis protocol");
+        if (!await(remote, request->size ? POLLOUT : POLLIN, deadline_ms))
+            return false;
+        ld_io io =
+            request->size ? ld_send(remote->fd, request) : ld_receive(remote->fd, &remote->in);
+        if (io != LD_IO_OK)
+            return fail(remote, io == LD_IO_ENDED ? "the connection closed" : strerror(errno));
+    }
+}
+
+static bool ask(ld_remote *remote, const ld_bytes *words, size_t count, uint64_t deadline_ms,
+                ld_value *reply)
+{
+    ld_buf request = {0};
+    ld_out_request(&request, words, count);
+    bool answered = exchange(remote, &request, deadline_ms, reply);
+    ld_buf_free(&request);
+    return answered;
+}
+
+static bool dial(ld_remote *remote, const struct addrinfo *address, uint64_t deadline_ms)
+{
+    hang_up(remote);
+    remote->fd = socket(address->ai_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
+    if (remote->fd < 0 ||
+        (connect(remote->fd, address->ai_addr, address->ai_addrlen) != 0 && errno != EINPROGRESS))
+        return fail(remote, strerror(errno));
+    if (!await(remote, POLLOUT, deadline_ms))
+        return false;
+    int error = 0;
+    getsockopt(remote->fd, SOL_SOCKET, SO_ERROR, &error, &(socklen_t){sizeof error});
+    ld_socket_no_delay(remote->fd);
+    return !error || fail(remote, strerror(error));
+}
+
+/* A stalled replica still accepts connections, so only an answer counts as reaching one. */
+static bool reach(ld_remote *remote, uint64_t deadline_ms, ld_value *greeting)
+{
+    uint64_t soon_ms = ld_now_ms() + CONNECT_MS;
+    deadline_ms = soon_ms < deadline_ms ? soon_ms : deadline_ms;
+    struct addrinfo *found = NULL;
+    const char *problem = ld_address_resolve(first_of(remote->untried), &found);
+    if (problem)
+        return fail(remote, problem);
+    const struct addrinfo *address = found;
+    while (address && !dial(remote, address, deadline_ms))
+        address = address->ai_next;
+    bool connected = address != NULL;
+    freeaddrinfo(found);
+    bool logs_in = remote->password.size > 0;
+    const ld_bytes words[] = {ld_text(logs_in ? "AUTH" : "PING"), ld_view(&remote->password)};
+    return connected && ask(remote, words, 1 + logs_in, deadline_ms, greeting);
+}
+
+bool ld_remote_call(ld_remote *remote, const char *const *command, uint64_t deadline_ms,
+                    ld_value *reply)
+{
+    const char *first = remote->untried.data;
+    while (remote->fd < 0) {
+        if (!reach(remote, deadline_ms, reply)) {
+            ld_remote_move_on(remote);
+            if (remote->untried.data == first || ld_now_ms() >= deadline_ms)
+                return false;
+        } else if (reply->type == '-') {
+            hang_up(remote);
+            return true;
+        }
+    }
+    ld_bytes words[8];
+    size_t count = 0;
+    for (; count < LD_COUNT(words) && command[count]; count++)
+        words[count] = ld_text(command[count]);
+    if (ask(remote, words, count, deadline_ms, reply))
+        return true;
+    ld_remote_move_on(remote);
+    return false;
+}

@@ -1,0 +1,342 @@
+/* `ringstar lock`: runs a command while it holds a lock.
+ *
+ * No replica starts a TTL before the request for it was sent, so the lock is surely held for one
+ * TTL from the sending of the last renewal that succeeded. The command is dead by then. */
+#include <errno.h>
+#include <inttypes.h>
+#include <poll.h>
+#include <signal.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/prctl.h>
+#include <sys/random.h>
+#include <sys/signalfd.h>
+#include <sys/wait.h>
+#include <sysexits.h>
+#include <unistd.h>
+
+#include "lockd/cli/cli.h"
+#include "lockd/log.h"
+#include "lockd/settings.h"
+#include "lockd/timers.h"
+
+#define EXIT_BUSY 1
+#define EXIT_SIGNALLED 128
+#define LONGEST_WAIT_MS 3600000 /* of one request */
+#define REPLY_MS 5000
+#define UNREACHABLE_MS 10000
+#define RETRY_MS 50
+
+static const char help[] =
+    "Usage: ringstar lock [FLAGS] NAME -- COMMAND [ARGUMENT...]\n\n"
+    "Waits for the lock NAME, runs COMMAND while renewing it, and releases it. COMMAND gets the\n"
+    "fencing token in $RINGSTAR_TOKEN, beside $RINGSTAR_LOCK and $RINGSTAR_OWNER. If the lock is\n"
+    "lost or cannot be renewed, COMMAND's process group gets SIGTERM, and SIGKILL before the TTL\n"
+    "ends.\n\n"
+    "  --ttl TIME                how long the lock outlives this process (10s)\n"
+    "  --wait TIME               give up after this long; 0 does not wait (for ever)\n"
+    "  --shared                  share the lock with other shared holders\n"
+    "  --owner TEXT              the holder's name, which must be unique (HOST:PID:RANDOM)\n"
+    "" LD_CLIENT_HELP "\n"
+    "Exit status: COMMAND's; 1 if the wait ran out; 69 if the service cannot be used;\n"
+    "75 if the lock was lost.\n";
+
+typedef struct holder {
+    ld_remote remote;
+    const char *name;
+    const char *owner;
+    char made_up_owner[128];
+    char ttl[24];
+    char token[24];
+    bool shared;
+    uint64_t ttl_ms;
+    uint64_t wait_ms;
+    uint64_t renewed_ms; /* when the last renewal that succeeded was sent */
+    sigset_t old_mask;
+    int terminal; /* lent to the command, or -1 */
+    pid_t child;
+    int status; /* to exit with once the command or the wait has ended; else -1 */
+} holder;
+
+typedef enum answer { YES, NO, NOT_YET, NEVER } answer;
+
+static uint64_t earlier(uint64_t a, uint64_t b)
+{
+    return a < b ? a : b;
+}
+
+/* Stops along with the command, as the shell expects of one job, and resumes it afterwards. */
+static void follow_stop(const holder *h)
+{
+    if (h->terminal < 0)
+        return;
+    tcsetpgrp(h->terminal, getpgrp());
+    (void)raise(SIGTSTP);
+    if (ld_now_ms() >= h->renewed_ms + h->ttl_ms * 3 / 4)
+        return;
+    if (tcgetpgrp(h->terminal) == getpgrp())
+        tcsetpgrp(h->terminal, h->child);
+    kill(-h->child, SIGCONT);
+}
+
+/* The child is left unreaped, so that its id names no other group while we may signal it. */
+static void check_child(holder *h)
+{
+    siginfo_t info = {0};
+    if (waitid(P_PID, (id_t)h->child, &info, WSTOPPED | WNOHANG) == 0 && info.si_pid)
+        follow_stop(h);
+    info = (siginfo_t){0};
+    if (waitid(P_PID, (id_t)h->child, &info, WEXITED | WNOHANG | WNOWAIT) == 0 && info.si_pid)
+        h->status = info.si_status + (info.si_code == CLD_EXITED ? 0 : EXIT_SIGNALLED);
+}
+
+/* Sleeps until `until_ms` or a signal, which goes on to the command if there is one. */
+static void doze(holder *h, uint64_t until_ms)
+{
+    uint64_t now_ms = ld_now_ms();
+    struct pollfd signals = {h->remote.interrupt_fd, POLLIN, 0};
+    poll(&signals, 1, until_ms > now_ms ? (int)earlier(until_ms - now_ms, 60000) : 0);
+    struct signalfd_siginfo signal;
+    while (read(signals.fd, &signal, sizeof signal) == sizeof signal) {
+        if (signal.ssi_signo == SIGCHLD && h->child)
+            check_child(h);
+        else if (h->child)
+            kill(-h->child, (int)signal.ssi_signo);
+        else if (signal.ssi_signo != SIGCHLD)
+            h->status = EXIT_SIGNALLED + (int)signal.ssi_signo;
+    }
+}
+
+static answer ask(holder *h, const char *const *command, uint64_t deadline_ms, int64_t *number)
+{
+    ld_value reply;
+    if (!ld_remote_call(&h->remote, command, deadline_ms, &reply))
+        return NOT_YET;
+    *number = reply.number;
+    if (reply.type != '-')
+        return reply.number > 0 ? YES : NO;
+    (void)snprintf(h->remote.problem, sizeof h->remote.problem, "%.*s", (int)reply.text.size,
+                   reply.text.data);
+    if (!ld_is(ld_prefix(reply.text, 8), "TRYAGAIN") && !ld_is(ld_prefix(reply.text, 7), "UNKNOWN"))
+        return NEVER;
+    ld_remote_move_on(&h->remote);
+    return NOT_YET;
+}
+
+static answer renew(holder *h, uint64_t deadline_ms)
+{
+    int64_t held = 0;
+    uint64_t sent_ms = ld_now_ms();
+    const char *command[] = {"LOCK.RENEW", h->name, h->owner, h->ttl, NULL};
+    answer renewed = ask(h, command, deadline_ms, &held);
+    if (renewed == YES)
+        h->renewed_ms = sent_ms;
+    return renewed;
+}
+
+static answer acquire_once(holder *h, uint64_t wait_ms)
+{
+    char wait[24];
+    int64_t token = 0;
+    (void)snprintf(wait, sizeof wait, "%" PRIu64, wait_ms);
+    const char *command[] = {
+        "LOCK.ACQUIRE", h->name, h->owner, h->ttl, "WAIT", wait, h->shared ? "SHARED" : NULL, NULL};
+    answer granted = ask(h, command, ld_now_ms() + wait_ms + REPLY_MS, &token);
+    if (granted != YES)
+        return granted;
+    (void)snprintf(h->token, sizeof h->token, "%" PRId64, token);
+    /* The grant came at some moment of the wait; a renewal gives a moment to count from. */
+    return renew(h, ld_now_ms() + earlier(h->ttl_ms / 2, REPLY_MS)) == YES ? YES : NOT_YET;
+}
+
+static bool acquire(holder *h)
+{
+    uint64_t give_up_ms = h->wait_ms == LD_NEVER ? LD_NEVER : ld_now_ms() + h->wait_ms;
+    uint64_t failing_since_ms = 0;
+    while (h->status < 0) {
+        uint64_t now_ms = ld_now_ms();
+        uint64_t wait_ms = earlier(give_up_ms > now_ms ? give_up_ms - now_ms : 0, LONGEST_WAIT_MS);
+        answer granted = acquire_once(h, wait_ms);
+        if (granted == YES)
+            return true;
+        /* An attempt that waited for long had a working service. */
+        if (!failing_since_ms || ld_now_ms() - now_ms > 2 * REPLY_MS)
+            failing_since_ms = ld_now_ms();
+        if (granted == NO && wait_ms < LONGEST_WAIT_MS) {
+            ld_complain("the lock %s is busy", h->name);
+            h->status = EXIT_BUSY;
+        } else if (granted == NEVER || ld_now_ms() - failing_since_ms > UNREACHABLE_MS) {
+            ld_complain("cannot take the lock: %s", h->remote.problem);
+            h->status = EX_UNAVAILABLE;
+        } else {
+            doze(h, ld_now_ms() + RETRY_MS);
+        }
+    }
+    return false;
+}
+
+static _Noreturn void become_command(const holder *h, char **command, pid_t parent)
+{
+    setpgid(0, 0);
+    if (h->terminal >= 0)
+        tcsetpgrp(h->terminal, getpid());
+    prctl(PR_SET_PDEATHSIG, SIGKILL); /* no one would renew the lock for it */
+    if (getppid() != parent)
+        _exit(EX_TEMPFAIL);
+    sigprocmask(SIG_SETMASK, &h->old_mask, NULL);
+    setenv("RINGSTAR_TOKEN", h->token, 1);
+    setenv("RINGSTAR_LOCK", h->name, 1);
+    setenv("RINGSTAR_OWNER", h->owner, 1);
+    execvp(command[0], command);
+    int error = errno;
+    ld_complain("cannot run %s: %s", command[0], strerror(error));
+    _exit(error == ENOENT ? 127 : 126);
+}
+
+/* The command gets a process group, so that all of it can be stopped, and with it the terminal. */
+static void start_command(holder *h, char **command)
+{
+    h->terminal = isatty(STDIN_FILENO) && tcgetpgrp(STDIN_FILENO) == getpgrp() ? STDIN_FILENO : -1;
+    pid_t parent = getpid();
+    pid_t child = fork();
+    if (child == 0)
+        become_command(h, command, parent);
+    if (child < 0) {
+        ld_complain("fork: %s", strerror(errno));
+        h->status = EX_OSERR;
+        return;
+    }
+    setpgid(child, child);
+    h->child = child;
+}
+
+/* Renews until the command ends. Returns NULL, or why the lock can no longer be relied on. */
+static const char *hold(holder *h)
+{
+    while (h->status < 0) {
+        uint64_t now_ms = ld_now_ms();
+        uint64_t renew_at_ms = h->renewed_ms + h->ttl_ms / 5;
+        uint64_t give_up_ms = h->renewed_ms + h->ttl_ms * 3 / 4;
+        if (now_ms >= give_up_ms)
+            return *h->remote.problem ? h->remote.problem : "it was not renewed in time";
+        if (now_ms >= renew_at_ms) {
+            answer renewed = renew(h, earlier(now_ms + h->ttl_ms / 5, give_up_ms));
+            if (renewed == NO)
+                return "it expired or was released";
+            if (renewed == YES)
+                *h->remote.problem = '\0';
+            renew_at_ms = earlier(ld_now_ms() + RETRY_MS, give_up_ms);
+        }
+        doze(h, renew_at_ms);
+    }
+    return NULL;
+}
+
+static void stop_command(holder *h)
+{
+    uint64_t kill_at_ms = h->renewed_ms + h->ttl_ms * 9 / 10;
+    kill(-h->child, SIGTERM);
+    while (h->status < 0 && ld_now_ms() < kill_at_ms)
+        doze(h, kill_at_ms);
+    kill(-h->child, SIGKILL);
+    h->status = EX_TEMPFAIL;
+}
+
+static void release(holder *h)
+{
+    int64_t held = 0;
+    uint64_t deadline_ms = ld_now_ms() + earlier(h->ttl_ms, REPLY_MS);
+    const char *command[] = {"LOCK.RELEASE", h->name, h->owner, NULL};
+    while (ask(h, command, earlier(ld_now_ms() + REPLY_MS / 2, deadline_ms), &held) == NOT_YET) {
+        if (ld_now_ms() >= deadline_ms) {
+            ld_complain("the lock %s is left to expire: %s", h->name, h->remote.problem);
+            return;
+        }
+        doze(h, ld_now_ms() + RETRY_MS);
+    }
+}
+
+static void run(holder *h, char **command)
+{
+    start_command(h, command);
+    const char *lost = hold(h);
+    if (lost) {
+        ld_complain("lost the lock %s (%s): stopping %s", h->name, lost, command[0]);
+        stop_command(h);
+    }
+    if (h->child) {
+        waitpid(h->child, NULL, 0);
+        if (h->terminal >= 0 && tcgetpgrp(h->terminal) == h->child)
+            tcsetpgrp(h->terminal, getpgrp());
+    }
+    int status = h->status;
+    h->child = 0;
+    if (!lost)
+        release(h);
+    h->status = status;
+}
+
+static uint64_t take_duration(ld_flags *flags, const char *name, uint64_t ms)
+{
+    const char *text = ld_flags_take(flags, name);
+    if (text && !ld_parse_duration(text, &ms))
+        ld_usage_error(flags, "--%s: \"%s\" is not a duration such as 500ms or 10s", name, text);
+    return ms;
+}
+
+static void make_up_owner(holder *h)
+{
+    char host[65] = "";
+    uint64_t unique = ld_wall_us();
+    gethostname(host, sizeof host - 1);
+    if (getrandom(&unique, sizeof unique, 0) < 0)
+        ld_complain("getrandom: %s; the owner's name holds the time instead", strerror(errno));
+    (void)snprintf(h->made_up_owner, sizeof h->made_up_owner, "%s:%d:%016" PRIx64, host, getpid(),
+                   unique);
+    h->owner = h->made_up_owner;
+}
+
+static void catch_signals(holder *h)
+{
+    static const int caught[] = {SIGCHLD, SIGINT, SIGTERM, SIGHUP, SIGQUIT, SIGUSR1, SIGUSR2};
+    sigset_t signals;
+    sigemptyset(&signals);
+    for (size_t i = 0; i < LD_COUNT(caught); i++)
+        sigaddset(&signals, caught[i]);
+    (void)signal(SIGCHLD, SIG_DFL);
+    h->remote.interrupt_fd = signalfd(-1, &signals, SFD_NONBLOCK | SFD_CLOEXEC);
+    if (h->remote.interrupt_fd < 0)
+        ld_fatal("signalfd: %s", strerror(errno));
+    sigaddset(&signals, SIGTTOU);
+    sigaddset(&signals, SIGPIPE);
+    sigprocmask(SIG_BLOCK, &signals, &h->old_mask);
+}
+
+int ld_lock_main(int argc, char **argv)
+{
+    ld_flags flags;
+    ld_flags_parse(&flags, argc, argv, help);
+    char **command = flags.rest;
+    if (!command || !command[0])
+        ld_usage_error(&flags, "give the command after --");
+    flags.rest = NULL;
+    holder h = {.name = flags.words[0], .terminal = -1, .status = -1};
+    h.ttl_ms = take_duration(&flags, "ttl", 10000);
+    h.wait_ms = take_duration(&flags, "wait", LD_NEVER);
+    h.shared = ld_flags_take_switch(&flags, "shared");
+    h.owner = ld_flags_take(&flags, "owner");
+    if (h.ttl_ms < 100)
+        ld_usage_error(&flags, "--ttl must be 100ms or more, to leave time for renewals");
+    ld_remote_init(&h.remote, &flags);
+    ld_flags_finish(&flags, 1);
+    (void)snprintf(h.ttl, sizeof h.ttl, "%" PRIu64, h.ttl_ms);
+    if (!h.owner)
+        make_up_owner(&h);
+    catch_signals(&h);
+    if (acquire(&h))
+        run(&h, command);
+    close(h.remote.interrupt_fd);
+    ld_remote_free(&h.remote);
+    return h.status;
+}

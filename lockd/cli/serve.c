@@ -1,0 +1,76 @@
+/* `ringstar serve`: gathers the settings and runs one replica. */
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "lockd/cli/cli.h"
+#include "lockd/log.h"
+#include "lockd/server/server.h"
+
+static const char help[] =
+    "Usage: ringstar serve --id N --peers 1=HOST:PORT,2=... (--data DIR | --memory) [FLAGS]\n\n"
+    "Runs one replica of the lock service, until SIGTERM or SIGINT.\n\n"
+    "  --id N                    this replica, from 1 to 63\n"
+    "  --peers LIST              where replicas reach each other, this one included\n"
+    "  --data DIR | --memory     keep the state on disk, or in memory only\n"
+    "  --listen HOST:PORT        where clients connect (127.0.0.1:7379)\n"
+    "  --transport T             verbs (default), shm or tcp\n"
+    "  --protocol P              raft-star (default), mencius, raft or paxos\n"
+    "  --reads R                 index (default), quorum-lease, leader-lease or log\n"
+    "  --secret-file FILE        a secret that peers must prove\n"
+    "  --password-file FILE      a password that clients must give\n"
+    "  --http HOST:PORT          serve /metrics and /health\n"
+    "  --command-timeout TIME    the deadline of a command (2s)\n"
+    "  --script-timeout TIME     how long a script may run (500ms)\n"
+    "  --max-clients N           connections at once (12000)\n"
+    "  --max-memory SIZE         refuse new locks and strings beyond this (1GiB)\n"
+    "  --config FILE             read \"name = value\" lines; flags override them\n"
+    "  --check                   print the settings that were given, and exit\n\n"
+    "Every setting of the library is a flag too, such as --failure-timeout 250ms or\n"
+    "--cluster NAME.\n";
+
+static int by_name(const void *a, const void *b)
+{
+    return strcmp(((const ld_setting *)a)->name, ((const ld_setting *)b)->name);
+}
+
+static void print_settings(ld_settings *settings)
+{
+    qsort(settings->given, settings->given_count, sizeof settings->given[0], by_name);
+    for (size_t i = 0; i < settings->given_count; i++)
+        printf("%s = %s\n", settings->given[i].name, settings->given[i].value);
+}
+
+static bool gather(ld_settings *settings, ld_flags *flags)
+{
+    const char *path = ld_flags_take(flags, "config");
+    if (path && !ld_settings_read(settings, path))
+        return false;
+    for (ld_flag *flag = flags->at; flag < flags->at + flags->count; flag++) {
+        if (!flag->taken && !ld_settings_set(settings, flag->name, flag->value, false))
+            return false;
+        flag->taken = true;
+    }
+    ld_flags_finish(flags, 0);
+    return ld_settings_complete(settings);
+}
+
+int ld_serve_main(int argc, char **argv)
+{
+    ld_flags flags;
+    ld_settings settings;
+    ld_flags_parse(&flags, argc, argv, help);
+    ld_settings_init(&settings);
+    bool check_only = ld_flags_take_switch(&flags, "check");
+    int status = EXIT_SUCCESS;
+    if (!gather(&settings, &flags)) {
+        ld_complain("%s", settings.problem);
+        status = LD_EXIT_USAGE;
+    } else if (check_only) {
+        print_settings(&settings);
+    } else {
+        status = ld_serve(&settings);
+    }
+    ld_settings_free(&settings);
+    return status;
+}

@@ -1,0 +1,106 @@
+/* Words the LOCK commands as operations. */
+#include <inttypes.h>
+
+#include "lockd/server/commands.h"
+
+#define MAX_NAME 4096
+#define MAX_OWNER 1024
+#define MAX_SPAN_MS INT64_C(315360000000) /* ten years */
+
+static bool check_size(const ld_call *call, const char *what, ld_bytes bytes, size_t most)
+{
+    if (bytes.size > 0 && bytes.size <= most)
+        return true;
+    ld_out_error(call->out, "ERR the %s must have 1 to %zu bytes", what, most);
+    return false;
+}
+
+static bool parse_span(const ld_call *call, const char *what, ld_bytes text, int64_t least,
+                       int64_t *span_ms)
+{
+    if (ld_parse_integer(text, span_ms) && *span_ms >= least && *span_ms <= MAX_SPAN_MS)
+        return true;
+    ld_out_error(call->out, "ERR %s must be an integer from %" PRId64 " to %" PRId64 " ms", what,
+                 least, MAX_SPAN_MS);
+    return false;
+}
+
+static bool take_name(const ld_call *call, ld_op *op)
+{
+    op->key = call->argv[1];
+    return check_size(call, "name", op->key, MAX_NAME);
+}
+
+static bool take_name_and_owner(const ld_call *call, ld_op *op)
+{
+    op->value = call->argv[2];
+    return take_name(call, op) && check_size(call, "owner", op->value, MAX_OWNER);
+}
+
+static bool take_hold(const ld_call *call, ld_op *op)
+{
+    return take_name_and_owner(call, op) &&
+           parse_span(call, "the TTL", call->argv[3], 1, &op->number);
+}
+
+static bool take_acquire_options(const ld_call *call, ld_op *op)
+{
+    int64_t wait_ms = -1;
+    for (size_t i = 4; i < call->argc; i++) {
+        if (ld_is(call->argv[i], "shared")) {
+            op->flags = LD_SHARED;
+        } else if (!ld_is(call->argv[i], "wait") || i + 1 == call->argc || wait_ms >= 0) {
+            ld_out_error(call->out, LD_SYNTAX_ERROR);
+            return false;
+        } else if (!parse_span(call, "WAIT", call->argv[++i], 0, &wait_ms)) {
+            return false;
+        }
+    }
+    op->wait_ms = wait_ms > 0 ? (uint64_t)wait_ms : 0;
+    return true;
+}
+
+void ld_lock_acquire(ld_call *call)
+{
+    ld_op op = {.code = LD_OP_ACQUIRE};
+    if (!take_hold(call, &op) || !take_acquire_options(call, &op))
+        return;
+    if (op.wait_ms)
+        op.id = ++call->server->last_wait_id;
+    ld_op_add(call->ops, &op);
+    if (op.wait_ms)
+        ld_wait_start(ld_request_new(call->server, call->connection, call->ops));
+}
+
+void ld_lock_renew(ld_call *call)
+{
+    ld_op op = {.code = LD_OP_RENEW};
+    if (take_hold(call, &op))
+        ld_op_add(call->ops, &op);
+}
+
+void ld_lock_release(ld_call *call)
+{
+    ld_op op = {.code = LD_OP_RELEASE};
+    if (take_name_and_owner(call, &op))
+        ld_op_add(call->ops, &op);
+}
+
+void ld_lock_check(ld_call *call)
+{
+    int64_t token = 0;
+    if (!ld_parse_integer(call->argv[2], &token)) {
+        ld_out_error(call->out, "ERR the token must be an integer");
+        return;
+    }
+    ld_op op = {.code = LD_OP_CHECK, .id = (uint64_t)token};
+    if (take_name(call, &op))
+        ld_op_add(call->ops, &op);
+}
+
+void ld_lock_info(ld_call *call)
+{
+    ld_op op = {.code = LD_OP_DESCRIBE};
+    if (take_name(call, &op))
+        ld_op_add(call->ops, &op);
+}

@@ -1,0 +1,197 @@
+/* Carries a request to the replica and back. */
+#include <stdlib.h>
+
+#include "lockd/server/server.h"
+
+#define TICKET_ID_BITS 6
+#define INSIST_AFTER_MS 250 /* by then the claimant has most likely died or given up */
+
+/* Unique in the cluster, and lower for older requests as far as the replicas' clocks agree. */
+static uint64_t next_ticket(ld_server *server)
+{
+    uint64_t now_us = ld_wall_us();
+    server->last_ticket = now_us > server->last_ticket ? now_us : server->last_ticket + 1;
+    return server->last_ticket << TICKET_ID_BITS | server->settings->node.id;
+}
+
+static void recharge(ld_request *request, size_t bytes)
+{
+    request->connection->request_bytes += bytes - request->charged;
+    request->charged = bytes;
+}
+
+static void mark_read(ld_request *request, bool is_read)
+{
+    if (request->connection)
+        request->connection->reads += (size_t)is_read - request->is_read;
+    request->is_read = is_read;
+}
+
+ld_request *ld_request_new(ld_server *server, ld_connection *connection, ld_buf *ops)
+{
+    ld_request *request = ld_alloc(sizeof *request);
+    request->server = server;
+    request->connection = connection;
+    request->ticket = next_ticket(server);
+    request->deadline_ms = ld_now_ms() + server->settings->command_timeout_ms;
+    request->on_result = ld_request_answer;
+    server->request_count++;
+    if (ops) {
+        request->ops = *ops;
+        *ops = (ld_buf){0};
+    }
+    if (connection) {
+        request->batch_flags = connection->resp3 ? LD_BATCH_RESP3 : 0;
+        STAILQ_INSERT_TAIL(&connection->requests, request, link);
+        connection->request_count++;
+        recharge(request, request->ops.size);
+    }
+    return request;
+}
+
+void ld_request_free(ld_request *request)
+{
+    ld_buf_free(&request->reply);
+    free(request);
+}
+
+void ld_request_run_alone(ld_request *request)
+{
+    request->alone = true;
+    request->connection->paused = true;
+}
+
+ld_out ld_request_out(ld_request *request)
+{
+    return (ld_out){&request->reply, (request->batch_flags & LD_BATCH_RESP3) != 0};
+}
+
+void ld_request_finish(ld_request *request)
+{
+    ld_connection *connection = request->connection;
+    request->finished = true;
+    request->server->request_count--;
+    ld_alarm_cancel(&request->server->loop, &request->alarm);
+    ld_buf_free(&request->ops);
+    if (!connection) {
+        ld_request_free(request);
+        return;
+    }
+    recharge(request, request->reply.size);
+    mark_read(request, false);
+    connection->paused &= !request->alone;
+    ld_connection_stir(connection);
+}
+
+void ld_request_fail(ld_request *request, ringstar_code code, const char *message)
+{
+    ld_out out = ld_request_out(request);
+    request->reply.size = 0;
+    if (code == RINGSTAR_UNKNOWN && !request->is_read)
+        ld_out_error(out, "UNKNOWN outcome unknown, it may or may not take effect: %s", message);
+    else if (code == RINGSTAR_INVALID || code == RINGSTAR_TOO_LARGE)
+        ld_out_error(out, "ERR refused: %s", message);
+    else
+        ld_out_error(out, "TRYAGAIN refused: %s", message);
+    ld_request_finish(request);
+}
+
+void ld_request_answer(ld_request *request, const ld_result *result)
+{
+    if (result->code != RINGSTAR_OK) {
+        ld_request_fail(request, result->code, result->message);
+        return;
+    }
+    if (result->outcome == LD_WATCH_BROKEN) {
+        request->reply.size = 0;
+        ld_out_null_array(ld_request_out(request));
+    } else {
+        ld_buf_add(&request->reply, result->reply);
+    }
+    ld_request_finish(request);
+}
+
+static void propose_again(ld_alarm *alarm)
+{
+    ld_request_propose(LD_CONTAINER(alarm, ld_request, alarm));
+}
+
+static void yield(ld_request *request)
+{
+    uint64_t now_ms = ld_now_ms();
+    if (!request->yielding_since_ms)
+        request->yielding_since_ms = now_ms;
+    uint64_t waited_ms = now_ms - request->yielding_since_ms;
+    if (waited_ms >= INSIST_AFTER_MS)
+        request->batch_flags ^= LD_BATCH_YIELDS | LD_BATCH_INSISTS;
+    ld_alarm_in(&request->server->loop, &request->alarm, 1 + waited_ms / 8, propose_again);
+}
+
+static void submit(ld_request *request, bool as_query);
+
+static void on_done(void *argument, const ringstar_result *done)
+{
+    ld_request *request = argument;
+    ld_result result = {.code = done->code, .message = done->message};
+    if (done->code == RINGSTAR_OK) {
+        ld_reader reader = {.rest = {done->data, done->size}};
+        result.outcome = (ld_outcome)ld_get(&reader, 1);
+        result.reply = reader.rest;
+        if (reader.failed)
+            result = (ld_result){.code = RINGSTAR_UNKNOWN, .message = "the reply was lost"};
+    }
+    if (result.outcome == LD_OVERDUE)
+        submit(request, false);
+    else if (result.outcome == LD_YIELDED)
+        yield(request);
+    else
+        request->on_result(request, &result);
+}
+
+static const char *obstacle(const ld_request *request, uint64_t now_ms)
+{
+    if (request->server->closed)
+        return "the replica is shutting down";
+    if (request->server->recovering)
+        return "a forced recovery is under way";
+    return now_ms >= request->deadline_ms ? "it did not get its turn before its deadline" : NULL;
+}
+
+static void submit(ld_request *request, bool as_query)
+{
+    ld_server *server = request->server;
+    uint64_t now_ms = ld_now_ms();
+    ld_result refusal = {.code = RINGSTAR_UNAVAILABLE, .message = obstacle(request, now_ms)};
+    if (refusal.message) {
+        request->on_result(request, &refusal);
+        return;
+    }
+    ld_buf *batch = &server->batch;
+    batch->size = 0;
+    ld_batch_begin(batch, request->batch_flags, request->ticket);
+    /* A client's command carries the expiry of whatever it would otherwise see too late. */
+    if (!as_query && !server->restoring)
+        ld_add_timeouts(&server->store, ld_view(&request->ops), batch);
+    ld_buf_add(batch, ld_view(&request->ops));
+
+    uint64_t timeout_ns = (request->deadline_ms - now_ms) * RINGSTAR_MS;
+    server->submitted = true;
+    refusal.code = (as_query ? ringstar_read : ringstar_propose)(
+        server->node, batch->data, batch->size, timeout_ns, on_done, request);
+    if (refusal.code != RINGSTAR_OK) {
+        refusal.message = ringstar_error();
+        request->on_result(request, &refusal);
+    }
+}
+
+void ld_request_propose(ld_request *request)
+{
+    mark_read(request, false);
+    submit(request, false);
+}
+
+void ld_request_read(ld_request *request)
+{
+    mark_read(request, true);
+    submit(request, true);
+}
