@@ -11,7 +11,7 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-/* With default rings: what a replica registers among three, and a limit that suits any cluster. */
+/* Default rings lock 652 KiB for each peer, and as much again while a link is being replaced. */
 enum { LOCKED_KIB_LEAST = 2048, LOCKED_KIB_AMPLE = 8192 };
 
 static const char USAGE[] =
@@ -43,8 +43,8 @@ static void check_locked_memory(struct rs_report *report)
         rs_report_finding(report, RS_VERDICT_OK, topic, "%llu KiB", kib);
     } else {
         rs_report_finding(report, kib < LOCKED_KIB_LEAST ? RS_VERDICT_PROBLEM : RS_VERDICT_WARNING,
-                          topic, "%llu KiB; default rings need %d for three replicas, %d for more",
-                          kib, LOCKED_KIB_LEAST, LOCKED_KIB_AMPLE);
+                          topic, "%llu KiB; allow %d for three replicas, and %d for more", kib,
+                          LOCKED_KIB_LEAST, LOCKED_KIB_AMPLE);
         rs_report_remedy("raise it: `ulimit -l`, memlock in /etc/security/limits.conf,");
         rs_report_remedy("LimitMEMLOCK= under systemd, or --ulimit memlock= in a container");
     }

@@ -13,6 +13,8 @@ CLONE_NEWNET = 0x40000000
 
 def enter(hosts: int) -> None:
     """Moves this process into a new namespace, which ends when its last process does."""
+    if not os.access("/dev/net/tun", os.R_OK | os.W_OK):
+        raise LabError("--hosts makes tap devices, and needs to read and write /dev/net/tun")
     _unshare()
     lines = ["link set lo up", "link add lab type bridge"]
     for host in range(1, hosts + 1):

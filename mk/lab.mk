@@ -1,0 +1,13 @@
+# Tests of the tools that other tests rely on, and of `ringstar doctor`.
+
+LAB_TESTS := PYTHONPATH=tests/lab /usr/bin/python3 -m unittest -v
+
+TEST_SUITES += test-scripts test-verbs-lab
+.PHONY: test-scripts test-verbs-lab
+
+test-scripts:
+	$(LAB_TESTS) test_scripts
+
+test-verbs-lab: $(B)/ringstar
+	$(LAB_TESTS) test_run test_doctor
+	soft-roce/run --hosts 3 --drive -- env $(LAB_TESTS) test_faults

@@ -1,0 +1,64 @@
+"""`ringstar doctor` beside an rxe device that is broken in one way after another."""
+
+import unittest
+
+from support import ROOT, RUN, call
+
+SCRIPT = """
+cp build/ringstar $TMPDIR && cd $TMPDIR
+visit() { echo "==$1"; shift; "$@" ./ringstar doctor; echo "status $?"; }
+nobody="setpriv --reuid 65534 --regid 65534 --clear-groups"
+visit healthy $nobody
+visit memlock prlimit --memlock=65536 $nobody
+visit cpu taskset 1
+chmod 600 /dev/infiniband/rdma_cm; visit permission $nobody
+ip link set dummy0 mtu 1500; visit mtu
+
+mkdir -p rxe0/device
+echo 5 >rxe0/device/numa_node
+mount --bind rxe0 /sys/class/infiniband/rxe0; visit numa; umount /sys/class/infiniband/rxe0
+
+ip address flush dev dummy0; visit address
+ip link set dummy0 down; visit port
+rdma link delete rxe0; visit device
+"""
+
+
+class Doctor(unittest.TestCase):
+    @classmethod
+    def setUpClass(cls):
+        done = call(RUN, "--", "sh", "-c", SCRIPT, cwd=ROOT)
+        if done.returncode != 0:
+            raise AssertionError(done.stderr)
+        cls.visits = dict(visit.split("\n", 1) for visit in done.stdout.split("==")[1:])
+
+    def expect(self, visit, finding, remedy, status):
+        self.assertRegex(self.visits[visit], rf"{finding}.*\n( +->.*\n)* +->.*{remedy}")
+        self.assertTrue(self.visits[visit].endswith(f"status {status}\n"), self.visits[visit])
+
+    def test_a_healthy_host_is_ready(self):
+        self.assertRegex(self.visits["healthy"], r"(?s)192.0.2.1 on dummy0.*warnings: 0.*status 0")
+
+    def test_too_little_locked_memory(self):
+        self.expect("memlock", "PROBLEM +locked memory +64 KiB", "LimitMEMLOCK", 1)
+
+    def test_one_cpu(self):
+        self.expect("cpu", "warning +CPUs +1 ", "two or more", 0)
+
+    def test_no_permission(self):
+        self.expect("permission", "PROBLEM +device +cannot open", "/dev/infiniband", 1)
+
+    def test_a_small_mtu(self):
+        self.expect("mtu", "warning +MTU +1024", "ip link set dummy0 mtu 9000", 0)
+
+    def test_a_device_far_from_the_allowed_cpus(self):
+        self.expect("numa", "warning +NUMA +rxe0 is on node 5", "cpunodebind=5", 0)
+
+    def test_no_address(self):
+        self.expect("address", "no IP address reaches rxe0/1", "ip address add", 1)
+
+    def test_a_port_that_is_down(self):
+        self.expect("port", "rxe0/1 is down", "ip link set", 1)
+
+    def test_no_device(self):
+        self.expect("device", "PROBLEM +device +no RDMA device", "rdma link add", 1)
