@@ -87,10 +87,12 @@ static void receive(struct sim_node *node, uint32_t from, const struct sim_packe
     struct sim *sim = node->sim;
     const struct rs_header *header = (const void *)packet->data;
     bool pre_vote = header->type == RS_MSG_VOTE_REQUEST && header->flags & RS_VOTE_PRE;
-    if (rs_has(sim->links[from][node->id].dropped_types, header->type) ||
-        (pre_vote && sim->plan.manual_elections)) {
+    struct sim_link *link = &sim->links[from][node->id];
+    bool doomed = rs_has(link->dropped_types, header->type);
+    if ((doomed && link->reprieves == 0) || (pre_vote && sim->plan.manual_elections)) {
         return;
     }
+    link->reprieves -= doomed;
     if (sim->options.trace) {
         trace_message(node, from, packet);
         sim->fingerprint =

@@ -63,6 +63,16 @@ static unsigned choice(const struct script *script, size_t at, const char *const
     return (unsigned)found;
 }
 
+static uint64_t option(const struct script *script, const char *name, uint64_t otherwise)
+{
+    for (size_t at = 1; at < script->count; at++) {
+        if (says(script, at, name)) {
+            return number(script, at + 1);
+        }
+    }
+    return otherwise;
+}
+
 /* A set such as 1,2,5. */
 static uint64_t ids(const struct script *script, size_t at)
 {
@@ -144,7 +154,7 @@ static void act_stand(struct script *script)
 static void act_links(struct script *script)
 {
     uint32_t types = script->count == 3 ? UINT32_MAX : 0;
-    for (size_t at = 3; at < script->count; at++) {
+    for (size_t at = 3; at < script->count && !says(script, at, "after"); at++) {
         types |= 1U << choice(script, at, sim_message_names, RS_MSG_TYPES);
     }
     for (uint64_t senders = ids(script, 1); senders != 0;) {
@@ -157,6 +167,7 @@ static void act_links(struct script *script)
                 sim_net_hold(script->sim, to, from, says(script, 0, "cut"));
             } else if (says(script, 0, "drop")) {
                 link->dropped_types |= types;
+                link->reprieves = (uint32_t)option(script, "after", 0);
             } else {
                 link->dropped_types &= ~types;
             }
@@ -213,16 +224,6 @@ static struct sim_request *named(const struct script *script, size_t at)
         }
     }
     FAIL(script, "no request is called %s", word(script, at));
-}
-
-static uint64_t option(const struct script *script, const char *name, uint64_t otherwise)
-{
-    for (size_t at = 1; at < script->count; at++) {
-        if (says(script, at, name)) {
-            return number(script, at + 1);
-        }
-    }
-    return otherwise;
 }
 
 static struct sim_request *submit(struct script *script, struct sim_node *node, bool is_read)

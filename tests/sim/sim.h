@@ -47,6 +47,7 @@ struct sim_link {
     uint64_t change_ns;    /* when to connect, or to give up on a silent connection */
     uint64_t latency_ns;
     uint32_t dropped_types; /* scenarios: messages of these types vanish */
+    uint32_t reprieves;     /* ... but for this many more */
     bool held;              /* a partition: nothing gets through */
 };
 

@@ -1,0 +1,80 @@
+#!/usr/bin/python3
+"""Plants bugs, one at a time, in a scratch copy of the source; the simulator must catch each.
+
+usage: mutants.py [NAME...]
+"""
+import pathlib
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+
+HERE = pathlib.Path(__file__).resolve().parent
+ROOT = HERE.parents[1]
+COPIED = ["Makefile", "mk", "scripts", "include", "core", "lease", "mencius", "runtime/replica",
+          "tests/sim", "tests/history"]
+SEEDS = "1..20000"
+
+
+def read_mutants():
+    """Parses mutants.txt into (name, file, edits, simulator flags)."""
+    mutants = []
+    for block in (HERE / "mutants.txt").read_text().split("\n\n"):
+        lines = [line for line in block.splitlines() if not line.startswith("#")]
+        if lines:
+            name, path, *flags = lines[0].split()
+            edits = [(old[2:], new[2:]) for old, new in zip(lines[1::2], lines[2::2])]
+            mutants.append((name, path, edits, flags))
+    return mutants
+
+
+def plant(source, old, new):
+    """Replaces the one place that reads like `old`, however it is wrapped."""
+    pattern = r"\s*".join(re.escape(word) for word in old.split())
+    mutated, count = re.subn(pattern, lambda _: new, source)
+    if count != 1:
+        sys.exit(f"mutants: {count} places, not one, read: {old}")
+    return mutated
+
+
+def simulate(scratch, flags):
+    """Returns why the simulator failed, or None."""
+    subprocess.run(["make", "-j2", "-C", scratch, "VARIANT=", "build/ringstar-sim"], check=True,
+                   stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    if "--scenario" not in flags:
+        flags = ["--seeds", SEEDS] + flags
+    run = subprocess.run([scratch / "build/ringstar-sim"] + flags, cwd=HERE / "scenarios",
+                         stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, timeout=900)
+    if run.returncode not in (0, 1):
+        sys.exit(f"mutants: the simulator did not run:\n{run.stdout}")
+    lines = run.stdout.splitlines()
+    if run.returncode == 0:
+        return None
+    return lines[-1].split(" failed")[0] + ": " + re.sub(r"^FAILED at .*? ms +", "", lines[0])
+
+
+def main():
+    mutants = [mutant for mutant in read_mutants() if mutant[0] in sys.argv[1:] or not sys.argv[1:]]
+    if not mutants:
+        sys.exit("mutants: no mutant has that name")
+    survivors = 0
+    with tempfile.TemporaryDirectory() as directory:
+        scratch = pathlib.Path(directory)
+        for name in COPIED:
+            (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, scratch / name)
+        for name, path, edits, flags in mutants:
+            source = mutated = (ROOT / path).read_text()
+            for old, new in edits:
+                mutated = plant(mutated, old, new)
+            (scratch / path).write_text(mutated)
+            failure = simulate(scratch, flags)
+            (scratch / path).write_text(source)
+            print(f"{name:32}{failure or 'SURVIVED'}"[:180], flush=True)
+            survivors += failure is None
+    print(f"mutants: {len(mutants) - survivors} passed, {survivors} failed")
+    return 1 if survivors else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
