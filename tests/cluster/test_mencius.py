@@ -73,15 +73,15 @@ class Mencius(ClusterTest):
         cluster.verify()
 
     def test_idle_lanes_add_no_entries_for_each_command(self):
-        """One command at a time is the worst case: no two can share a skip."""
-        cluster = self.found_calm(5)
-        count = COUNT // 2
-        before = [replica.status().last_index for replica in cluster.live]
-        cluster.burst(cluster.live[:1], count, window=1)
-        growth = max(r.status().last_index - old for r, old in zip(cluster.live, before))
-        report(f"{count} commands at one of five replicas added {growth} entries to all lanes")
-        self.assertTrue(count <= growth <= count + 10, growth)
-        cluster.verify()
+        """One command at a time, so that no two share a skip; then slower than the heartbeat."""
+        cluster = self.found_calm(5, heartbeat="50ms")
+        for count, pause_us in ((COUNT // 2, 0), (30, 60_000)):
+            cluster.verify()
+            before = cluster.live[0].status().last_index
+            cluster.burst(cluster.live[:1], count, window=1, pause_us=pause_us)
+            growth = cluster.live[0].status().last_index - before
+            report(f"{count} commands at one of five replicas added {growth} entries to all lanes")
+            self.assertTrue(count <= growth <= count + 5, growth)
 
     def test_an_idle_cluster_sends_only_heartbeats(self):
         heartbeat_s, beats = 0.2, 10
