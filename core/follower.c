@@ -9,10 +9,14 @@
 
 #include "core/election.h"
 
+/* A full log gets room only by applying. A full stage is tried again after a while, when the leader
+ * may have committed some of it. */
 static void stall(struct rs_lane *lane)
 {
+    const struct rs_context *context = lane->context;
+    lane->follower.stalled_ns =
+        rs_log_is_empty(&lane->stage) ? RS_NEVER : context->now_ns + context->settings.heartbeat_ns;
     rs_log_reset(&lane->stage, 0, 0);
-    lane->follower.stalled_ns = lane->context->now_ns + lane->context->settings.heartbeat_ns;
     lane->follower.stalled_keep = lane->log.keep;
 }
 

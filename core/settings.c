@@ -40,7 +40,8 @@ void rs_settings_from_config(struct rs_settings *settings, const ringstar_config
         .log_bytes = or_default(config->log_bytes, 32 * MIB),
         .queue_requests = or_default(config->queue_requests, 16384),
         .queue_bytes = or_default(config->queue_bytes, 16 * MIB),
-        .reserve_rounds = UINT64_C(1) << 22,
+        .reserve_rounds = UINT64_C(1) << 32,
+        .idle_rounds = UINT64_C(1) << 17,
         .prefault = true,
     };
 }

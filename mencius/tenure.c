@@ -113,7 +113,7 @@ static bool skip_lane(struct rs_mencius *mencius, const struct rs_lane *lane)
     }
     /* An idle owner skips well ahead, so that the commands of others need no word from it. */
     bool idle = context->now_ns >= tenure->proposed_ns + context->settings.heartbeat_ns;
-    uint64_t ahead = idle ? context->settings.reserve_rounds / 16 : 0;
+    uint64_t ahead = idle ? context->settings.idle_rounds : 0;
     if (tenure->rounds.last < mencius->horizon + ahead / 2) {
         tenure->rounds.last = rs_min(mencius->horizon + ahead, tenure->rounds.limit);
     }

@@ -26,7 +26,7 @@ bool rs_founding_is_member(const struct rs_replica *replica)
 /* Peers of the cluster that this replica had before are strangers until they show the new one. */
 static void note_new_identity(struct rs_replica *replica)
 {
-    bool durable = replica->context.settings.durable && replica->started;
+    bool durable = replica->context.settings.durable;
     replica->journal.identity_dirty = durable;
     replica->journal.identity_synced = !durable;
     replica->peers.told = 0;

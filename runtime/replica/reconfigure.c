@@ -23,7 +23,9 @@ static bool plan_rejoin(struct rs_replica *replica, struct rs_membership *next)
 {
     struct rs_context *context = &replica->context;
     const struct rs_lane *lane = &replica->group.lanes[0];
-    if (new_incarnations(lane) != 0) {
+    /* A change that cannot commit would only hand a blank replica entries that a recovery voids. */
+    if (new_incarnations(lane) != 0 &&
+        rs_lane_is_majority(lane, context->connected | rs_bit(context->id))) {
         uint32_t id = rs_lowest(new_incarnations(lane));
         if (rs_membership_find(next, id)->incarnation != 0) {
             context->tallies[RS_TALLY_READMITTED]++;

@@ -37,6 +37,8 @@ struct rs_replica *rs_replica_create(const struct rs_replica_options *options,
         rs_replica_destroy(replica);
         return NULL;
     }
+    /* Lanes that are made later must not hold up the polling thread. */
+    context->settings.prefault = false;
     return replica;
 }
 
@@ -369,8 +371,11 @@ static void step_leases(struct rs_replica *replica)
 static void send_all(struct rs_replica *replica)
 {
     uint64_t busy = replica->use_mencius ? rs_mencius_busy_owners(&replica->mencius) : 0;
+    /* The lanes share each link, and the first to send can fill it. */
+    uint64_t first = replica->use_mencius ? rs_random(&replica->context) >> 32 : 0;
     for (uint32_t i = 0; i < replica->group.count; i++) {
-        struct rs_lane *lane = &replica->group.lanes[i];
+        struct rs_lane *lane =
+            &replica->group.lanes[first == 0 ? i : (first + i) % replica->group.count];
         lane->eager = lane->holders | busy;
         rs_lane_send(lane);
     }

@@ -1,4 +1,5 @@
 /* A random run: the seed picks the cluster, its limits, the load, and a mix of faults. */
+#include "core/election.h"
 #include "tests/sim/sim.h"
 
 #define TIMEOUT_NS (10 * RINGSTAR_MS)
@@ -17,6 +18,8 @@ enum fault {
     REVIVE,
     TRANSFER,
     RECONFIGURE,
+    SUSPECT,
+    DUEL,
     FAULTS
 };
 
@@ -51,6 +54,7 @@ static void draw_settings(struct sim *sim)
     settings->queue_requests = PICK(sim, 4, 16, 64);
     settings->queue_bytes = PICK(sim, SIM_MAX_COMMAND, 65536);
     settings->reserve_rounds = PICK(sim, 4, 32, 1024, 1 << 22);
+    settings->idle_rounds = PICK(sim, 0, 8, 1024);
 }
 
 static void draw_plan(struct sim *sim)
@@ -168,6 +172,59 @@ static void reconfigure(struct sim *sim, struct sim_node *node)
     sim_client_admin(node, op, id, sim_between(sim, TIMEOUT_NS, 4 * TIMEOUT_NS));
 }
 
+static void make_request(struct sim *sim, struct sim_node *node, bool is_read)
+{
+    struct sim_call call = {.key = (uint8_t)(sim_random(sim) % sim->plan.keys)};
+    /* A stale read is likeliest of what was just written. */
+    if (is_read && sim_chance(sim, 600)) {
+        call.key = (uint8_t)sim->clients.last_written_key;
+    }
+    call.other_key = sim_chance(sim, 100) ? (uint8_t)sim_between(sim, 0, SIM_KEYS) : call.key;
+    if (node->replica != NULL && sim->clients.count < SIM_MAX_OPS / 2) {
+        size_t padding = sim_between(sim, 0, sim->plan.max_padding);
+        sim_client_request(node, is_read, call, padding,
+                           PICK(sim, TIMEOUT_NS / 4, 3 * TIMEOUT_NS, 8 * TIMEOUT_NS));
+    }
+}
+
+static bool is_awake(const struct sim_node *node)
+{
+    return node->replica != NULL && !node->paused && rs_replica_is_founded(node->replica);
+}
+
+/* A false suspicion that has got past the pre-vote. */
+static void suspect(struct sim_node *node, uint64_t lane)
+{
+    if (is_awake(node)) {
+        SIM_TRACE(node->sim, "%u stands for election", node->id);
+        rs_election_stand(&node->replica->group.lanes[lane % node->replica->group.count]);
+        sim_node_poke(node);
+    }
+}
+
+/* Leaders follow each other quickly, and each reaches only some: that is how logs diverge. */
+static void duel(struct sim *sim)
+{
+    uint64_t lane = sim_between(sim, 0, sim->plan.founders - 1);
+    uint64_t trip_ns =
+        2 * sim->plan.latency_ns + (sim->plan.settings.durable ? sim->plan.sync_ns : 0);
+    for (uint64_t rounds = sim_between(sim, 2, 8); rounds > 0; rounds--) {
+        struct sim_node *node = sim_chance(sim, 300) ? &sim->nodes[lane + 1] : any_node(sim);
+        for (uint32_t to = 1; to <= sim->plan.ids; to++) {
+            uint32_t types =
+                1U << RS_MSG_APPEND | (sim_chance(sim, 200) ? 1U << RS_MSG_VOTE_REQUEST : 0);
+            sim->links[node->id][to].dropped_types = sim_chance(sim, 700) ? types : 0;
+            sim->links[node->id][to].reprieves = (uint32_t)PICK(sim, 0, 0, 1, 3);
+        }
+        suspect(node, lane);
+        for (uint64_t count = sim_between(sim, 1, 4); count > 0; count--) {
+            sim_run_until(sim, sim->now_ns + sim_between(sim, 0, 2 * trip_ns));
+            make_request(sim, sim_chance(sim, 700) ? node : any_node(sim), false);
+        }
+        sim_run_until(sim, sim->now_ns + sim_between(sim, 0, trip_ns));
+    }
+}
+
 static void inject(struct sim *sim, enum fault fault)
 {
     struct sim_node *node = victim(sim);
@@ -217,6 +274,12 @@ static void inject(struct sim *sim, enum fault fault)
             reconfigure(sim, node);
         }
         break;
+    case SUSPECT:
+        suspect(other, sim_random(sim));
+        break;
+    case DUEL:
+        duel(sim);
+        break;
     default:
         revive(sim);
     }
@@ -230,21 +293,6 @@ static void inject_any(struct sim *sim, const struct mix *mix)
         draw -= mix->weights[fault];
     }
     inject(sim, (enum fault)fault);
-}
-
-static void make_request(struct sim *sim, struct sim_node *node, bool is_read)
-{
-    struct sim_call call = {.key = (uint8_t)(sim_random(sim) % sim->plan.keys)};
-    /* A stale read is likeliest of what was just written. */
-    if (is_read && sim_chance(sim, 600)) {
-        call.key = (uint8_t)sim->clients.last_written_key;
-    }
-    call.other_key = sim_chance(sim, 100) ? (uint8_t)sim_between(sim, 0, SIM_KEYS) : call.key;
-    if (node->replica != NULL && sim->clients.count < SIM_MAX_OPS / 2) {
-        size_t padding = sim_between(sim, 0, sim->plan.max_padding);
-        sim_client_request(node, is_read, call, padding,
-                           PICK(sim, TIMEOUT_NS / 4, 3 * TIMEOUT_NS, 8 * TIMEOUT_NS));
-    }
 }
 
 /* After a write, reads elsewhere follow at about the time that it commits. */

@@ -50,10 +50,10 @@ bool sim_survives(const struct sim *sim, uint32_t wiped)
         if (replica == NULL && sim->nodes[id].incarnation != 0) {
             return false;
         }
-        if (replica == NULL || id == wiped || !rs_replica_is_founded(replica)) {
+        if (replica == NULL || !rs_replica_is_founded(replica)) {
             continue;
         }
-        founded |= id <= sim->plan.founders && replica->journal.identity_synced;
+        founded |= id != wiped && id <= sim->plan.founders && replica->journal.identity_synced;
         for (uint32_t i = 0; i < replica->group.count; i++) {
             const struct rs_lane *lane = &replica->group.lanes[i];
             uint32_t least = newest_applied_version(sim, i);
