@@ -1,8 +1,38 @@
 # Tests of rdma/: rings and the handshake in memory, then every link for real.
 
-$(B)/test_links: $(RDMA_OBJECTS) $(call objects,$(addprefix tests/rdma/, \
-		test_links.c node.c delivery.c connections.c refusals.c transports.c))
+$(B)/test_rings: $(call objects,tests/rdma/test_rings.c tests/rdma/wire.c)
+$(B)/test_link_setup: $(call objects,tests/rdma/test_setup.c)
+$(B)/test_privileged: $(call objects,tests/rdma/test_privileged.c tests/rdma/node.c)
+$(B)/test_links: $(call objects,$(addprefix tests/rdma/, \
+	test_links.c node.c delivery.c connections.c refusals.c transports.c))
+$(addprefix $(B)/,test_rings test_link_setup test_privileged test_links): $(RDMA_OBJECTS)
 	$(LINK) -lcmocka $(LIB_LIBS)
 
-$(B)/test_privileged: $(RDMA_OBJECTS) $(call objects,tests/rdma/test_privileged.c tests/rdma/node.c)
-	$(LINK) -lcmocka $(LIB_LIBS)
+FUZZ_OBJECTS_ring := $(call objects,tests/rdma/wire.c)
+
+TEST_SUITES += test-rings test-links test-verbs-links
+SOAK_SUITES += soak-verbs-links
+.PHONY: test-rings test-links test-verbs-links soak-verbs-links
+
+test-rings:
+	$(MAKE) VARIANT=asan build/asan/test_rings build/asan/test_link_setup
+	build/asan/test_rings
+	build/asan/test_link_setup
+
+test-links:
+	$(MAKE) VARIANT=asan build/asan/test_links
+	$(MAKE) VARIANT=tsan build/tsan/test_links
+	build/asan/test_links shm
+	build/asan/test_links tcp
+	build/tsan/test_links shm
+	build/tsan/test_links tcp
+
+# Always in a guest: these tests delete their device.
+test-verbs-links:
+	$(MAKE) build/test_links build/test_privileged
+	RINGSTAR_NATIVE=0 soft-roce/run -- tests/rdma/in-guest build/test_links
+
+soak-verbs-links:
+	$(MAKE) build/test_privileged
+	$(MAKE) VARIANT=asan build/asan/test_links
+	RINGSTAR_NATIVE=0 soft-roce/run -- tests/rdma/in-guest build/asan/test_links

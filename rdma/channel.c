@@ -79,15 +79,18 @@ static const char *take_frame_credit(struct rs_channel *channel, uint32_t lines)
     return take_credit(channel, channel->credit + (uint64_t)ahead * RS_RING_LINE);
 }
 
-static void read_note(struct rs_channel *channel)
+/* Returns false if the note is not whole. */
+static bool read_note(struct rs_channel *channel)
 {
-    if (rs_ring_load(&channel->in, RS_RING_NOTE) == channel->note_checksum ||
-        !rs_ring_peek_note(&channel->in, &channel->heard, &channel->note_checksum))
-        return;
+    if (rs_ring_load(&channel->in, RS_RING_NOTE) == channel->note_checksum)
+        return true;
+    if (!rs_ring_peek_note(&channel->in, &channel->heard, &channel->note_checksum))
+        return false;
     channel->chores = true;
     const char *cause = take_credit(channel, channel->heard.consumed);
     if (cause)
         reject(channel, cause);
+    return true;
 }
 
 static const char *assemble(struct rs_channel *channel, const uint8_t *bytes, size_t size,
@@ -270,7 +273,7 @@ static void request_doorbell(struct rs_channel *channel)
 enum rs_channel_rest rs_channel_arm(struct rs_channel *channel)
 {
     struct rs_frame frame;
-    read_note(channel);
+    bool whole = read_note(channel);
     if (rs_ring_peek(&channel->in, &frame))
         return RS_REST_NONE;
     if (link_room(channel) == 0)
@@ -279,36 +282,29 @@ enum rs_channel_rest rs_channel_arm(struct rs_channel *channel)
         return RS_REST_NONE;
     if (!channel->link->transport->writes_wake)
         request_doorbell(channel);
-    return RS_REST_UNTIL_DOORBELL;
+    /* A note that had a doorbell may be half overwritten by one that has none. */
+    return whole ? RS_REST_UNTIL_DOORBELL : RS_REST_BRIEF;
 }
 
-static void give_up_on_silence(struct rs_channel *channel)
-{
-    /* A note that was whole would have been read, and counted as a sign of life. */
-    if (rs_ring_load(&channel->in, RS_RING_NOTE) != channel->note_checksum)
-        reject(channel, "garbage in its ring: a note whose checksum never matched");
-    else
-        rs_link_break(channel->link, "it fell silent");
-}
-
-/* Counting ticks, not time, keeps a process that was itself stopped from blaming its peers. */
-void rs_channel_tick(struct rs_channel *channel)
+void rs_channel_tick(struct rs_channel *channel, uint64_t elapsed_ns)
 {
     struct rs_frame frame;
-    read_note(channel);
+    bool whole = read_note(channel);
     bool flowing =
         channel->in.position != channel->tick_position || rs_ring_peek(&channel->in, &frame);
     bool alive = flowing || channel->heard.serial != channel->tick_serial;
     bool stuck = !flowing && channel->heard.written > channel->in.position;
     channel->tick_position = channel->in.position;
     channel->tick_serial = channel->heard.serial;
-    channel->silent_ticks = alive ? 0 : channel->silent_ticks + 1;
+    channel->silent_ns = alive ? 0 : channel->silent_ns + elapsed_ns;
     channel->stuck_ticks = stuck ? channel->stuck_ticks + 1 : 0;
     channel->note_due = true;
     channel->chores = true;
     /* The note came after the frames that it counts, so they have had a whole tick to land. */
     if (channel->stuck_ticks >= 2)
         reject(channel, "garbage in its ring: a frame whose checksum never matched");
-    else if (channel->silent_ticks >= RS_SILENT_TICKS)
-        give_up_on_silence(channel);
+    else if (channel->silent_ns >= channel->link->site->silence_ns && !whole)
+        reject(channel, "garbage in its ring: a note whose checksum never matched");
+    else if (channel->silent_ns >= channel->link->site->silence_ns)
+        rs_link_break(channel->link, "it fell silent");
 }

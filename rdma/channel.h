@@ -8,10 +8,7 @@
 
 #include <string.h>
 
-enum {
-    RS_MESSAGE_PREFIX = 8, /* the size, before each message in the stream */
-    RS_SILENT_TICKS = 4    /* a peer that is silent for longer is given up */
-};
+enum { RS_MESSAGE_PREFIX = 8 }; /* the size, before each message in the stream */
 
 struct rs_channel_options {
     uint32_t peer;
@@ -58,7 +55,7 @@ struct rs_channel {
 
     uint64_t tick_position; /* `in.position` and `heard.serial` at the last tick */
     uint64_t tick_serial;
-    uint32_t silent_ticks;
+    uint64_t silent_ns;
     uint32_t stuck_ticks;
 
     char cause[RS_CAUSE_BYTES]; /* why the peer was rejected, if it was */
@@ -66,7 +63,7 @@ struct rs_channel {
 
 enum rs_channel_rest {
     RS_REST_NONE,  /* there is work */
-    RS_REST_BRIEF, /* the link is full, and nothing signals when it has room */
+    RS_REST_BRIEF, /* something is on its way that brings no doorbell */
     RS_REST_UNTIL_DOORBELL
 };
 
@@ -79,7 +76,7 @@ bool rs_channel_receive(struct rs_channel *channel, const struct rs_net_handlers
 bool rs_channel_transmit(struct rs_channel *channel);
 
 /* At a steady pace: makes a keep-alive due, and breaks the link if the peer's have stopped. */
-void rs_channel_tick(struct rs_channel *channel);
+void rs_channel_tick(struct rs_channel *channel, uint64_t elapsed_ns);
 
 /* Asks for a doorbell and rings any that is owed. Says how long the caller may sleep. */
 enum rs_channel_rest rs_channel_arm(struct rs_channel *channel);

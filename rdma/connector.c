@@ -19,8 +19,8 @@
 
 #define FIRST_RETRY_NS RINGSTAR_MS
 #define LAST_RETRY_NS (500 * RINGSTAR_MS)
-#define STABLE_NS RINGSTAR_SECOND     /* a connection that lasts this long resets the back-off */
-#define STEP_NS (2 * RINGSTAR_SECOND) /* the longest wait for one step of a handshake */
+#define STABLE_NS RINGSTAR_SECOND /* a connection that lasts this long resets the back-off */
+#define MIN_STEP_NS (2 * RINGSTAR_SECOND)
 #define LOOKUP_POLL_NS (5 * RINGSTAR_MS)
 #define LISTEN_RETRY_NS (100 * RINGSTAR_MS)
 #define MUTE_PROBLEM_NS (60 * RINGSTAR_SECOND)
@@ -49,6 +49,7 @@ struct rs_connector {
     struct peer peers[PEERS];
     struct rs_connection *connections; /* newest first */
     size_t connection_count;
+    uint64_t step_ns; /* the longest wait for one step of a handshake */
     uint64_t now_ns;
     uint64_t wake_at_ns;
     uint64_t listen_at_ns; /* the listener is left alone until then */
@@ -307,7 +308,7 @@ static uint64_t sweep(struct rs_connector *connector)
         if (connection->state < RS_CONNECTION_LENT) {
             /* The oldest make way, so strangers that only sit there cannot shut peers out. */
             bool surplus = !connection->handshake.dialler && ++accepted > MAX_ACCEPTED;
-            if (surplus || is_due(connector, connection->since_ns + STEP_NS))
+            if (surplus || is_due(connector, connection->since_ns + connector->step_ns))
                 fail(connector, connection, "it does not answer");
         } else if (atomic_load(&connection->returned)) {
             take_back(connector, connection);
@@ -478,6 +479,7 @@ struct rs_connector *rs_connector_start(const struct rs_net_options *options, st
     if (!connector)
         return NULL;
     connector->site = site;
+    connector->step_ns = options->silence_ns > MIN_STEP_NS ? options->silence_ns : MIN_STEP_NS;
     rs_identity_init(&connector->identity, options);
     connector->channel_options = (struct rs_channel_options){.counters = counters,
                                                              .in_bytes = options->ring_bytes,

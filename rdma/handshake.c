@@ -23,6 +23,7 @@ struct record {
     uint32_t target;
     uint64_t incarnation;
     uint64_t has_secret;
+    uint64_t silence_ns;
     uint8_t challenge[RS_KEY_BYTES];
     struct rs_wire_term terms[RS_MAX_TERMS];
 
@@ -30,7 +31,7 @@ struct record {
     uint64_t address;
     uint32_t key;
 
-    uint8_t reserved[132];
+    uint8_t reserved[124];
     uint8_t mac[crypto_auth_BYTES];
 };
 
@@ -42,6 +43,7 @@ void rs_identity_init(struct rs_identity *identity, const struct rs_net_options 
     memset(identity, 0, sizeof *identity);
     identity->id = options->id;
     identity->incarnation = options->incarnation;
+    identity->silence_ns = options->silence_ns;
     identity->has_secret = options->secret != NULL;
     if (options->secret)
         crypto_generichash(identity->key, RS_KEY_BYTES, options->secret, options->secret_size, NULL,
@@ -70,7 +72,7 @@ static void absorb(struct rs_handshake *handshake, const struct record *record)
 
 static struct record blank_record(uint32_t kind)
 {
-    struct record record = {.version = htole32(RS_WIRE_VERSION), .kind = htole32(kind)};
+    struct record record = {.version = htole32(RS_LINK_VERSION), .kind = htole32(kind)};
     memcpy(record.magic, MAGIC, sizeof record.magic);
     return record;
 }
@@ -80,6 +82,7 @@ static void write_hello(const struct rs_handshake *handshake, struct record *rec
     record->id = htole32(handshake->self->id);
     record->target = htole32(handshake->peer);
     record->incarnation = htole64(handshake->self->incarnation);
+    record->silence_ns = htole64(handshake->self->silence_ns);
     record->has_secret = htole64(handshake->self->has_secret);
     memcpy(record->challenge, handshake->challenge, sizeof record->challenge);
     memcpy(record->terms, handshake->self->terms, sizeof record->terms);
@@ -148,6 +151,8 @@ static const char *check_ids(struct rs_handshake *handshake, uint32_t id, uint32
 static const char *read_hello(struct rs_handshake *handshake, const struct record *record)
 {
     const struct rs_identity *self = handshake->self;
+    if (!sodium_is_zero(record->mac, sizeof record->mac))
+        return "its hello is malformed";
     const char *cause = check_ids(handshake, le32toh(record->id), le32toh(record->target));
     for (size_t i = 0; !cause && i < RS_MAX_TERMS; i++)
         cause = compare_term(handshake, &self->terms[i], record->terms[i]);
@@ -156,6 +161,7 @@ static const char *read_hello(struct rs_handshake *handshake, const struct recor
     if (self->has_secret != (record->has_secret != 0))
         return self->has_secret ? "it has no secret, but this replica has one"
                                 : "it has a secret, but this replica has none";
+    handshake->silence_ns = le64toh(record->silence_ns);
     handshake->incarnation = le64toh(record->incarnation);
     return NULL;
 }
@@ -178,10 +184,10 @@ const char *rs_handshake_read(struct rs_handshake *handshake, const void *record
     memcpy(&in, record, sizeof in);
     if (memcmp(in.magic, MAGIC, sizeof in.magic) != 0)
         return "it does not speak Ringstar's peer protocol";
-    if (le32toh(in.version) != RS_WIRE_VERSION)
+    if (le32toh(in.version) != RS_LINK_VERSION)
         return rs_cause(handshake->cause,
                         "its wire version is %" PRIu32 ", but this replica's is %d",
-                        le32toh(in.version), RS_WIRE_VERSION);
+                        le32toh(in.version), RS_LINK_VERSION);
     uint32_t kind = le32toh(in.kind);
     bool refusal = kind == KIND_REFUSAL && handshake->turn == RS_TURN_ACCEPTOR_OFFER;
     if (kind != handshake->turn && !refusal)

@@ -6,7 +6,7 @@
 #include "rdma/link.h"
 #include "rdma/net.h"
 
-enum { RS_WIRE_VERSION = 1, RS_MAX_TERMS = 8, RS_KEY_BYTES = 32 };
+enum { RS_LINK_VERSION = 1, RS_MAX_TERMS = 8, RS_KEY_BYTES = 32 };
 
 /* Whose turn it is, and for what. The dialler has the even turns. */
 enum rs_turn {
@@ -27,6 +27,7 @@ struct rs_wire_term {
 struct rs_identity {
     uint32_t id;
     uint64_t incarnation;
+    uint64_t silence_ns;
     bool has_secret;
     uint8_t key[RS_KEY_BYTES];
     struct rs_wire_term terms[RS_MAX_TERMS];
@@ -41,7 +42,8 @@ struct rs_handshake {
 
     uint32_t peer; /* 0 until known; only a claim until the peer's proof or offer has passed */
     uint64_t incarnation;
-    struct rs_offer offer; /* the peer's */
+    uint64_t silence_ns;
+    struct rs_offer offer; /* the peer's, like the two above */
     char cause[RS_CAUSE_BYTES];
 };
 

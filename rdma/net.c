@@ -12,12 +12,14 @@
 #include <sys/eventfd.h>
 
 #define BRIEF_REST_NS (250 * RINGSTAR_US)
+#define MIN_TICK_NS (100 * RINGSTAR_US)
 
 enum { PEERS = RINGSTAR_MAX_ID + 1, ALARM = 0 /* in place of a peer, in the epoll set */ };
 
 struct rs_net {
     uint64_t up; /* a bit for each peer */
     uint64_t tick_at_ns;
+    uint64_t ticked_at_ns;
     uint64_t tick_ns;
     struct rs_net_counters counters;
     struct rs_connection *connections[PEERS];
@@ -31,6 +33,12 @@ struct rs_net {
 static struct rs_channel *first_channel(const struct rs_net *net, uint64_t peers)
 {
     return &net->connections[__builtin_ctzll(peers)]->channel;
+}
+
+/* Four keep-alives fit in the silence that an end puts up with. */
+static uint64_t tick_for(uint64_t silence_ns)
+{
+    return silence_ns / 4 < MIN_TICK_NS ? MIN_TICK_NS : silence_ns / 4 + 1;
 }
 
 static bool watch(struct rs_net *net, int fd, uint32_t peer, bool edges)
@@ -114,7 +122,7 @@ static struct rs_net *create(const struct rs_net_options *options)
     if (!net)
         return NULL;
     snprintf(net->address, sizeof net->address, "%s", options->address);
-    net->tick_ns = options->silence_ns / RS_SILENT_TICKS + 1;
+    net->tick_ns = tick_for(options->silence_ns);
     net->epoll_fd = -1;
     net->site = (struct rs_site){.transport = find_transport(options->transport),
                                  .address = net->address,
@@ -166,6 +174,20 @@ void rs_net_dial(struct rs_net *net, uint32_t peer, const char *address)
     rs_connector_dial(net->connector, peer, address);
 }
 
+/* Replicas may differ in their patience, so the least patient sets the pace. */
+static void set_pace(struct rs_net *net)
+{
+    uint64_t silence_ns = net->site.silence_ns;
+    for (uint32_t peer = 1; peer < PEERS; peer++) {
+        const struct rs_connection *connection = net->connections[peer];
+        if (connection && connection->handshake.silence_ns < silence_ns)
+            silence_ns = connection->handshake.silence_ns;
+    }
+    if (tick_for(silence_ns) != net->tick_ns)
+        net->tick_at_ns = 0;
+    net->tick_ns = tick_for(silence_ns);
+}
+
 static void drop(struct rs_net *net, uint32_t peer, const struct rs_net_handlers *handlers)
 {
     struct rs_connection *connection = net->connections[peer];
@@ -208,6 +230,7 @@ __attribute__((cold)) static void heed_alarm(struct rs_net *net,
         if (fresh && atomic_load(&fresh->link->broken))
             drop(net, peer, handlers);
     }
+    set_pace(net);
 }
 
 /* ---- The hot path ---- */
@@ -238,9 +261,14 @@ bool rs_net_poll(struct rs_net *net, const struct rs_net_handlers *handlers)
 
 __attribute__((cold)) static void tick(struct rs_net *net, uint64_t now_ns)
 {
+    /* Time beyond a tick is time in which this thread was not looking: not the peers' fault. */
+    uint64_t elapsed_ns = now_ns - net->ticked_at_ns;
+    if (elapsed_ns > net->tick_ns)
+        elapsed_ns = net->tick_ns;
+    net->ticked_at_ns = now_ns;
     net->tick_at_ns = now_ns + net->tick_ns;
     for (uint64_t peers = net->up; peers; peers &= peers - 1)
-        rs_channel_tick(first_channel(net, peers));
+        rs_channel_tick(first_channel(net, peers), elapsed_ns);
 }
 
 bool rs_net_flush(struct rs_net *net, uint64_t now_ns)

@@ -109,7 +109,6 @@ static void a_stopped_peer_is_given_up_and_reconnects_when_it_resumes(void **sta
     struct node *one = node_create(1);
     struct node *two = node_create(2);
     one->options.silence_ns = 200 * RINGSTAR_MS;
-    two->options.silence_ns = 200 * RINGSTAR_MS;
     two->flood_size = 64;
     pid_t peer = peer_start(two, node_open(one));
     RUN_UNTIL(one->peers[2].up);
@@ -119,18 +118,29 @@ static void a_stopped_peer_is_given_up_and_reconnects_when_it_resumes(void **sta
     RUN_UNTIL(one->peers[2].up && one->peers[2].received > 0);
 }
 
-static void what_a_closing_peer_flushed_is_delivered_before_it_goes_down(void **state)
+static void an_idle_link_survives_ends_of_unequal_patience(void **state)
 {
     (void)state;
-    struct node *one = node_open(node_create(1));
+    struct node *hasty = node_create(1);
+    struct node *patient = node_open(node_create(2));
+    hasty->options.silence_ns = 400 * RINGSTAR_MS;
+    node_connect(node_open(hasty), patient);
+    run_for(2 * hasty->options.silence_ns);
+    assert_int_equal(hasty->peers[2].downs, 0);
+}
+
+/* Both ends stand still here, as on a host that was suspended. */
+static void an_end_that_was_itself_stopped_does_not_blame_its_peer(void **state)
+{
+    (void)state;
+    struct node *one = node_create(1);
     struct node *two = node_open(node_create(2));
-    node_connect(one, two);
+    one->options.silence_ns = 100 * RINGSTAR_SECOND;
+    node_connect(node_open(one), two);
+    for (uint64_t hours = 1; hours <= 3; hours++)
+        rs_net_flush(one->net, now_ns() + hours * 3600 * RINGSTAR_SECOND);
     node_exchange(one, two);
-    assert_true(node_send(one, 2, 64));
-    assert_true(node_pass(one));
-    node_close(one);
-    RUN_UNTIL(!two->peers[1].up);
-    assert_int_equal(two->peers[1].received, 2);
+    assert_int_equal(one->peers[2].downs, 0);
 }
 
 static size_t count_lines(FILE *text, const char *word)
@@ -215,7 +225,8 @@ int run_connection_tests(void)
         NODE_TEST(a_peer_killed_while_writing_goes_down_and_can_return),
         NODE_TEST(a_restarted_peer_replaces_a_connection_that_still_looks_alive),
         NODE_TEST(a_stopped_peer_is_given_up_and_reconnects_when_it_resumes),
-        NODE_TEST(what_a_closing_peer_flushed_is_delivered_before_it_goes_down),
+        NODE_TEST(an_idle_link_survives_ends_of_unequal_patience),
+        NODE_TEST(an_end_that_was_itself_stopped_does_not_blame_its_peer),
         NODE_TEST(a_thousand_reconnects_leak_nothing),
         NODE_TEST(closing_never_waits_for_a_peer),
     };

@@ -44,6 +44,21 @@ static void bad_settings_are_named(void **state)
     expect_error(node, RINGSTAR_INVALID, "\"nowhere\"", "HOST:PORT");
 }
 
+/* Not on verbs, where closing discards writes that the NIC has not sent. */
+static void what_a_closing_peer_flushed_is_delivered_before_it_goes_down(void **state)
+{
+    (void)state;
+    struct node *one = node_open(node_create(1));
+    struct node *two = node_open(node_create(2));
+    node_connect(one, two);
+    node_exchange(one, two);
+    assert_true(node_send(one, 2, 64));
+    assert_true(node_pass(one));
+    node_close(one);
+    RUN_UNTIL(!two->peers[1].up);
+    assert_int_equal(two->peers[1].received, 2);
+}
+
 /* ---- shm ---- */
 
 static void a_killed_replica_leaves_no_file_and_frees_its_name(void **state)
@@ -178,8 +193,11 @@ int run_transport_tests(void)
 {
     const struct CMUnitTest all[] = {NODE_TEST(a_port_in_use_is_named),
                                      NODE_TEST(bad_settings_are_named)};
-    const struct CMUnitTest shm[] = {NODE_TEST(a_killed_replica_leaves_no_file_and_frees_its_name)};
+    const struct CMUnitTest shm[] = {
+        NODE_TEST(what_a_closing_peer_flushed_is_delivered_before_it_goes_down),
+        NODE_TEST(a_killed_replica_leaves_no_file_and_frees_its_name)};
     const struct CMUnitTest tcp[] = {
+        NODE_TEST(what_a_closing_peer_flushed_is_delivered_before_it_goes_down),
         NODE_TEST(a_host_name_is_resolved),
         NODE_TEST(verbs_without_a_usable_device_names_the_other_transports)};
     const struct CMUnitTest guest[] = {
