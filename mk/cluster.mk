@@ -1,4 +1,5 @@
-# Tests on clusters of real processes. The same cases run on each transport.
+# Tests on clusters of real processes. Every case runs on any transport: `make test` runs them all
+# on shared memory and a choice on the others, and the soaks run them all at their full counts.
 
 $(B)/test-replica: $(call objects,$(wildcard tests/cluster/*.c) tests/history/json.c) \
 		$(B)/libringstar.a
@@ -8,9 +9,42 @@ $(B)/test-replica: $(call objects,$(wildcard tests/cluster/*.c) tests/history/js
 cluster-programs: $(B)/test-replica $(B)/ringstar-check
 
 CLUSTER_RUN := /usr/bin/python3 -B tests/cluster/run.py
+CLUSTER_IN_GUEST := soft-roce/run --memory 3072 --timeout 3600 -- env RINGSTAR_TRANSPORT=verbs
 CLUSTER_CASES := replication crashes snapshots membership leases mencius links
 
-TEST_SUITES += test-cluster
-.PHONY: test-cluster
+# One of each kind of fault.
+CLUSTER_SAMPLE := crashes:raft_star snapshots:keeps_the_snapshot membership:dead_member \
+	leases:before_it_polls links:under_load
+
+CLUSTER_TESTS := test-cluster test-cluster-sanitized test-verbs-cluster
+CLUSTER_SOAKS := soak-cluster soak-cluster-tcp soak-verbs-cluster soak-stability
+TEST_SUITES += $(CLUSTER_TESTS)
+SOAK_SUITES += $(CLUSTER_SOAKS)
+.PHONY: $(CLUSTER_TESTS) $(CLUSTER_SOAKS)
+
 test-cluster: cluster-programs
-	$(CLUSTER_RUN) $(CLUSTER_CASES) resources
+	$(CLUSTER_RUN) --jobs 8 $(CLUSTER_CASES) resources
+
+test-cluster-sanitized:
+	$(MAKE) VARIANT=asan cluster-programs
+	RINGSTAR_BUILD=build/asan RINGSTAR_TRANSPORT=tcp $(CLUSTER_RUN) $(CLUSTER_SAMPLE) \
+		links:Strangers mencius:with_leases
+	$(MAKE) VARIANT=tsan cluster-programs
+	RINGSTAR_BUILD=build/tsan $(CLUSTER_RUN) snapshots:keeps_the_snapshot replication:polled
+
+test-verbs-cluster: cluster-programs
+	$(CLUSTER_IN_GUEST) $(CLUSTER_RUN) --jobs 3 leases:killed_holder $(CLUSTER_SAMPLE) verbs \
+		mencius:clients_at_all mencius:of_a_kill links:any_order
+
+soak-cluster: cluster-programs
+	RINGSTAR_SOAK=1 $(CLUSTER_RUN) --jobs 2 $(CLUSTER_CASES) resources
+
+soak-cluster-tcp: cluster-programs
+	RINGSTAR_TRANSPORT=tcp $(CLUSTER_RUN) $(CLUSTER_CASES) resources
+
+# Idle CPU time is left out, because emulation multiplies it.
+soak-verbs-cluster: cluster-programs
+	$(CLUSTER_IN_GUEST) RINGSTAR_SOAK=1 $(CLUSTER_RUN) --jobs 2 $(CLUSTER_CASES) verbs resources:flat
+
+soak-stability: cluster-programs
+	$(CLUSTER_RUN) stability

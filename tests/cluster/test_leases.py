@@ -4,11 +4,12 @@ from harness import SOAK, ClusterTest, Code, report, seconds_of, wait_for
 
 
 def await_lease(replica):
+    """Returns a read that the lease served."""
     def reads_by_lease():
         before = replica.status().reads_by_lease
-        replica.eventually("read", 1)
-        return replica.status().reads_by_lease > before
-    wait_for(f"a lease read at replica {replica.id}", reads_by_lease)
+        read = replica.eventually("read", 1)
+        return replica.status().reads_by_lease > before and read
+    return wait_for(f"a lease read at replica {replica.id}", reads_by_lease)
 
 
 class Leases(ClusterTest):
@@ -47,12 +48,13 @@ class Leases(ClusterTest):
         cluster = self.found(reads="quorum-lease", lease="5s", lease_margin="50ms",
                              lease_renew="2s", failure_timeout="10s")
         leader, holder = cluster.leader(), cluster.follower()
-        await_lease(holder)
+        read = await_lease(holder)
         holder.kill()
-        delays = [seconds_of(leader.must("swap", 1)) for _ in range(50)]
+        writes = [leader.must("swap", 1) for _ in range(50)]
+        delays = [seconds_of(write) for write in writes]
         report(f"lease {lease_s} s + margin {margin_s} s: a killed holder delayed the next write "
                f"by {delays[0]:.3f} s and later ones by at most {max(delays[1:]):.3f} s")
-        self.assertGreater(delays[0], 1)
+        self.assertGreater(writes[0].returned - read.invoked, 1e9, "the write outwaited the lease")
         self.assertLess(delays[0], lease_s + margin_s + 1)
         self.assertLess(max(delays[1:]), lease_s / 2)
         cluster.verify()

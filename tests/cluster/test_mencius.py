@@ -2,7 +2,7 @@
 
 import time
 
-from harness import EMULATED, ClusterTest, report, seconds_of, wait_for
+from harness import EMULATED, ClusterTest, Replica, report, seconds_of, wait_for
 
 COUNT = 200 if EMULATED else 2000
 
@@ -36,21 +36,29 @@ class Mencius(ClusterTest):
     def test_clients_at_all_replicas_on_one_key(self):
         self.assert_every_command_applies_once(self.found_calm(), [0, 0, 0])
 
-    def test_the_others_resume_within_two_failure_timeouts_and_the_lane_goes_back(self):
-        timeout_s = 4
-        cluster = self.found_calm(durable=True, failure_timeout=f"{timeout_s}s")
+    def others_resume_and_the_lane_goes_back(self, fail, revive):
+        timeout_s = 6
+        cluster = self.found_calm(durable=True, failure_timeout=f"{timeout_s}s", heartbeat="1s")
         cluster.load(timeout_s=30)
         cluster.await_progress()
         victim = cluster.live[0]
-        victim.kill()
+        fail(victim)
         stall = sum(seconds_of(replica.must("swap", 0)) for replica in cluster.live * 2)
-        report(f"failure timeout {timeout_s} s: both survivors wrote twice within {stall:.3f} s")
+        report(f"failure timeout {timeout_s} s: after a {fail.__name__}, both survivors wrote "
+               f"twice within {stall:.3f} s")
         self.assertLess(stall, 2 * timeout_s)
-        victim.start()
+        wait_for("a takeover", lambda: sum(r.status().lanes_led for r in cluster.live) == 3)
+        revive(victim)
         victim.load()
         await_own_lanes(cluster)
         cluster.await_progress()
         cluster.verify()
+
+    def test_the_others_resume_within_two_failure_timeouts_of_a_kill(self):
+        self.others_resume_and_the_lane_goes_back(Replica.kill, Replica.start)
+
+    def test_the_others_resume_within_two_failure_timeouts_of_a_silent_stop(self):
+        self.others_resume_and_the_lane_goes_back(Replica.pause, Replica.resume)
 
     def test_five_replicas_with_leases_survive_two_kills(self):
         cluster = self.found(5, protocol="mencius", reads="quorum-lease")
