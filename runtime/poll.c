@@ -19,8 +19,6 @@ static void disarm(ringstar_node *node)
 {
     node->armed = false;
     rs_bell_disarm(&node->bell);
-    if (node->net)
-        rs_net_wake(node->net);
 }
 
 /* The clock is read after everything has been handed over, as leases require. */

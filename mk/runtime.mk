@@ -1,0 +1,37 @@
+# Tests of runtime/: the public API on clusters inside one process, and the data directory.
+
+runtime_objects = $(call objects,$(1:%=tests/runtime/%.c))
+RUNTIME_HARNESS := $(call runtime_objects,harness scratch tally) $(B)/libringstar.a
+DISK_WRAPS := $(foreach name,pwrite fdatasync fsync renameat unlinkat ftruncate,-Wl,--wrap=$(name))
+
+$(B)/test_runtime: $(RUNTIME_HARNESS) $(call runtime_objects,main settings store power_cuts \
+		requests polling snapshots durability disk ledger)
+	$(LINK) $(DISK_WRAPS) -lcmocka $(LIB_LIBS)
+
+$(B)/test_allocations: $(RUNTIME_HARNESS) $(call runtime_objects,allocations)
+	$(LINK) -Wl,--wrap=mmap -lcmocka $(LIB_LIBS)
+
+.PHONY: test-runtime test-runtime-threads test-allocations
+TEST_SUITES += test-runtime test-runtime-threads test-allocations
+
+test-runtime:
+	$(MAKE) VARIANT=asan build/asan/test_runtime
+	build/asan/test_runtime
+
+test-runtime-threads:
+	$(MAKE) VARIANT=tsan build/tsan/test_runtime
+	build/tsan/test_runtime threads
+
+test-allocations: $(B)/test_allocations
+	$<
+
+$(B)/soak_runtime: $(RUNTIME_HARNESS) $(call runtime_objects,soak)
+	$(LINK) -lcmocka $(LIB_LIBS)
+
+.PHONY: soak-runtime
+SOAK_SUITES += soak-runtime
+soak-runtime: $(B)/soak_runtime
+	$<
+
+FUZZ_OBJECTS_log_segment := $(call runtime_objects,mangle scratch)
+FUZZ_OBJECTS_snapshot_file := $(call runtime_objects,mangle scratch)

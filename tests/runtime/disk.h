@@ -1,0 +1,20 @@
+/* Stands between the store and the kernel, so that a test can watch, delay or fail what it does. */
+#ifndef RS_TESTS_RUNTIME_DISK_H
+#define RS_TESTS_RUNTIME_DISK_H
+
+#include <stdbool.h>
+
+enum disk_call { DISK_WRITE, DISK_SYNC, DISK_RENAME, DISK_REMOVE, DISK_TRUNCATE };
+
+/* Runs before each call, on the caller's thread, with the descriptor of the file or directory.
+ * Returns 0 to make the call, an errno to fail it, or DISK_PRETEND to report success without it. */
+typedef int (*disk_hook)(enum disk_call call, int fd);
+#define DISK_PRETEND (-1)
+
+/* NULL for none. */
+void disk_set_hook(disk_hook hook);
+
+/* Whether the descriptor's path starts with `prefix`. */
+bool disk_path_starts(int fd, const char *prefix);
+
+#endif

@@ -1,0 +1,265 @@
+/* Nodes with a data directory: restarts, checkpoints, and disks that are slow, full or broken. */
+#include "tests/runtime/disk.h"
+#include "tests/runtime/harness.h"
+#include "tests/runtime/suites.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/resource.h>
+#include <unistd.h>
+
+#define FIRST_SEGMENT "log-0000000000000001"
+
+static struct {
+    char prefix[PATH_SIZE]; /* of the files that it strikes */
+    enum disk_call call;
+    atomic_int error; /* or 0 to keep the call waiting */
+    atomic_bool active;
+    atomic_int struck;
+} fault;
+
+static int strike(enum disk_call call, int fd)
+{
+    if (!fault.active || call != fault.call || !disk_path_starts(fd, fault.prefix))
+        return 0;
+    fault.struck++;
+    while (fault.active && fault.error == 0)
+        usleep(500);
+    return fault.error;
+}
+
+static void inject(struct member *member, const char *name, enum disk_call call, int error)
+{
+    char *dir = realpath(member->data_dir, NULL);
+    assert_non_null(dir);
+    path_join(fault.prefix, dir, name);
+    free(dir);
+    fault.call = call;
+    fault.error = error;
+    fault.struck = 0;
+    fault.active = true;
+    disk_set_hook(strike);
+}
+
+static int teardown(void **state)
+{
+    fault.active = false;
+    return cluster_teardown(state);
+}
+
+static void restart(struct member *member)
+{
+    member_close(member);
+    assert_ok(member_open(member));
+}
+
+static void a_whole_cluster_restarts_from_snapshot_and_log(void **state)
+{
+    struct cluster *cluster = cluster_plan(state, 3, ON_DISK);
+    for (EACH_MEMBER(cluster, member)) {
+        member->config.checkpoint_bytes = 256 << 10;
+        member->tally.ballast = 200000;
+    }
+    struct member *leader = cluster_start(cluster);
+    for (EACH_MEMBER(cluster, member)) {
+        WAIT_UNTIL((member_pour(leader, 200, 500), member_status(member).checkpoints > 0));
+    }
+    struct tally_reply before = {leader->tally.count, leader->tally.digest};
+    for (EACH_MEMBER(cluster, member))
+        member_close(member);
+
+    leader = cluster_start(cluster);
+    cluster_converge(cluster, &cluster->at[3]);
+    for (int i = 0; i < 3; i++)
+        before.digest = before.digest * 31 + ringstar_key(filler(), 8);
+    assert_int_equal(leader->tally.count, before.count + 3);
+    assert_int_equal(leader->tally.digest, before.digest);
+    for (EACH_MEMBER(cluster, member))
+        assert_int_equal(member->tally.restores, 1);
+}
+
+static void checkpoints_keep_the_directory_small(void **state)
+{
+    struct member *member = plan_single(state, ON_DISK);
+    member->config.checkpoint_bytes = 128 << 10;
+    member->tally.snapshots_to_fail = 1;
+    assert_ok(member_open(member));
+    WAIT_UNTIL((member_commit(member, 50000), member_status(member).checkpoints >= 20));
+    assert_true(member_logged(member, "the snapshot callback failed"));
+    uint64_t count = member->tally.count;
+    member_close(member);
+    assert_in_range(summarize(member->data_dir).files, 3, 4);
+    assert_ok(member_open(member));
+    assert_int_equal(member_commit(member, 0), count + 1);
+}
+
+static void nothing_applies_before_its_sync_and_one_sync_serves_many(void **state)
+{
+    static struct outcomes outcomes;
+    struct member *member = plan_single(state, ON_DISK);
+    assert_ok(member_open(member));
+    member_commit(member, 8);
+    ringstar_status before = member_status(member);
+
+    inject(member, "log-", DISK_SYNC, 0);
+    for (int i = 0; i < 256; i++)
+        assert_ok(ringstar_propose(member->node, "x", 1, PATIENCE_NS, count_outcome, &outcomes));
+    WAIT_UNTIL(fault.struck > 0 && member_status(member).last_index == before.last_index + 256);
+    assert_true(outcomes.total == 0 && member->tally.count == 1);
+    fault.active = false;
+    WAIT_UNTIL(outcomes.by_code[RINGSTAR_OK] == 256);
+    assert_in_range(member_status(member).log_syncs - before.log_syncs, 1, 3);
+}
+
+static void expect_stopped(struct member *member, const char *cause)
+{
+    WAIT_UNTIL(member->tally.events[RINGSTAR_EVENT_FAILED] == 1);
+    ringstar_status status = member_status(member);
+    assert_int_equal(status.role, RINGSTAR_ROLE_FAILED);
+    assert_non_null(strstr(status.problem, cause));
+    assert_true(member_logged(member, cause));
+    assert_fails(ringstar_propose(member->node, "", 0, 1, NULL, NULL), RINGSTAR_STORAGE, cause);
+    assert_fails(ringstar_read_wait(member->node, "", 0, 1, NULL, NULL), RINGSTAR_STORAGE, cause);
+}
+
+static void a_replica_whose_sync_fails_does_not_ack(void **state)
+{
+    struct cluster *cluster = cluster_plan(state, 2, ON_DISK);
+    struct member *leader = cluster_start(cluster);
+    struct member *follower = cluster_follower(cluster);
+    inject(follower, "log-", DISK_SYNC, EIO);
+    assert_ok(ringstar_propose(leader->node, "", 0, PATIENCE_NS, NULL, NULL));
+    expect_stopped(follower, FIRST_SEGMENT ": Input/output error; check the disk");
+    assert_int_equal(fault.struck, 1);
+
+    ringstar_member seen = {.size = sizeof seen};
+    WAIT_UNTIL(
+        (ringstar_get_member(leader->node, follower->config.id - 1, &seen), !seen.connected));
+    assert_int_equal(leader->tally.count, 2);
+
+    fault.active = false;
+    restart(follower);
+    WAIT_UNTIL(ringstar_propose_wait(leader->node, "", 0, PATIENCE_NS, NULL, NULL) == RINGSTAR_OK);
+    cluster_converge(cluster, leader);
+}
+
+static void a_leader_whose_disk_is_full_makes_way(void **state)
+{
+    struct cluster *cluster = cluster_plan(state, 3, ON_DISK);
+    struct member *leader = cluster_start(cluster);
+    inject(leader, "log-", DISK_WRITE, ENOSPC);
+    assert_ok(ringstar_propose(leader->node, "", 0, PATIENCE_NS, NULL, NULL));
+    expect_stopped(leader, "No space left on device; free some space");
+    assert_in_range(member_commit(cluster_leader(cluster), 8), 4, 5);
+}
+
+static void a_checkpoint_that_cannot_be_written_stops_the_node_and_loses_nothing(void **state)
+{
+    struct member *member = plan_single(state, ON_DISK);
+    member->config.checkpoint_bytes = 16 << 10;
+    assert_ok(member_open(member));
+    inject(member, "snapshot", DISK_SYNC, ENOSPC);
+    uint64_t acknowledged = 0;
+    while (ringstar_propose_wait(member->node, "", 0, PATIENCE_NS, NULL, NULL) == RINGSTAR_OK)
+        acknowledged++;
+    expect_stopped(member, "snapshot.tmp: No space left");
+    fault.active = false;
+    restart(member);
+    assert_in_range(member_commit(member, 0), acknowledged + 1, acknowledged + 2);
+}
+
+static void a_real_limit_on_file_size_stops_the_node_and_loses_nothing(void **state)
+{
+    struct member *member = plan_single(state, ON_DISK);
+    assert_ok(member_open(member));
+    struct rlimit before;
+    assert_int_equal(getrlimit(RLIMIT_FSIZE, &before), 0);
+    assert_int_equal(setrlimit(RLIMIT_FSIZE, &(struct rlimit){300000, before.rlim_max}), 0);
+    uint64_t acknowledged = 0;
+    while (ringstar_propose_wait(member->node, filler(), 10000, PATIENCE_NS, NULL, NULL) ==
+           RINGSTAR_OK)
+        acknowledged++;
+    setrlimit(RLIMIT_FSIZE, &before);
+
+    expect_stopped(member, "File too large; raise `ulimit -f`");
+    assert_in_range(acknowledged, 20, 29);
+    restart(member);
+    assert_in_range(member_commit(member, 0), acknowledged + 1, acknowledged + 2);
+}
+
+static void a_torn_tail_is_logged_and_earlier_damage_stops_the_start(void **state)
+{
+    struct member *member = plan_single(state, ON_DISK);
+    assert_ok(member_open(member));
+    member_commit(member, 8);
+    member_close(member);
+    struct content log = content_of(member->data_dir, FIRST_SEGMENT);
+    log.data[log.size - 1] = 1;
+    content_write(member->data_dir, FIRST_SEGMENT, log.data, log.size);
+    assert_ok(member_open(member));
+    assert_true(member_logged(member, "dropped a torn record"));
+    assert_int_equal(member_commit(member, 8), 2);
+    member_close(member);
+
+    log.data[4096 + 40] ^= 1;
+    content_write(member->data_dir, FIRST_SEGMENT, log.data, log.size);
+    free(log.data);
+    assert_fails(member_open(member), RINGSTAR_STORAGE, FIRST_SEGMENT " is damaged");
+}
+
+static void a_snapshot_that_is_damaged_or_refused_stops_the_start(void **state)
+{
+    struct member *member = plan_single(state, ON_DISK);
+    member->config.checkpoint_bytes = 1;
+    member->tally.ballast = 300000;
+    assert_ok(member_open(member));
+    WAIT_UNTIL((member_commit(member, 8), member_status(member).checkpoints > 0));
+    member_close(member);
+    member->tally.restores_to_fail = 1;
+    assert_fails(member_open(member), RINGSTAR_STORAGE, "the restore callback refused");
+
+    struct content snapshot = content_of(member->data_dir, "snapshot");
+    snapshot.data[200000] ^= 1;
+    content_write(member->data_dir, "snapshot", snapshot.data, snapshot.size);
+    free(snapshot.data);
+    assert_fails(member_open(member), RINGSTAR_STORAGE, "/snapshot is damaged in the block");
+}
+
+static void a_directory_serves_one_replica_at_a_time_and_for_life(void **state)
+{
+    struct cluster *cluster = cluster_plan(state, 2, ON_DISK);
+    struct member *owner = &cluster->at[1];
+    struct member *other = &cluster->at[2];
+    assert_ok(member_open(owner));
+    other->config.data_dir = owner->data_dir;
+    assert_fails(member_open(other), RINGSTAR_STORAGE, "is in use; stop the replica");
+    member_close(owner);
+    assert_fails(member_open(other), RINGSTAR_STORAGE,
+                 "identity belongs to replica 1 of cluster \"ringstar\", not replica 2");
+    owner->config.protocol = RINGSTAR_PROTOCOL_MENCIUS;
+    assert_fails(member_open(owner), RINGSTAR_STORAGE, "protocol raft-star, not mencius");
+    owner->config.cluster = "other";
+    assert_fails(member_open(owner), RINGSTAR_STORAGE, "not replica 1 of \"other\"");
+    owner->config.data_dir = "/dev/null/data";
+    assert_fails(member_open(owner), RINGSTAR_STORAGE, "cannot create data directory /dev/null");
+}
+
+#define DISK_TEST(test) cmocka_unit_test_setup_teardown(test, cluster_setup, teardown)
+
+int test_durability(void)
+{
+    const struct CMUnitTest durability[] = {
+        DISK_TEST(a_whole_cluster_restarts_from_snapshot_and_log),
+        DISK_TEST(checkpoints_keep_the_directory_small),
+        DISK_TEST(nothing_applies_before_its_sync_and_one_sync_serves_many),
+        DISK_TEST(a_replica_whose_sync_fails_does_not_ack),
+        DISK_TEST(a_leader_whose_disk_is_full_makes_way),
+        DISK_TEST(a_checkpoint_that_cannot_be_written_stops_the_node_and_loses_nothing),
+        DISK_TEST(a_real_limit_on_file_size_stops_the_node_and_loses_nothing),
+        DISK_TEST(a_torn_tail_is_logged_and_earlier_damage_stops_the_start),
+        DISK_TEST(a_snapshot_that_is_damaged_or_refused_stops_the_start),
+        DISK_TEST(a_directory_serves_one_replica_at_a_time_and_for_life),
+    };
+    return cmocka_run_group_tests(durability, NULL, NULL);
+}

@@ -1,0 +1,85 @@
+/* Writes numbered records and snapshots of them, and checks them as they are recovered. */
+#include "tests/runtime/ledger.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+const struct rs_identity ledger_identity = {.id = 2, .cluster = "ledger"};
+
+static uint8_t expected[RINGSTAR_MAX_COMMAND];
+
+/* No byte after the number is 0, so that a test can tell where a record ends. */
+static void *compose(uint8_t *record, uint64_t number, size_t size)
+{
+    memset(record, (int)(number % 255 + 1), size);
+    return memcpy(record, &number, sizeof number);
+}
+
+static void check(const void *record, uint64_t number, size_t size)
+{
+    if (size < sizeof number || size > sizeof expected ||
+        memcmp(record, compose(expected, number, size), size) != 0)
+        abort();
+}
+
+/* A base looks like the last record that it stands for, so one loader does for both. */
+static const char *load(void *arg, const void *record, size_t size)
+{
+    struct ledger *ledger = arg;
+    check(record, ledger->count++, size);
+    return NULL;
+}
+
+static ringstar_code restore(void *arg, struct rs_snapshot_file *snapshot)
+{
+    struct ledger *ledger = arg;
+    uint64_t head[2];
+    RS_TRY(rs_snapshot_read(snapshot, head, sizeof head));
+    if (head[0] == 0 || head[1] > RINGSTAR_MAX_COMMAND)
+        abort();
+    RS_TRY(rs_snapshot_read(snapshot, ledger->buffer.data, head[1]));
+    check(ledger->buffer.data, head[0], head[1]);
+    ledger->count = head[0] - 1;
+    return RINGSTAR_OK;
+}
+
+ringstar_code ledger_open(struct ledger *ledger, const char *path)
+{
+    *ledger = (struct ledger){.recovery = {.loader = {load, ledger}, .restore = restore}};
+    RS_TRY(rs_buffer_map(&ledger->buffer, rs_record_span(RINGSTAR_MAX_COMMAND)));
+    ringstar_code code = rs_store_open(path, &ledger_identity, &ledger->store);
+    if (code == RINGSTAR_OK)
+        code = rs_store_recover(ledger->store, &ledger->recovery);
+    if (code != RINGSTAR_OK)
+        ledger_close(ledger);
+    return code;
+}
+
+void ledger_close(struct ledger *ledger)
+{
+    rs_store_close(ledger->store);
+    ledger->store = NULL;
+    rs_buffer_unmap(&ledger->buffer);
+}
+
+ringstar_code ledger_append(struct ledger *ledger, size_t size)
+{
+    compose(rs_record_body(ledger->buffer.data), ledger->count, size);
+    RS_TRY(rs_store_append(ledger->store, ledger->buffer.data, size));
+    ledger->count++;
+    return RINGSTAR_OK;
+}
+
+ringstar_code ledger_checkpoint(struct ledger *ledger, size_t size)
+{
+    struct rs_store *store = ledger->store;
+    uint64_t head[2] = {ledger->count, size};
+    uint8_t base[24];
+    RS_TRY(rs_store_roll(store));
+    RS_TRY(rs_snapshot_create(&store->snapshot, &store->dir));
+    RS_TRY(rs_snapshot_write(&store->snapshot, head, sizeof head));
+    RS_TRY(rs_snapshot_write(&store->snapshot, compose(ledger->buffer.data, ledger->count, size),
+                             size));
+    compose(base, ledger->count - 1, sizeof base);
+    return rs_store_publish(store, base, sizeof base, store->segment.number);
+}

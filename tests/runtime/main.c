@@ -1,0 +1,15 @@
+/* Runs the runtime's tests: all of them, those with "threads", or those that match a pattern. */
+#include "tests/runtime/harness.h"
+#include "tests/runtime/suites.h"
+
+#include <string.h>
+
+int main(int argc, char **argv)
+{
+    bool only_threaded = argc > 1 && strcmp(argv[1], "threads") == 0;
+    if (argc > 1 && !only_threaded)
+        cmocka_set_test_filter(argv[1]);
+    int failed = only_threaded ? 0 : test_settings() + test_store() + test_power_cuts();
+    failed += test_requests() + test_polling() + test_snapshots() + test_durability();
+    return failed > 0;
+}

@@ -1,0 +1,13 @@
+/* The groups of tests. Each returns how many of its tests failed. */
+#ifndef RS_TESTS_RUNTIME_SUITES_H
+#define RS_TESTS_RUNTIME_SUITES_H
+
+int test_settings(void);
+int test_store(void);
+int test_power_cuts(void);
+int test_requests(void);
+int test_polling(void);
+int test_snapshots(void);
+int test_durability(void);
+
+#endif
