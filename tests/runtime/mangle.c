@@ -49,7 +49,8 @@ static void forge(struct script *script, struct content *file, uint64_t number, 
     if (at + sizeof head > file->size)
         return;
     uint32_t kind = script_take(script, 1) % 5;
-    size_t size = script_take(script, 4) >> script_take(script, 1) % 32;
+    size_t size = script_take(script, 4);
+    size >>= script_take(script, 1) % 32;
     size_t room = file->size - at - sizeof head;
     head = rs_block_head(rs_block_seed(&dir, number, at), kind, file->data + at + sizeof head, size,
                          size < room ? size : room);

@@ -16,8 +16,8 @@ static uint64_t resident_bytes(void)
     FILE *file = fopen("/proc/self/statm", "r");
     assert_true(file && fgets(line, sizeof line, file) && fclose(file) == 0);
     char *after_size;
-    strtoull(line, &after_size, 10);
-    return strtoull(after_size, NULL, 10) * (uint64_t)getpagesize();
+    strtoul(line, &after_size, 10);
+    return strtoul(after_size, NULL, 10) * (uint64_t)getpagesize();
 }
 
 struct usage {
