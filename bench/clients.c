@@ -40,12 +40,23 @@ struct clients {
 
     struct request *idle[MAX_WINDOW];
     uint64_t taken;
+    _Atomic bool may_stop; /* a timed request has ended, so even the shortest run has a result */
     _Atomic uint64_t returned; /* releases `idle` and the desk */
 };
 
 static enum stage stage_of(const struct worker *worker)
 {
     return atomic_load_explicit(&worker->board->stage, memory_order_relaxed);
+}
+
+static bool goes_on(const struct clients *clients)
+{
+    return stage_of(clients->worker) != STAGE_STOP || !atomic_load(&clients->may_stop);
+}
+
+static void allow_stop(struct clients *clients)
+{
+    atomic_store_explicit(&clients->may_stop, true, memory_order_relaxed);
 }
 
 /* For a counter that only one thread writes. */
@@ -111,12 +122,14 @@ static inline void account(const struct request *request, const ringstar_result 
         bool unknown = result->code == RINGSTAR_UNKNOWN && !request->is_read;
         desk->ledger.unknown += unknown;
         desk->ledger.failed += !unknown;
+        allow_stop(request->clients);
         return;
     }
     if (request->started_ns != 0) {
         uint64_t took_ns = now_ns() - request->started_ns;
         if (stage_of(worker) != STAGE_WARM_UP) {
             histogram_add(request->is_read ? &desk->reads : &desk->writes, took_ns);
+            allow_stop(request->clients);
         }
     }
     if (!request->is_read) {
@@ -151,8 +164,7 @@ static void complete(void *arg, const ringstar_result *result)
     struct request *request = arg;
     struct clients *clients = request->clients;
     account(request, result);
-    bool goes_on = clients->chained && stage_of(clients->worker) != STAGE_STOP;
-    if (!goes_on || !submit(clients, request, 0)) {
+    if (!clients->chained || !goes_on(clients) || !submit(clients, request, 0)) {
         make_idle(clients, request);
     }
 }
@@ -193,7 +205,7 @@ static void let_node_work(struct worker *worker, uint64_t limit_ns)
 static void run_blocking(struct clients *clients)
 {
     struct request *request = &clients->requests[0];
-    while (stage_of(clients->worker) != STAGE_STOP) {
+    while (goes_on(clients)) {
         prepare(clients, request, 0);
         call(clients, request);
         clients->worker->sequence += !request->is_read;
@@ -202,7 +214,7 @@ static void run_blocking(struct clients *clients)
 
 static void run_closed_loop(struct clients *clients)
 {
-    while (stage_of(clients->worker) != STAGE_STOP) {
+    while (goes_on(clients)) {
         for (uint64_t idle = idle_count(clients); idle > 0 && submit_idle(clients, 0); idle--) {
         }
         let_node_work(clients->worker, RINGSTAR_MS);
@@ -216,7 +228,7 @@ static void run_open_loop(struct clients *clients)
     uint64_t start_ns = now_ns();
     uint64_t due_ns = start_ns;
     uint64_t sent = 0;
-    while (stage_of(clients->worker) != STAGE_STOP) {
+    while (goes_on(clients)) {
         uint64_t time_ns = now_ns();
         while (due_ns <= time_ns && submit_idle(clients, due_ns)) {
             due_ns = start_ns + (uint64_t)((double)++sent * interval_ns);

@@ -160,6 +160,14 @@ struct cluster *cluster_start(const struct options *options, const struct placem
 void cluster_stop(struct cluster *cluster)
 {
     cluster_order_all(cluster, ORDER_QUIT);
+    for (uint32_t i = 0; i < cluster->options->replicas; i++) {
+        struct member *member = &cluster->members[i];
+        bool clean = member->pid == 0 || reap(member->pid);
+        member->pid = 0;
+        if (!clean) {
+            die("replica %" PRIu32 " failed while it closed", i + 1);
+        }
+    }
     tear_down();
 }
 
@@ -186,14 +194,15 @@ void cluster_set_stage(struct cluster *cluster, enum stage stage)
 static void listen_to(struct cluster *cluster, uint32_t id)
 {
     struct member *member = &cluster->members[id - 1];
-    if (member->pid == 0) {
+    bool has_quit = !member->busy && cluster_desk(cluster, id)->order == ORDER_QUIT;
+    if (member->pid == 0 || has_quit) {
         return;
     }
     char answer;
     ssize_t got = recv(member->bell, &answer, 1, MSG_DONTWAIT);
     if (got == 1) {
         member->busy = false;
-    } else if ((got == 0 || errno != EAGAIN) && cluster_desk(cluster, id)->order != ORDER_QUIT) {
+    } else if (got == 0 || errno != EAGAIN) {
         die("replica %" PRIu32 " ended unexpectedly", id);
     }
 }

@@ -6,8 +6,6 @@
 
 static const char *const group_keys[GROUP_COUNT] = {"leader_read_", "follower_read_",
                                                     "leader_write_", "follower_write_"};
-static const char *const group_labels[GROUP_COUNT] = {
-    "reads at the leader", "reads at followers", "writes at the leader", "writes at followers"};
 
 static double floor_us(const struct load_result *result)
 {
@@ -191,7 +189,9 @@ static void print_details(const struct options *options, const struct load_resul
         if (result->groups[i].count > 0) {
             printf("%9s", "");
             print_quantiles(&result->groups[i]);
-            printf("  %s\n", group_labels[i]);
+            printf("  %s at %s %" PRIu32 "\n", i < LEADER_WRITE ? "reads" : "writes",
+                   i == LEADER_READ || i == LEADER_WRITE ? "replica" : "all but replica",
+                   options->leader);
         }
     }
     for (uint32_t i = 0; i < options->replicas; i++) {

@@ -4,12 +4,14 @@
 #include "bench/runs.h"
 #include "bench/system.h"
 
+#include <math.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <unistd.h>
 
 #define FLOOR_SECONDS 0.1
 #define BACKGROUND_WINDOW 16
+#define STALL_SECONDS 10 /* a run in which nothing has completed is extended by up to this */
 #define PROGRESS_FROM_SECONDS 3
 
 static uint64_t completed_by_timed_clients(const struct cluster *cluster)
@@ -53,12 +55,15 @@ static double time_clients(struct cluster *cluster)
     uint64_t begin_ns = now_ns();
     uint64_t before = completed_by_timed_clients(cluster);
     for (double elapsed = 0;;) {
-        cluster_watch(cluster, seconds - elapsed < step ? seconds - elapsed : step);
+        cluster_watch(cluster, elapsed < seconds ? fmin(seconds - elapsed, step) : seconds / 10);
         uint64_t completed = completed_by_timed_clients(cluster) - before;
         elapsed = (double)(now_ns() - begin_ns) / 1e9;
-        if (elapsed >= seconds) {
+        if (elapsed >= seconds && (completed > 0 || elapsed >= seconds + STALL_SECONDS)) {
             fputs(terminal ? "\033[K" : "", stderr);
             return (double)completed / elapsed;
+        }
+        if (elapsed >= seconds) {
+            continue;
         }
         fprintf(stderr, "%.0f of %.0f s, %.0f ops/s%s", elapsed, seconds,
                 (double)completed / elapsed, terminal ? "\033[K\r" : "\n");
@@ -132,7 +137,7 @@ static void measure(struct cluster *cluster, const struct placement *placement,
     result->floor_us[1] = floor_median_us(options, placement);
     gather_latencies(cluster, result);
     if (result->problem == NULL && result->all.count == 0) {
-        result->problem = "no request completed while the run was timed";
+        result->problem = "no timed request succeeded";
     }
 }
 

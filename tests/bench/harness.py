@@ -26,7 +26,7 @@ class BenchCase(unittest.TestCase):
         for result in results:
             self.assertIs(result["verified"], True)
             self.assertTrue(0 < result["p50_us"] <= result["p99_us"] <= result["p999_us"], result)
-            self.assertGreaterEqual(result["ops_per_s"], 0)
+            self.assertGreater(result["ops_per_s"], 0)
         return results
 
     def result(self, line):

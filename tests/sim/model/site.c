@@ -8,12 +8,12 @@
 #include <stdlib.h>
 
 #define RECORDS 100000
-#define REQUESTS_PER_PASS 256
+#define REQUESTS_PER_PASS 1024 /* as many as one step can complete */
 
 /* Large enough that only a CPU or a link limits throughput over such round trips. */
-#define WINDOW_ENTRIES (1U << 18)
-#define WINDOW_BYTES (32U << 20)
-#define LOG_BYTES (256U << 20)
+#define WINDOW_ENTRIES (1U << 16)
+#define WINDOW_BYTES (8U << 20)
+#define LOG_BYTES (64U << 20)
 #define FAILURE_TIMEOUT_NS (10 * RINGSTAR_SECOND)
 
 static uint64_t earlier(uint64_t a, uint64_t b)
