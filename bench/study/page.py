@@ -1,0 +1,53 @@
+"""Formats figures, and rewrites the parts of docs/performance.md that hold them."""
+
+import math
+import os
+import platform
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+PAGE = "performance.md"
+
+
+def number(value: float) -> str:
+    """Three significant digits, without an exponent."""
+    if value == 0:
+        return "0"
+    decimals = 2 - math.floor(math.log10(abs(value)))
+    return f"{round(value, decimals):,.{max(decimals, 0)}f}"
+
+
+def size_name(size: int) -> str:
+    for unit, name in ((1 << 20, "MiB"), (1 << 10, "KiB")):
+        if size >= unit:
+            return f"{size // unit} {name}"
+    return f"{size} B"
+
+
+def table(heading: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = [heading, ["---"] * len(heading), *rows]
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
+
+
+def hardware() -> str:
+    model = re.search(r"^model name\s*: (.*)", Path("/proc/cpuinfo").read_text(), re.M)
+    virtual = "hypervisor" in Path("/proc/cpuinfo").read_text()
+    release = ".".join(platform.release().split(".")[:2])
+    return (f"{len(os.sched_getaffinity(0))} CPUs ({model[1] if model else platform.machine()})"
+            f"{' of a virtual machine' if virtual else ''}, Linux {release}")
+
+
+def rewrite(docs: Path, parts: dict[str, str]) -> None:
+    """Puts each part between its <!-- begin NAME --> and <!-- end NAME --> lines."""
+    target = docs / PAGE
+    text = (target if target.exists() else Path("docs") / PAGE).read_text()
+    for name, part in parts.items():
+        begin, end = f"<!-- begin {name} -->\n", f"<!-- end {name} -->"
+        before, _, rest = text.partition(begin)
+        _, found, after = rest.partition(end)
+        if not found:
+            raise SystemExit(f"{target} lacks the markers of '{name}'")
+        text = f"{before}{begin}\n{part}\n\n{end}{after}"
+    docs.mkdir(parents=True, exist_ok=True)
+    target.write_text(text)
