@@ -64,7 +64,8 @@ def free_ports(count: int) -> list[int]:
     with contextlib.ExitStack() as stack:
         sockets = [stack.enter_context(socket.create_server(("127.0.0.1", 0)))
                    for _ in range(count)]
-        return [bound.getsockname()[1] for bound in sockets]
+        ports = [bound.getsockname()[1] for bound in sockets]
+    return ports
 
 
 def wait_for(what: str, attempt: Callable[[], Any]) -> Any:

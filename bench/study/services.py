@@ -78,7 +78,8 @@ def redis_sets(directory: Path) -> Result:
         for port in replicas:
             stack.enter_context(server([*redis(port), "--replicaof", "127.0.0.1", str(primary)]))
         wait_for("Redis's replicas", lambda: info(primary).count("state=online") == 2)
-        return time_sets(primary)
+        result = time_sets(primary)
+    return result
 
 
 def ringstar_locks(directory: Path, seconds: float) -> Result:
@@ -135,4 +136,5 @@ def etcd_locks(directory: Path, seconds: float) -> Result:
             key = post(connection, "/v3/lock/lock", request)["key"]
             post(connection, "/v3/lock/unlock", {"key": key})
 
-        return time_calls(lock_and_unlock, seconds)
+        result = time_calls(lock_and_unlock, seconds)
+    return result
