@@ -130,6 +130,13 @@ class Lab:
             if any(self._faults(host).values()):
                 self._apply(host)
 
+    def unplug(self, host: int) -> None:
+        """Pulls a host's cable, until it is plugged in or boots again. The host sees that."""
+        self._request("unplug", host)
+
+    def plug(self, host: int) -> None:
+        self._request("plug", host)
+
     def cut(self, source: int, target: int, one_way: bool = False) -> None:
         self.lose(source, target, 100, one_way)
 

@@ -1,12 +1,15 @@
-"""One QEMU guest, as the process that owns it sees it: power, and the line that starts jobs."""
+"""One QEMU guest, as the process that owns it sees it: its power, its cable and its jobs."""
 
+import json
 import os
+import socket
 import subprocess
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TextIO
 
 from . import LabError, tools
-from .client import address_of
+from .client import PATIENCE_SECONDS, address_of
 
 DISK_BYTES = 4 << 30  # sparse
 
@@ -48,6 +51,7 @@ class Guest:
         self._disk = lab / f"disk{host}"
         self._boots = 0
         self._qemu: subprocess.Popen[bytes] | None = None
+        self._monitor: TextIO
         if hardware.networked:
             with open(self._disk, "wb") as disk:
                 disk.truncate(DISK_BYTES)
@@ -62,9 +66,15 @@ class Guest:
         boot.mkdir()
         # The parent-death signal ends the guest even if this process gets SIGKILL.
         command = [tools.find("setpriv"), "--pdeathsig", "KILL", *self._qemu_command(boot)]
-        with open(boot / "console", "ab") as console:
+        ours, theirs = socket.socketpair()
+        command += ["-chardev", f"socket,id=monitor,fd={theirs.fileno()}",
+                    "-mon", "chardev=monitor,mode=control"]
+        with ours, theirs, open(boot / "console", "ab") as console:
             self._qemu = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=console,
-                                          stderr=console, bufsize=0, start_new_session=True)
+                                          stderr=console, bufsize=0, start_new_session=True,
+                                          pass_fds=[theirs.fileno()])
+            ours.settimeout(PATIENCE_SECONDS)
+            self._monitor = ours.makefile("rw")
         self._link.symlink_to(boot.name)
 
     def power_off(self) -> None:
@@ -72,12 +82,26 @@ class Guest:
         if self._qemu is not None:
             self._qemu.kill()
             self._qemu.communicate()
+            self._monitor.close()
             self._qemu = None
             self._link.unlink(missing_ok=True)
 
     def start(self, job: str) -> None:
         if self._qemu is not None and self._qemu.stdin is not None:
             self._qemu.stdin.write(f"{job}\n".encode())
+
+    def set_carrier(self, up: bool) -> None:
+        if self._qemu is not None:
+            self._tell_qemu("qmp_capabilities")
+            self._tell_qemu("set_link", name="net", up=up)
+
+    def _tell_qemu(self, command: str, **arguments: object) -> None:
+        """Waits for the answer, past any events. Saying hello twice draws a harmless error."""
+        print(json.dumps({"execute": command, "arguments": arguments, "id": command}),
+              file=self._monitor, flush=True)
+        for line in self._monitor:
+            if json.loads(line).get("id") == command:
+                return
 
     def check(self) -> None:
         if self._qemu is not None and self._qemu.poll() is not None:

@@ -49,6 +49,8 @@ class Owner:
                 guest.power_on()
             elif verb == "off":
                 guest.power_off()
+            elif verb in ("plug", "unplug"):
+                guest.set_carrier(verb == "plug")
             else:
                 guest.start(job)
             request.unlink()

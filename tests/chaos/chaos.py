@@ -55,8 +55,11 @@ class Faults:
         self._lab.delay(c, a, 30, one_way=True)
 
     def link_flap(self, a, b, c):
-        self._lab.run(a, ["sh", "-ec", "for seconds in 0.1 1.5; do ip link set eth0 down; "
-                          "sleep $seconds; ip link set eth0 up; sleep 0.3; done"])
+        for seconds in (0.1, 2):
+            self._lab.unplug(a)
+            time.sleep(seconds)
+            self._lab.plug(a)
+            time.sleep(0.3)
 
     def kill(self, a, b, c):
         for service in self._services:

@@ -75,6 +75,12 @@ class Faults(unittest.TestCase):
         self.assertTrue(self.reaches(3, 2))
         self.assertTrue(self.is_cut(3, 1))
 
+    def test_a_pulled_cable_takes_the_rdma_port_down(self):
+        for verb, state in (("unplug", "state DOWN"), ("plug", "state ACTIVE")):
+            self.ctl(verb, 2)
+            wait_until(lambda: state in self.lab.run(2, ["rdma", "link"]), state, 60)
+        self.assertTrue(self.reaches(1, 2))
+
     def test_a_job_can_be_killed(self):
         sleeper = self.lab.start(1, ["sleep", "1000"])
         sleeper.signal("KILL")
