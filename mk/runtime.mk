@@ -5,7 +5,7 @@ RUNTIME_HARNESS := $(call runtime_objects,harness scratch tally) $(B)/libringsta
 DISK_WRAPS := $(foreach name,pwrite fdatasync fsync renameat unlinkat ftruncate,-Wl,--wrap=$(name))
 
 $(B)/test_runtime: $(RUNTIME_HARNESS) $(call runtime_objects,main settings store power_cuts \
-		requests polling snapshots durability disk ledger)
+		requests polling snapshots durability fixtures disk ledger)
 	$(LINK) $(DISK_WRAPS) -lcmocka $(LIB_LIBS)
 
 $(B)/test_allocations: $(RUNTIME_HARNESS) $(call runtime_objects,allocations)
@@ -35,3 +35,8 @@ soak-runtime: $(B)/soak_runtime
 
 FUZZ_OBJECTS_log_segment := $(call runtime_objects,mangle scratch)
 FUZZ_OBJECTS_snapshot_file := $(call runtime_objects,mangle scratch)
+
+# Once for each new disk format. Those of earlier formats stay as they are.
+.PHONY: fixtures
+fixtures: $(B)/test_runtime
+	$< write-fixtures

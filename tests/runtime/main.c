@@ -6,10 +6,13 @@
 
 int main(int argc, char **argv)
 {
+    if (argc > 1 && strcmp(argv[1], "write-fixtures") == 0)
+        return write_fixtures();
     bool only_threaded = argc > 1 && strcmp(argv[1], "threads") == 0;
     if (argc > 1 && !only_threaded)
         cmocka_set_test_filter(argv[1]);
-    int failed = only_threaded ? 0 : test_settings() + test_store() + test_power_cuts();
+    int failed =
+        only_threaded ? 0 : test_settings() + test_store() + test_power_cuts() + test_fixtures();
     failed += test_requests() + test_polling() + test_snapshots() + test_durability();
     return failed > 0;
 }

@@ -9,5 +9,9 @@ int test_requests(void);
 int test_polling(void);
 int test_snapshots(void);
 int test_durability(void);
+int test_fixtures(void);
+
+/* Adds the fixtures of the current disk format, which must not exist yet. */
+int write_fixtures(void);
 
 #endif
