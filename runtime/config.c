@@ -98,21 +98,24 @@ static ringstar_code read_peer(struct rs_replica_options *options, const char *e
     return add_peer(options, &peer);
 }
 
-static ringstar_code read_peers(struct rs_setup *setup)
+static ringstar_code read_peers(struct rs_replica_options *options, const char *list)
 {
-    const char *entry = setup->config.peers;
+    const char *entry = list;
     if (!entry || !*entry)
         return RS_FAIL(RINGSTAR_INVALID, "peers is not set; give \"1=HOST:PORT,2=HOST:PORT,...\"");
     const char *end;
     do {
         end = strchrnul(entry, ',');
-        RS_TRY(read_peer(&setup->replica, entry, end));
+        RS_TRY(read_peer(options, entry, end));
         entry = end + 1;
     } while (*end);
-    if (!rs_setup_address(setup, setup->config.id))
-        return RS_FAIL(RINGSTAR_INVALID, "peers does not list this replica; add %u=HOST:PORT",
-                       setup->config.id);
     return RINGSTAR_OK;
+}
+
+ringstar_code rs_check_peers(const char *list)
+{
+    struct rs_replica_options options = {0};
+    return read_peers(&options, list);
 }
 
 static ringstar_code read_secret(struct rs_setup *setup, const char *path)
@@ -188,7 +191,10 @@ ringstar_code rs_setup_read(struct rs_setup *setup, const ringstar_config *confi
                          RS_SIZE_THROUGH(ringstar_config, log_arg), "ringstar_config"));
     fill_defaults(&setup->config);
     RS_TRY(check_fields(&setup->config));
-    RS_TRY(read_peers(setup));
+    RS_TRY(read_peers(&setup->replica, config->peers));
+    if (!rs_setup_address(setup, setup->config.id))
+        return RS_FAIL(RINGSTAR_INVALID, "peers does not list this replica; add %u=HOST:PORT",
+                       setup->config.id);
 
     rs_settings_from_config(&setup->replica.settings, &setup->config);
     const char *problem = rs_settings_check(&setup->replica.settings);

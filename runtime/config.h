@@ -24,6 +24,7 @@ ringstar_code rs_setup_read(struct rs_setup *setup, const ringstar_config *confi
 const char *rs_setup_address(const struct rs_setup *setup, uint32_t id);
 
 ringstar_code rs_check_address(const char *address);
+ringstar_code rs_check_peers(const char *list);
 
 /* Checks the size that starts a struct which has grown from `first_size` to `known_size`. */
 ringstar_code rs_check_size(size_t size, size_t known_size, size_t first_size, const char *type);

@@ -211,6 +211,10 @@ ringstar_code ringstar_config_set(ringstar_config *config, const char *name, con
         const struct setting *setting = &settings[i];
         if (!is_named(setting, name))
             continue;
+        if (setting->offset == offsetof(ringstar_config, peers))
+            RS_TRY(rs_check_peers(value));
+        if (setting->offset == offsetof(ringstar_config, bind))
+            RS_TRY(rs_check_address(value));
         if (setting->parse(value, (char *)config + setting->offset))
             return RINGSTAR_OK;
         return RS_FAIL(RINGSTAR_INVALID, "%s must be %s, not \"%.200s\"", name, setting->expected,

@@ -141,8 +141,14 @@ static void dial(void *arg, uint32_t peer, const char *address, bool founding)
 {
     ringstar_node *node = arg;
     const char *listed = rs_setup_address(&node->setup, peer);
-    if (peer != node->setup.config.id)
-        rs_net_dial(node->net, peer, address && founding && listed ? listed : address);
+    if (peer == node->setup.config.id)
+        return;
+    if (address && founding && listed)
+        address = listed;
+    if (node->net)
+        rs_net_dial(node->net, peer, address);
+    else
+        snprintf(node->early_dials[peer], RINGSTAR_MAX_ADDRESS, "%s", address ? address : "");
 }
 
 struct rs_host rs_host_of(ringstar_node *node)

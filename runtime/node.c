@@ -122,10 +122,9 @@ static ringstar_code open_links(ringstar_node *node)
         return RS_FAIL(code, "%s", error);
     node->handlers = rs_handlers_of(node);
 
-    for (uint32_t i = 0; i < setup->replica.founder_count; i++) {
-        const struct rs_founder *peer = &setup->replica.founders[i];
-        if (peer->id != config->id)
-            rs_net_dial(node->net, peer->id, peer->address);
+    for (uint32_t peer = 1; peer <= RINGSTAR_MAX_ID; peer++) {
+        if (node->early_dials[peer][0] != '\0')
+            rs_net_dial(node->net, peer, node->early_dials[peer]);
     }
     return RINGSTAR_OK;
 }
@@ -136,6 +135,8 @@ static ringstar_code create_replica(ringstar_node *node)
     RS_TRY(rs_draw_random(&options->seed));
     options->wall_time_ns = rs_clock_ns(CLOCK_REALTIME);
     struct rs_host host = rs_host_of(node);
+    for (uint32_t i = 0; i < options->founder_count; i++)
+        host.dial(node, options->founders[i].id, options->founders[i].address, true);
     node->replica = rs_replica_create(options, &host);
     if (!node->replica)
         return RS_FAIL(RINGSTAR_SYSTEM,
@@ -143,7 +144,8 @@ static ringstar_code create_replica(ringstar_node *node)
     return RINGSTAR_OK;
 }
 
-/* The opener stands in as the polling thread, for the callbacks of recovery. */
+/* The opener stands in as the polling thread, for the callbacks of recovery. The links come last,
+ * so that peers do not connect to a replica that is silent for as long as recovery takes. */
 static ringstar_code start(ringstar_node *node, const ringstar_config *config,
                            const ringstar_machine *machine)
 {
@@ -151,11 +153,11 @@ static ringstar_code start(ringstar_node *node, const ringstar_config *config,
     RS_TRY(read_machine(&node->machine, machine));
     RS_TRY(open_queues(node));
     RS_TRY(find_incarnation(node));
-    RS_TRY(open_links(node));
     RS_TRY(create_replica(node));
     if (node->store)
         RS_TRY(rs_journal_start(node));
     RS_TRY(rs_job_start(node));
+    RS_TRY(open_links(node));
     rs_status_publish(node);
     return rs_poll_start(node);
 }

@@ -41,7 +41,7 @@ struct ringstar_node {
     atomic_bool closing;
 
     _Alignas(RS_CACHE_LINE) struct rs_replica *replica;
-    struct rs_net *net; /* NULL once the node has stopped */
+    struct rs_net *net; /* NULL during recovery, when no peer is up, and once stopped */
     struct rs_net_handlers handlers;
     struct rs_buffer reply;
     enum rs_place place;
@@ -73,6 +73,7 @@ struct ringstar_node {
     struct rs_thread thread;
     pthread_mutex_t turn; /* held to become the polling thread */
     _Atomic uint64_t calls_refused;
+    char early_dials[RINGSTAR_MAX_ID + 1][RINGSTAR_MAX_ADDRESS]; /* from before the links opened */
 };
 
 static inline bool rs_on_poller(const ringstar_node *node)

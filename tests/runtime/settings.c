@@ -55,6 +55,14 @@ static void bad_text_is_refused_and_changes_nothing(void **state)
         {"lease-holders", "1,", "like 1,3"},
         {"lease-holders", "1;2", "like 1,3"},
         {"caller-polls", "maybe", "true or false"},
+        {"peers", "", "peers is not set"},
+        {"peers", "1=a:1,", "not ID=HOST:PORT"},
+        {"peers", "1=a:1,64=b:1", "id from 1 to 63"},
+        {"peers", "1=a:1,1=b:1", "replica 1 twice"},
+        {"peers", "1=a:1,2=a:1", "same address"},
+        {"peers", "1=a", "port"},
+        {"peers", "1=a:70000", "port"},
+        {"bind", "::1:5", "brackets"},
     };
     static ringstar_config config = RINGSTAR_CONFIG_INIT;
     static const ringstar_config untouched = RINGSTAR_CONFIG_INIT;
@@ -67,15 +75,7 @@ static void bad_text_is_refused_and_changes_nothing(void **state)
 static void opening_names_the_bad_setting(void **state)
 {
     static const char *const cases[][3] = {
-        {"peers", "", "peers is not set"},
         {"peers", "2=a:1", "add 1=HOST:PORT"},
-        {"peers", "1=a:1,", "not ID=HOST:PORT"},
-        {"peers", "1=a:1,64=b:1", "id from 1 to 63"},
-        {"peers", "1=a:1,1=b:1", "replica 1 twice"},
-        {"peers", "1=a:1,2=a:1", "same address"},
-        {"peers", "1=a", "port"},
-        {"peers", "1=a:70000", "port"},
-        {"bind", "::1:5", "brackets"},
         {"cluster", "", "1 to 63 bytes"},
         {"data-dir", "", "data_dir is empty"},
         {"secret-file", "/nonexistent/secret", "/nonexistent/secret: No such file"},
@@ -94,6 +94,9 @@ static void opening_names_the_bad_setting(void **state)
         assert_fails(member_open(member), RINGSTAR_INVALID, cases[i][2]);
         assert_null(member->node);
     }
+    member->config = good;
+    member->config.peers = NULL;
+    assert_fails(member_open(member), RINGSTAR_INVALID, "peers is not set");
     member->config = good;
     member->machine.restore = NULL;
     assert_fails(member_open(member), RINGSTAR_INVALID, "restore");
