@@ -8,3 +8,45 @@ all: $(B)/ringstar
 
 $(B)/ringstar: $(call objects,lockd/main.c) $(LOCKD_OBJECTS) $(B)/libringstar.a
 	$(LINK) $(LOCKD_LIBS) $(LIB_LIBS)
+
+FUZZ_OBJECTS_resp := $(LOCKD_OBJECTS)
+FUZZ_LIBS_resp := $(LOCKD_LIBS)
+
+$(B)/test-lockd-state: $(call objects,tests/lockd/test_state.c) $(LOCKD_OBJECTS) $(B)/libringstar.a
+	$(LINK) -lcmocka $(LOCKD_LIBS) $(LIB_LIBS)
+
+# The Node.js clients that the tests drive, at the versions of the lock file.
+build/node/installed: tests/lockd/node/package.json tests/lockd/node/package-lock.json
+	mkdir -p $(@D)
+	cp $^ $(@D)
+	cd $(@D) && npm ci --ignore-scripts --no-audit --no-fund --loglevel=error
+	touch $@
+
+# $(call lockd_tests,MODULES)
+lockd_tests = PYTHONPATH=tests/lockd /usr/bin/python3 -B -m unittest $(1:%=test_%)
+
+TEST_SUITES += test-lockd test-lockd-faults test-lockd-redis test-verbs-lockd
+SOAK_SUITES += soak-lockd
+.PHONY: lockd-asan test-lockd test-lockd-faults test-lockd-redis test-verbs-lockd soak-lockd
+
+lockd-asan:
+	$(MAKE) VARIANT=asan build/asan/ringstar build/asan/test-lockd-state
+
+test-lockd: lockd-asan $(B)/ringstar
+	build/asan/test-lockd-state
+	RINGSTAR=build/asan/ringstar $(call lockd_tests,locks limits config command scale)
+
+# A snapshot is the only time that a second thread touches the store.
+test-lockd-faults: lockd-asan
+	$(MAKE) VARIANT=tsan build/tsan/ringstar
+	RINGSTAR=build/tsan/ringstar $(call lockd_tests,snapshots)
+	RINGSTAR=build/asan/ringstar $(call lockd_tests,failures chaos)
+
+test-lockd-redis: lockd-asan $(B)/ringstar-check build/node/installed
+	RINGSTAR=build/asan/ringstar $(call lockd_tests,clients differential scripts)
+
+test-verbs-lockd: $(B)/ringstar
+	soft-roce/run -- env TRANSPORT=verbs $(call lockd_tests,locks)
+
+soak-lockd: $(B)/ringstar $(B)/ringstar-check
+	SOAK=1 $(call lockd_tests,scale chaos differential scripts)

@@ -45,7 +45,7 @@ static const ld_command commands[] = {
     {"ttl", ld_ttl_seconds, 2, STRING_READ, 1},
     {"pttl", ld_pttl, 2, STRING_READ, 1},
     {"multi", ld_multi, 1, LD_NOT_QUEUED, 0},
-    {"exec", ld_exec, 1, LD_NOT_QUEUED | LD_AWAITS_IDLE, 0},
+    {"exec", ld_exec, -1, LD_NOT_QUEUED | LD_AWAITS_IDLE, 0},
     {"discard", ld_discard, 1, LD_NOT_QUEUED, 0},
     {"watch", ld_watch_keys, -2, LD_NOT_QUEUED | LD_AWAITS_IDLE, -1},
     {"unwatch", ld_unwatch, 1, 0, 0},

@@ -67,11 +67,13 @@ static void add_queued(const ld_call *exec, ld_bytes queued)
 void ld_exec(ld_call *call)
 {
     ld_transaction *transaction = &call->connection->transaction;
-    if (!transaction->open) {
+    if (call->argc > 1) {
+        ld_out_error(call->out, "EXECABORT Transaction discarded because of: wrong number of "
+                                "arguments for 'exec' command");
+    } else if (!transaction->open) {
         ld_out_error(call->out, "ERR EXEC without MULTI");
         return;
-    }
-    if (transaction->spoiled) {
+    } else if (transaction->spoiled) {
         ld_out_error(call->out, "EXECABORT Transaction discarded because of previous errors.");
     } else {
         ld_buf_add(call->ops, ld_view(&transaction->watches));

@@ -1,0 +1,78 @@
+"""The settings file, as people and their editors write it."""
+from harness import Case, ringstar
+
+CLEAN = """\
+[ringstar]
+id = 1
+peers = 1=alpha:7400,2=[::1]:7400,3=10.0.0.3:7400
+data = /var/lib/ringstar
+failure-timeout = 250ms
+command-timeout = 1.5s
+"""
+
+
+class Config(Case):
+    def check(self, content, *flags):
+        self.path = self.scratch("ringstar.conf", content)
+        return ringstar("serve", "--config", self.path, "--check", *flags)
+
+    def test_every_spelling_gives_the_same_settings(self):
+        expected = "".join(sorted(CLEAN.splitlines(keepends=True)[1:]))
+        pairs = [line.split(" = ") for line in CLEAN.splitlines()[1:]]
+
+        def each(form):
+            return "".join(form.format(*pair) for pair in pairs).encode()
+
+        for name, content in {
+            "clean": CLEAN.encode(),
+            "BOM": CLEAN.encode("utf-8-sig"),
+            "UTF-16": CLEAN.encode("utf-16"),
+            "CRLF": CLEAN.replace("\n", "\r\n").encode(),
+            "CR": CLEAN.replace("\n", "\r").encode(),
+            "no last line end": CLEAN.strip().encode(),
+            "letter case": b"[RingStar]\n" + "".join(
+                f"{key.upper().replace('-', '_')} = {value}\n" for key, value in pairs).encode(),
+            "double quotes": each('{} = "{}"\n'),
+            "single quotes and a comment": each("{} = '{}' ; it's so\n"),
+            "comments": each("# about it\n{}={}\t# why\n\n"),
+            "indented": each("\t  {}\u00a0=  {}  \n"),
+        }.items():
+            with self.subTest(name):
+                result = self.check(content)
+                self.assertEqual((result.stderr, result.stdout), ("", expected))
+
+    def test_words_and_units_may_have_any_case(self):
+        words = b"transport = SHM\nprotocol = Mencius\nheartbeat = 20MS\nmax-memory = 2gib\n"
+        self.assertEqual(self.check(CLEAN.encode() + words).stderr, "")
+
+    def test_quotes_keep_what_looks_like_a_comment(self):
+        result = self.check(CLEAN.encode() + b'cluster = "a #1 ; b"\n')
+        self.assertIn("cluster = a #1 ; b\n", result.stdout)
+
+    def test_a_long_list_of_peers_is_read_whole(self):
+        peers = ",".join(f"{n}=replica-{n}.{'x' * 50}.example:7400" for n in range(1, 10))
+        result = self.check(f"id = 1\nmemory = yes\npeers = {peers}\n".encode())
+        self.assertIn(peers, result.stdout)
+
+    def test_flags_override_the_file(self):
+        self.assertIn("id = 2\n", self.check(CLEAN.encode(), "--id", 2).stdout)
+
+    def test_a_mistake_is_named_with_its_file_and_line(self):
+        for line, cause in [("colour = red", "colour"), ("id = 2", "duplicate id"),
+                            ("peers = 1=a:1,2=b:1,2=c:1", "replica 2 twice"),
+                            ("heartbeat = 50", "heartbeat.*50"),
+                            ("script-timeout = 5", "script-timeout.*unit"),
+                            ("script-timeout = 5 fortnights", "script-timeout.*unit"),
+                            ("listen = ::1:7379", "HOST:PORT"), ("memory = maybe", "true"),
+                            ('cluster = "open', "quotes"), ("cluster =", "no value"),
+                            ("just words", "name = value"), ("x" * 9000, "too long")]:
+            with self.subTest(line[:30]):
+                result = self.check(f"# settings\r\nid = 1\r\n\r\n{line}\r\nnope = 1\r\n".encode())
+                self.assertEqual(result.returncode, 2)
+                self.assertRegex(result.stderr, f"^ringstar: {self.path}:4: .*{cause}")
+
+    def test_what_is_missing_is_named(self):
+        self.assertIn("--id", self.check(b"").stderr)
+        self.assertIn("--data DIR or --memory", self.check(CLEAN.encode(), "--memory").stderr)
+        self.assertIn("not text", self.check(b"i\0d\0").stderr)
+        self.assertIn("No such file", ringstar("serve", "--config", self.scratch("none")).stderr)
