@@ -1,5 +1,6 @@
 /* A client's connection: reads its commands, returns replies in order, and bounds its memory. */
 #include <inttypes.h>
+#include <poll.h>
 #include <stdlib.h>
 #include <unistd.h>
 
@@ -39,6 +40,16 @@ static void on_ready(ld_watch *watch, uint32_t events)
     connection->hung_up |= io == LD_IO_ENDED || events & EPOLLRDHUP;
     connection->broken |= io == LD_IO_FAILED || events & (EPOLLERR | EPOLLHUP);
     ld_connection_stir(connection);
+}
+
+bool ld_connection_has_left(ld_connection *connection)
+{
+    struct pollfd socket = {.fd = connection->watch.fd, .events = POLLRDHUP};
+    if (poll(&socket, 1, 0) <= 0)
+        return false;
+    connection->hung_up = true;
+    ld_connection_stir(connection);
+    return true;
 }
 
 /* Closing with input unread resets the connection, which can cost the client its last reply. */

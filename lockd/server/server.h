@@ -154,6 +154,9 @@ void ld_connection_accept(ld_server *server, int fd);
 void ld_connection_stir(ld_connection *connection);
 void ld_connection_close(ld_connection *connection);
 
+/* Looks for a hang-up that the loop has yet to see, and if there is one, has it served soon. */
+bool ld_connection_has_left(ld_connection *connection);
+
 /* Tells the requests of a connection that their client will not wait. */
 void ld_connection_give_up(ld_connection *connection);
 

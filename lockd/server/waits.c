@@ -66,7 +66,7 @@ static void settle(wait *w)
         return;
     if (w->abandoned) {
         give_up(w, "the connection closed or the replica stopped during the wait");
-    } else if (w->ended) {
+    } else if (w->ended && !(w->token && ld_connection_has_left(w->request->connection))) {
         ld_out out = ld_request_out(w->request);
         if (w->token)
             ld_out_integer(out, (int64_t)w->token);

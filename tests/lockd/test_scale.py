@@ -21,7 +21,7 @@ class Scale(Case):
             add(range(done, total))
             done, (memory_now, cpu_now) = total, self.usage(replica)
             costs.append(((memory_now - memory) / total, (cpu_now - cpu) / total * 1e6))
-            print(f"\nmeasured: {total} {what}: {costs[-1][0]:.0f} bytes and {costs[-1][1]:.1f} us each")
+            print("\nmeasured: %d %s, each %.0f bytes and %.1f us" % (total, what, *costs[-1]))
         self.assertLess(costs[1][0], most_bytes)
         self.assertLess(costs[1][0], max(costs[0][0], most_bytes / 2) * 1.5)
         if SOAK:

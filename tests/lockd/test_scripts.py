@@ -161,7 +161,8 @@ class Runaways(Case):
         ]:
             with self.subTest(script):
                 self.assertError(client("EVAL", WRITE_FIRST + script, 0), f"^ERR .*{cause}")
-                self.assertEqual((client("GET", "victim"), client.info()["strings"]), (b"intact", 1))
+                self.assertEqual(client("GET", "victim"), b"intact")
+                self.assertEqual(client.info()["strings"], 1)
         self.assertError(client("EVAL", b"\x1bLuaQ\0\1\4\x08\4\x08\0", 0), "bytecode")
         failing = [("MULTI",), ("SET", "other", 1), ("EVAL", WRITE_FIRST + "error()", 0), ("EXEC",)]
         self.assertError(client.pipeline(failing)[3], "^EXECABORT ")

@@ -73,7 +73,8 @@ static void time_out(ld_store *store, uint64_t first_id, uint64_t second_id)
 static void the_encoding_of_a_batch_is_fixed(void **unused)
 {
     (void)unused;
-    static const char expected[] = "\1\1\7\0\0\0\0\0\0\0\27\13\1\0\1\0\0\0k\1\0\0\0v\11\0\0\0\0\0\0";
+    static const char expected[] =
+        "\1\1\7\0\0\0\0\0\0\0\27\13\1\0\1\0\0\0k\1\0\0\0v\11\0\0\0\0\0\0";
     ld_buf batch = {0};
     ld_op op = {.code = LD_OP_SET, .flags = LD_IF_ABSENT, .number = 9};
     op.key = ld_text("k");
