@@ -30,7 +30,7 @@ struct rs_settings {
     size_t queue_requests;
     size_t queue_bytes;
     uint64_t reserve_rounds; /* how far ahead a Mencius lane is reserved or filled at a time */
-    uint64_t idle_rounds;    /* how far ahead of the others an idle owner skips */
+    uint64_t idle_rounds;    /* how far ahead an idle owner skips; at most a quarter of that */
     bool prefault;           /* touch the logs when they are allocated */
 };
 

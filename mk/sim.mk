@@ -7,3 +7,34 @@ all: $(B)/ringstar-sim
 
 $(B)/ringstar-sim: $(call objects,tests/sim/main.c) $(SIM_WORLD_OBJECTS) $(PROTOCOL_OBJECTS)
 	$(LINK)
+
+CORE_TESTS := $(patsubst tests/core/%.c,core/%,$(wildcard tests/core/test_*.c))
+
+$(B)/core/test_%: $(B)/obj/tests/core/test_%.o $(PROTOCOL_OBJECTS)
+	@mkdir -p $(@D)
+	$(LINK) -lcmocka
+
+FUZZ_OBJECTS_messages := $(SIM_WORLD_OBJECTS)
+
+.PHONY: protocol-tests test-sim soak-sim mutants coverage-sim
+
+# The unit tests, the scenarios and SIM_SEEDS seeds of each mode, in the current variant.
+protocol-tests: $(CORE_TESTS:%=$(B)/%) $(B)/ringstar-sim $(B)/ringstar-check
+	for test in $(CORE_TESTS); do $(B)/$$test || exit 1; done
+	tests/sim/suite.sh $(B)/ringstar-sim $(SIM_SEEDS) $(SIM_PATHS)
+
+TEST_SUITES += test-sim
+test-sim:
+	$(MAKE) VARIANT=asan SIM_SEEDS=20 protocol-tests
+	$(MAKE) SIM_SEEDS=400 SIM_PATHS=paths protocol-tests
+
+SOAK_SUITES += soak-sim mutants
+soak-sim:
+	$(MAKE) SIM_SEEDS=20000 SIM_PATHS=paths protocol-tests
+
+mutants:
+	tests/sim/mutants.py
+
+COVERAGE_SUITES += coverage-sim
+coverage-sim:
+	$(MAKE) VARIANT=coverage SIM_SEEDS=100 protocol-tests

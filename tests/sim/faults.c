@@ -54,7 +54,7 @@ static void draw_settings(struct sim *sim)
     settings->queue_requests = PICK(sim, 4, 16, 64);
     settings->queue_bytes = PICK(sim, SIM_MAX_COMMAND, 65536);
     settings->reserve_rounds = PICK(sim, 4, 32, 1024, 1 << 22);
-    settings->idle_rounds = PICK(sim, 0, 8, 1024);
+    settings->idle_rounds = settings->reserve_rounds / PICK(sim, 4, 16, 4096);
 }
 
 static void draw_plan(struct sim *sim)

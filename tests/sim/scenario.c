@@ -117,8 +117,6 @@ static bool set_up(struct script *script)
         plan->settings.reads = sim->options.reads = choice(script, 1, sim_reads_names, 4);
     } else if (says(script, 0, "chunk-bytes")) {
         plan->settings.chunk_bytes = number(script, 1);
-    } else if (says(script, 0, "reserve-rounds")) {
-        plan->settings.reserve_rounds = number(script, 1);
     } else if (says(script, 0, "failure-timeout")) {
         plan->settings.failure_timeout_ns = number(script, 1);
     } else {

@@ -1,0 +1,79 @@
+#!/bin/bash
+# Runs the scenarios, and seeds 1..COUNT in every mode. Fails if a rare path is never reached.
+#
+# usage: suite.sh SIMULATOR COUNT [paths]
+# A COUNT of a few hundred or more reaches every path; "paths" demands that.
+set -euo pipefail
+
+sim=$1
+count=$2
+demand=${3:-}
+here=$(dirname "$0")
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+passed=0
+failed=0
+
+check() {
+    if "$@" >"$scratch/output" 2>&1; then
+        passed=$((passed + 1))
+        grep 'seeds passed' "$scratch/output" || true
+    else
+        failed=$((failed + 1))
+        echo "FAILED: $*"
+        cat "$scratch/output"
+    fi
+}
+
+seeds() {
+    local paths=$1
+    shift
+    check "$sim" --seeds "1..$count" ${demand:+--require "$paths"} "$@"
+}
+
+replays_identically() {
+    "$sim" --seeds 7 --trace "$@" >"$scratch/first" &&
+        MALLOC_PERTURB_=165 "$sim" --seeds 7 --trace "$@" >"$scratch/second" &&
+        grep -q fingerprint "$scratch/first" && cmp "$scratch/first" "$scratch/second"
+}
+
+finds_stale_read_under_drift() {
+    ! "$sim" --seeds 1..20000 --reads quorum-lease --drift 60 >"$scratch/drift" &&
+        grep -q 'not linearizable' "$scratch/drift" && grep -q '^seed [0-9]* failed' "$scratch/drift"
+}
+
+writes_a_history() {
+    "$sim" --seeds 7 --history "$scratch/history" >/dev/null &&
+        "$(dirname "$sim")/ringstar-check" "$scratch/history"
+}
+
+for scenario in "$here"/scenarios/*.txt; do
+    check "$sim" --scenario "$scenario"
+done
+
+common=duplicate-dropped,suffix-dropped,log-full,window-full,snapshot-installed,snapshot-broken-off
+common+=,readmitted,membership-change,transfer,unsynced-record-lost,checkpoint
+star=$common,extra-entries-adopted,append-too-short,padding,staged-append,paxos-phase-one-checked
+lease=read-by-lease,read-by-index,lease-read-waited,lease-denied
+mencius=early-execution,revoked-value-voided,lane-filled
+
+seeds "$star" --protocol raft-star
+seeds "$common" --protocol raft
+seeds "$star" --protocol paxos
+seeds "$lease" --reads quorum-lease
+seeds read-by-lease --reads leader-lease
+seeds read-by-log --reads log
+for replicas in 3 5; do
+    seeds "$mencius" --protocol mencius --replicas "$replicas"
+    seeds "$mencius,$lease" --protocol mencius --replicas "$replicas" --reads quorum-lease
+    seeds "$mencius,read-by-log" --protocol mencius --replicas "$replicas" --reads log
+done
+
+check replays_identically --reads quorum-lease
+check replays_identically --protocol mencius
+check finds_stale_read_under_drift
+check writes_a_history
+check "$sim" --elections --seeds 1..3
+
+echo "sim: $passed passed, $failed failed"
+[ "$failed" -eq 0 ]
