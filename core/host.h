@@ -17,6 +17,9 @@ enum rs_stream_state { RS_STREAM_OPEN, RS_STREAM_DONE, RS_STREAM_FAILED };
 struct rs_host {
     void *arg;
 
+    /* Optional. This memory is about to be touched, and will be in constant use. */
+    void (*advise)(void *memory, size_t size);
+
     /* Room for one message, to be filled at once; NULL drops it. */
     void *(*reserve)(void *arg, uint32_t peer, size_t size);
     /* Bytes queued for a peer and not yet on their way. */

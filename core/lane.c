@@ -19,10 +19,9 @@ bool rs_lane_init(struct rs_lane *lane, struct rs_context *context, uint32_t num
     lane->context = context;
     lane->number = (uint8_t)number;
     lane->stored.vote_synced = true;
-    return rs_log_init(&lane->log, rs_settings_lane_bytes(settings, lanes), max_entry,
-                       settings->prefault) &&
-           rs_log_init(&lane->stage, stage_bytes, max_entry, false) &&
-           rs_log_init(&lane->spare, stage_bytes, max_entry, false);
+    return rs_log_init(&lane->log, rs_settings_lane_bytes(settings, lanes), max_entry) &&
+           rs_log_init(&lane->stage, stage_bytes, max_entry) &&
+           rs_log_init(&lane->spare, stage_bytes, max_entry);
 }
 
 void rs_lane_free(struct rs_lane *lane)

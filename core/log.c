@@ -6,15 +6,7 @@
 
 #define PAGE_BYTES 4096
 
-/* Takes the page faults now instead of on the commit path. */
-static void touch(void *memory, size_t size)
-{
-    for (size_t at = 0; at < size; at += PAGE_BYTES) {
-        ((volatile uint8_t *)memory)[at] = 0;
-    }
-}
-
-bool rs_log_init(struct rs_log *log, size_t limit, size_t max_entry, bool prefault)
+bool rs_log_init(struct rs_log *log, size_t limit, size_t max_entry)
 {
     size_t slots = rs_power_of_two(limit / sizeof(struct rs_entry) + 1);
     *log = (struct rs_log){.limit = limit, .capacity = limit + 2 * max_entry, .mask = slots - 1};
@@ -25,11 +17,23 @@ bool rs_log_init(struct rs_log *log, size_t limit, size_t max_entry, bool prefau
         rs_log_free(log);
         return false;
     }
-    if (prefault) {
-        touch(log->bytes, log->capacity);
-        touch(log->offsets, slots * sizeof *log->offsets);
-    }
     return true;
+}
+
+static void touch(void *memory, size_t size, void (*advise)(void *memory, size_t size))
+{
+    if (advise != NULL) {
+        advise(memory, size);
+    }
+    for (size_t at = 0; at < size; at += PAGE_BYTES) {
+        ((volatile uint8_t *)memory)[at] = 0;
+    }
+}
+
+void rs_log_prefault(struct rs_log *log, void (*advise)(void *memory, size_t size))
+{
+    touch(log->bytes, log->capacity, advise);
+    touch(log->offsets, (log->mask + 1) * sizeof *log->offsets, advise);
 }
 
 void rs_log_free(struct rs_log *log)

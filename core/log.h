@@ -21,8 +21,11 @@ struct rs_log {
     size_t wrap_end;     /* where the entry before that one ends */
 };
 
-bool rs_log_init(struct rs_log *log, size_t limit, size_t max_entry, bool prefault);
+bool rs_log_init(struct rs_log *log, size_t limit, size_t max_entry);
 void rs_log_free(struct rs_log *log);
+
+/* Takes the page faults now instead of on the commit path. `advise` is the host's, or NULL. */
+void rs_log_prefault(struct rs_log *log, void (*advise)(void *memory, size_t size));
 
 /* Empties the log, so that the next entry is `base` + 1. */
 void rs_log_reset(struct rs_log *log, uint64_t base, uint64_t base_term);

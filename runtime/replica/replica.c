@@ -37,8 +37,13 @@ struct rs_replica *rs_replica_create(const struct rs_replica_options *options,
         rs_replica_destroy(replica);
         return NULL;
     }
-    /* Lanes that are made later must not hold up the polling thread. */
-    context->settings.prefault = false;
+    /* Only now: lanes that are made later must not hold up the polling thread. */
+    if (settings->prefault) {
+        rs_log_prefault(&replica->proposals.queue, host->advise);
+        for (uint32_t i = 0; i < group->count; i++) {
+            rs_log_prefault(&group->lanes[i].log, host->advise);
+        }
+    }
     return replica;
 }
 

@@ -79,7 +79,8 @@ static void what_fits_and_what_is_kept_do_not_depend_on_wraps(void **state)
     static struct model model;
     struct rs_log *log = &model.log;
     (void)state;
-    assert_true(rs_log_init(log, LIMIT, sizeof(struct rs_entry) + MAX_PAYLOAD, true));
+    assert_true(rs_log_init(log, LIMIT, sizeof(struct rs_entry) + MAX_PAYLOAD));
+    rs_log_prefault(log, NULL);
     for (int step = 0; step < STEPS; step++) {
         uint64_t floor = rs_max(log->keep, log->base);
         uint64_t somewhere = floor + draw(&model, log->last - floor + 1);

@@ -14,7 +14,7 @@ HERE = pathlib.Path(__file__).resolve().parent
 ROOT = HERE.parents[1]
 COPIED = ["Makefile", "mk", "scripts", "include", "core", "lease", "mencius", "runtime/replica",
           "tests/sim", "tests/history"]
-SEEDS = "1..6000"
+SEEDS = "1..20000"
 
 
 def read_mutants():
