@@ -117,7 +117,7 @@ static void start_members(struct cluster *cluster, const struct placement *place
 {
     const struct options *options = cluster->options;
     uint16_t ports[MAX_REPLICAS] = {0};
-    uint16_t relayed[MAX_REPLICAS][MAX_REPLICAS];
+    uint16_t relayed[MAX_REPLICAS][MAX_REPLICAS] = {{0}};
     for (uint32_t i = 0; i < options->replicas; i++) {
         cluster->members[i].port_holder = reserve_port(options->host, &ports[i]);
     }
