@@ -24,15 +24,16 @@ test-links:
 	$(MAKE) VARIANT=tsan build/tsan/test_links
 	build/asan/test_links shm
 	build/asan/test_links tcp
-	build/tsan/test_links shm
-	build/tsan/test_links tcp
+	RECONNECTS=50 build/tsan/test_links shm
+	RECONNECTS=50 build/tsan/test_links tcp
 
 # Always in a guest: these tests delete their device.
 test-verbs-links:
 	$(MAKE) build/test_links build/test_privileged
-	RINGSTAR_NATIVE=0 soft-roce/run -- tests/rdma/in-guest build/test_links
+	RINGSTAR_NATIVE=0 soft-roce/run -- env RECONNECTS=100 tests/rdma/in-guest build/test_links
 
+# The full thousand reconnects, and AddressSanitizer, are too slow under emulation for every run.
 soak-verbs-links:
 	$(MAKE) build/test_privileged
 	$(MAKE) VARIANT=asan build/asan/test_links
-	RINGSTAR_NATIVE=0 soft-roce/run -- tests/rdma/in-guest build/asan/test_links
+	RINGSTAR_NATIVE=0 soft-roce/run --timeout 3600 -- tests/rdma/in-guest build/asan/test_links

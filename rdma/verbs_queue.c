@@ -161,6 +161,16 @@ static bool create_queue_pair(struct rs_verbs_link *verbs)
     }
 }
 
+/* A request that its dialler has withdrawn fails here too, through no fault of this host. */
+static const char *explain_queue_failure(struct rs_verbs_link *verbs)
+{
+    const char *cause = rs_link_fault(&verbs->link, "create a queue pair");
+    struct ibv_qp_attr attributes = {.qp_state = IBV_QPS_INIT};
+    int mask;
+    verbs->link.own_fault = rdma_init_qp_attr(verbs->id, &attributes, &mask) == 0;
+    return verbs->link.own_fault ? cause : RS_PEER_CLOSED;
+}
+
 const char *rs_verbs_build(struct rs_verbs_link *verbs)
 {
     struct rs_link *link = &verbs->link;
@@ -179,7 +189,7 @@ const char *rs_verbs_build(struct rs_verbs_link *verbs)
     /* An error completes every request, signalled or not. */
     verbs->queue = ibv_create_cq(device, (int)verbs->slots + RECEIVES, NULL, verbs->completions, 0);
     if (!verbs->queue || ibv_req_notify_cq(verbs->queue, true) != 0 || !create_queue_pair(verbs))
-        return rs_link_fault(link, "create a queue pair");
+        return explain_queue_failure(verbs);
     const char *cause =
         add_region(verbs, &verbs->records, RS_VERBS_RECORDS_BYTES, IBV_ACCESS_LOCAL_WRITE);
     for (int i = 0; !cause && i < RECEIVES; i++)

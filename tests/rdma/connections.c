@@ -168,7 +168,8 @@ static size_t count_resources(void)
     return count;
 }
 
-static void a_thousand_reconnects_leak_nothing(void **state)
+/* A thousand, unless $RECONNECTS asks for another number. */
+static void reconnects_leak_nothing(void **state)
 {
     (void)state;
     struct node *one = node_create(1);
@@ -177,7 +178,9 @@ static void a_thousand_reconnects_leak_nothing(void **state)
     two->options.ring_bytes = 4096;
     node_open(one);
     size_t before = count_resources();
-    for (unsigned round = 1; round <= 1000; round++) {
+    const char *asked = getenv("RECONNECTS");
+    unsigned long rounds = asked ? strtoul(asked, NULL, 10) : 1000;
+    for (unsigned round = 1; round <= rounds; round++) {
         node_connect(node_open(two), one);
         node_exchange(one, two);
         node_close(two);
@@ -227,7 +230,7 @@ int run_connection_tests(void)
         NODE_TEST(a_stopped_peer_is_given_up_and_reconnects_when_it_resumes),
         NODE_TEST(an_idle_link_survives_ends_of_unequal_patience),
         NODE_TEST(an_end_that_was_itself_stopped_does_not_blame_its_peer),
-        NODE_TEST(a_thousand_reconnects_leak_nothing),
+        NODE_TEST(reconnects_leak_nothing),
         NODE_TEST(closing_never_waits_for_a_peer),
     };
     return cmocka_run_group_tests_name("connections", tests, NULL, NULL);
