@@ -6,7 +6,7 @@
 #define XXH_INLINE_ALL
 #include <xxhash.h>
 
-enum { NOTE_WORDS = RS_RING_NOTE_BYTES / 8 - 1 };
+enum { NOTE_WORDS = RS_RING_NOTE_BYTES / 8 - 1, PREFETCH_BYTES = 2048 };
 
 /* The label goes into the seed, so the one copy of it that the reader uses is the one verified. */
 static uint64_t frame_checksum(const struct rs_ring *ring, uint64_t label, const void *payload,
@@ -29,9 +29,23 @@ static void acquire_fence(void)
 #endif
 }
 
+/* Takes lines from a reader's cache all at once and during the hash, rather than store by store.
+ * It would only take back those that it polls. */
+static void claim_lines(const uint8_t *frame, size_t size)
+{
+    for (size_t at = 4 * RS_RING_LINE; at < size && at < PREFETCH_BYTES; at += RS_RING_LINE) {
+#ifdef __x86_64__ /* where the builtin prefetches for reading unless the build names a CPU */
+        __asm__ volatile("prefetchw %0" : : "m"(frame[at]));
+#else
+        __builtin_prefetch(frame + at, 1);
+#endif
+    }
+}
+
 void rs_ring_put(struct rs_ring *ring, const void *payload, size_t size, uint32_t credit)
 {
     size_t offset = rs_ring_offset(ring);
+    claim_lines(ring->region + offset, RS_RING_HEADER + size);
     uint64_t label = rs_ring_tag(ring) | (uint64_t)(size / 8) << 16 | (uint64_t)credit << 32;
     uint64_t checksum = frame_checksum(ring, label, payload, size);
     /* The label goes last only for speed: a reader that shares the memory then hashes once. */
@@ -50,6 +64,8 @@ bool rs_ring_peek(const struct rs_ring *ring, struct rs_frame *frame)
         size > rs_ring_max_frame(ring->bytes) - RS_RING_HEADER)
         return false;
     const uint8_t *payload = ring->region + offset + RS_RING_HEADER;
+    for (size_t at = RS_RING_LINE; at < size && at < PREFETCH_BYTES; at += RS_RING_LINE)
+        __builtin_prefetch(payload + at);
     if (frame_checksum(ring, label, payload, size) != rs_ring_load(ring, offset))
         return false;
     /* Later reads of the payload must not see older bytes than the hash did. */

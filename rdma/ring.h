@@ -87,7 +87,12 @@ static inline uint16_t rs_ring_tag(const struct rs_ring *ring)
 /* The test that an idle reader repeats: false means that there is no frame. */
 static inline bool rs_ring_may_have_frame(const struct rs_ring *ring)
 {
-    return (uint16_t)rs_ring_load(ring, rs_ring_offset(ring) + 8) == rs_ring_tag(ring);
+    size_t offset = rs_ring_offset(ring);
+    /* A short frame's other lines then miss the cache beside its first, not after it. */
+    __builtin_prefetch(ring->region + offset + RS_RING_LINE);
+    __builtin_prefetch(ring->region + offset + 2 * RS_RING_LINE);
+    __builtin_prefetch(ring->region + offset + 3 * RS_RING_LINE);
+    return (uint16_t)rs_ring_load(ring, offset + 8) == rs_ring_tag(ring);
 }
 
 /* Writes a frame and advances. `size` is a multiple of 8, not 0, and fits the largest frame. */
