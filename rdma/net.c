@@ -311,11 +311,6 @@ uint64_t rs_net_arm(struct rs_net *net, uint64_t now_ns)
     return rest_ns;
 }
 
-void rs_net_wake(struct rs_net *net)
-{
-    (void)net;
-}
-
 int rs_net_fd(const struct rs_net *net)
 {
     return net->epoll_fd;

@@ -74,14 +74,14 @@ size_t rs_net_backlog(const struct rs_net *net, uint32_t peer);
 bool rs_net_poll(struct rs_net *net, const struct rs_net_handlers *handlers);
 
 /* Writes what is queued and fits, in one write for each peer, returns credit and keeps idle
- * connections alive. Returns whether it wrote any message bytes. */
+ * connections alive. Returns whether it wrote any message bytes. Call it after every poll: it also
+ * rings for a peer that fell asleep while a write was on its way. */
 bool rs_net_flush(struct rs_net *net, uint64_t now_ns);
 
 /* Asks peers for a doorbell. Returns 0 if work came in meanwhile; otherwise the caller may sleep
- * for that many nanoseconds or until rs_net_fd() is readable. Either way, call rs_net_wake() next.
- */
+ * for that many nanoseconds or until rs_net_fd() is readable. Once it is, it stays so until the
+ * next call here. */
 uint64_t rs_net_arm(struct rs_net *net, uint64_t now_ns);
-void rs_net_wake(struct rs_net *net);
 int rs_net_fd(const struct rs_net *net);
 
 /* The NUMA node of the NIC, or -1. */

@@ -225,7 +225,7 @@ static const char *handle(struct rs_verbs_link *verbs, enum rdma_cm_event_type t
     case RDMA_CM_EVENT_UNREACHABLE:
         return "it does not answer";
     case RDMA_CM_EVENT_REJECTED:
-        return "the connection was rejected";
+        return "nothing listens there, or it declined";
     case RDMA_CM_EVENT_DISCONNECTED:
         return RS_PEER_CLOSED;
     case RDMA_CM_EVENT_DEVICE_REMOVAL:
