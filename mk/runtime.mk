@@ -28,10 +28,14 @@ test-allocations: $(B)/test_allocations
 $(B)/soak_runtime: $(RUNTIME_HARNESS) $(call runtime_objects,soak)
 	$(LINK) -lcmocka $(LIB_LIBS)
 
-.PHONY: soak-runtime
-SOAK_SUITES += soak-runtime
+.PHONY: soak-runtime soak-verbs-runtime
+SOAK_SUITES += soak-runtime soak-verbs-runtime
+
 soak-runtime: $(B)/soak_runtime
 	$<
+
+soak-verbs-runtime: $(B)/test_runtime $(B)/test_allocations
+	soft-roce/run --timeout 1800 -- sh -c '$(B)/test_runtime threads && $(B)/test_allocations'
 
 FUZZ_OBJECTS_log_segment := $(call runtime_objects,mangle scratch)
 FUZZ_OBJECTS_snapshot_file := $(call runtime_objects,mangle scratch)

@@ -4,6 +4,7 @@
 #include "runtime/error.h"
 
 #include <string.h>
+#include <strings.h>
 
 const char *const rs_transport_names[] = {"verbs", "shm", "tcp", NULL};
 const char *const rs_protocol_names[] = {"raft-star", "mencius", "raft", "paxos", NULL};
@@ -36,7 +37,7 @@ static bool parse_scaled(const char *text, const struct unit *units, uint64_t *f
     uint64_t number;
     if (!rs_scan_number(&text, &number))
         return false;
-    while (units->suffix && strcmp(text, units->suffix) != 0)
+    while (units->suffix && strcasecmp(text, units->suffix) != 0)
         units++;
     if (number == 0 && !*text) {
         *field = 0;
@@ -95,9 +96,9 @@ static bool parse_ids(const char *text, void *field)
 static bool parse_cpu(const char *text, void *field)
 {
     uint64_t number;
-    if (strcmp(text, "auto") == 0)
+    if (strcasecmp(text, "auto") == 0)
         *(int32_t *)field = RINGSTAR_CPU_AUTO;
-    else if (strcmp(text, "any") == 0)
+    else if (strcasecmp(text, "any") == 0)
         *(int32_t *)field = RINGSTAR_CPU_ANY;
     else if (parse_count(text, &number) && number <= INT32_MAX)
         *(int32_t *)field = (int32_t)number;
@@ -115,7 +116,7 @@ static bool parse_text(const char *text, void *field)
 static bool parse_choice(const char *text, const char *const *names, unsigned *field)
 {
     for (unsigned i = 0; names[i]; i++) {
-        if (strcmp(text, names[i]) == 0) {
+        if (strcasecmp(text, names[i]) == 0) {
             *field = i;
             return true;
         }

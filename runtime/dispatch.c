@@ -83,7 +83,8 @@ static bool forward(ringstar_node *node, enum rs_request_kind kind,
     return true;
 }
 
-static bool drain(ringstar_node *node, enum rs_request_kind kind)
+/* Kept apart, so that a pass with empty inboxes pays only for looking at them. */
+__attribute__((noinline)) static bool drain(ringstar_node *node, enum rs_request_kind kind)
 {
     struct rs_inbox *inbox = &node->inboxes[kind];
     struct rs_inbox_walk walk = rs_inbox_walk(inbox);

@@ -19,6 +19,7 @@ static inline const void *rs_request_bytes(const struct rs_request *queued)
 }
 
 /* Positions count bytes from the start, and never wrap. */
+/* NOLINTNEXTLINE(clang-analyzer-optin.performance.Padding): threads keep to their own lines */
 struct rs_inbox {
     _Alignas(RS_CACHE_LINE) struct rs_buffer ring;
     uint64_t max_requests;

@@ -5,6 +5,7 @@
 #include "runtime/replica/replica.h"
 #include "runtime/wake.h"
 
+/* NOLINTNEXTLINE(clang-analyzer-optin.performance.Padding): threads keep to their own lines */
 struct rs_journal {
     struct rs_thread thread;
     atomic_bool quit;

@@ -154,6 +154,7 @@ static ringstar_code start(ringstar_node *node, const ringstar_config *config,
     RS_TRY(open_queues(node));
     RS_TRY(find_incarnation(node));
     RS_TRY(create_replica(node));
+    rs_status_publish(node);
     if (node->store)
         RS_TRY(rs_journal_start(node));
     RS_TRY(rs_job_start(node));

@@ -29,6 +29,7 @@ struct rs_fault {
     char message[RS_ERROR_SIZE];
 };
 
+/* NOLINTNEXTLINE(clang-analyzer-optin.performance.Padding): threads keep to their own lines */
 struct ringstar_node {
     /* Read by every thread, and all but never written. */
     _Atomic uintptr_t poller; /* the polling thread, or 0 before the first ringstar_poll() */

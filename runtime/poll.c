@@ -11,7 +11,7 @@
 #define MAX_REST_NS RINGSTAR_SECOND
 
 /* This many messages after a slow yield show that the peers went on without this replica. */
-#define MESSAGES_OF_A_BYSTANDER 8
+#define MESSAGES_OF_A_BYSTANDER 4
 
 /* ---- A pass ---- */
 

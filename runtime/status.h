@@ -4,6 +4,7 @@
 
 #include "runtime/wake.h"
 
+/* NOLINTNEXTLINE(clang-analyzer-optin.performance.Padding): threads keep to their own lines */
 struct rs_board {
     uint64_t stale_ns; /* the polling thread's: when it posts again unasked */
 

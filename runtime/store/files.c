@@ -84,6 +84,16 @@ ringstar_code rs_file_read_head(const struct rs_file *file, const char *magic,
     return RINGSTAR_OK;
 }
 
+ringstar_code rs_block_check_size(const struct rs_file *file, size_t size)
+{
+    if (size <= RS_MAX_BLOCK)
+        return RINGSTAR_OK;
+    return RS_FAIL(RINGSTAR_STORAGE,
+                   "cannot write %s/%s: a record of %zu bytes is too large; keep log-bytes under "
+                   "4 GiB with a disk that falls this far behind",
+                   file->dir->path, file->name, size);
+}
+
 uint64_t rs_block_seed(const struct rs_dir *dir, uint64_t file_number, uint64_t offset)
 {
     uint64_t place[2] = {file_number, offset};

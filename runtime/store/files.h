@@ -53,6 +53,11 @@ struct rs_block_head {
     uint64_t head_checksum;
 };
 
+#define RS_MAX_BLOCK ((uint64_t)UINT32_MAX)
+
+/* Refuses a body whose size a head cannot hold. */
+ringstar_code rs_block_check_size(const struct rs_file *file, size_t size);
+
 /* A seed that ties a block to its directory, file and offset. */
 uint64_t rs_block_seed(const struct rs_dir *dir, uint64_t file_number, uint64_t offset);
 

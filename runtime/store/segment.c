@@ -9,7 +9,7 @@
 
 #define MAGIC "RSTARLOG"
 #define NAME_PREFIX "log-"
-#define MAX_FILE_BYTES (UINT64_C(1) << 30) /* far beyond any that is written */
+#define MAX_FILE_BYTES (2 * RS_MAX_BLOCK) /* beyond any that is written */
 
 /* A sync is cheap if it changes no metadata, so small records go where zeros were written before.
  */
@@ -72,6 +72,7 @@ static void write_zeros_ahead(struct rs_segment *segment)
 ringstar_code rs_segment_append(struct rs_segment *segment, enum rs_segment_record kind,
                                 void *buffer, size_t size)
 {
+    RS_TRY(rs_block_check_size(&segment->file, size));
     size_t span = rs_record_span(size);
     size_t covered = span - sizeof(struct rs_block_head);
     uint8_t *body = rs_record_body(buffer);
@@ -195,11 +196,10 @@ ringstar_code rs_segment_replay(struct rs_segment *segment, const struct rs_dir 
 
 ringstar_code rs_segment_resume(struct rs_segment *segment, const struct rs_segment_ending *ending)
 {
-    if (ending->torn_bytes > 0) {
-        RS_TRY(rs_file_truncate(&segment->file, segment->end));
-        segment->file_size = segment->end;
-    }
     bypass_cache(segment);
-    /* A process that was killed may have written its last record and not synced it. */
+    if (ending->torn_bytes == 0)
+        return RINGSTAR_OK;
+    segment->file_size = segment->end;
+    RS_TRY(rs_file_truncate(&segment->file, segment->end));
     return rs_file_sync(&segment->file);
 }

@@ -64,7 +64,7 @@ ringstar_code rs_segment_replay(struct rs_segment *segment, const struct rs_dir 
                                 uint64_t number, const struct rs_loader *loader,
                                 struct rs_segment_ending *ending);
 
-/* After a replay: cuts off a torn record, and makes what was read durable and ready to add to. */
+/* After a replay: cuts off a torn record, and makes the segment ready to add to. */
 ringstar_code rs_segment_resume(struct rs_segment *segment, const struct rs_segment_ending *ending);
 
 #endif

@@ -42,6 +42,7 @@ ringstar_code rs_snapshot_create(struct rs_snapshot_file *snapshot, const struct
 static ringstar_code write_block(struct rs_snapshot_file *snapshot, uint32_t kind, const void *body,
                                  size_t size)
 {
+    RS_TRY(rs_block_check_size(&snapshot->file, size));
     struct rs_block_head head = rs_block_head(next_seed(snapshot), kind, body, size, size);
     RS_TRY(rs_file_write(&snapshot->file, &head, sizeof head, snapshot->offset));
     RS_TRY(rs_file_write(&snapshot->file, body, size, snapshot->offset + sizeof head));

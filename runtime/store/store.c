@@ -187,6 +187,8 @@ static ringstar_code load_log(struct rs_store *store, struct rs_recovery *recove
         rs_file_close(&store->segment.file);
         RS_TRY(
             rs_segment_replay(&store->segment, &store->dir, number++, &recovery->loader, ending));
+        /* A process that was killed may have written its last record and not synced it. */
+        RS_TRY(rs_file_sync(&store->segment.file));
         recovery->log_bytes += store->segment.end - RS_SECTOR;
     } while (ending->continues);
     return visit_segments(&store->dir, refuse_if_after, &store->segment.number);

@@ -131,6 +131,12 @@ int cluster_teardown(void **state)
     return 0;
 }
 
+/* Set by soft-roce/run. */
+static const char *rdma_address(void)
+{
+    return getenv("RINGSTAR_ADDR");
+}
+
 static void plan_member(struct cluster *cluster, uint32_t id, enum storage storage)
 {
     struct member *member = &cluster->at[id];
@@ -144,7 +150,8 @@ static void plan_member(struct cluster *cluster, uint32_t id, enum storage stora
         .id = id,
         .peers = cluster->peers,
         .data_dir = storage == ON_DISK ? member->data_dir : NULL,
-        .transport = RINGSTAR_TRANSPORT_SHM,
+        .transport = rdma_address() ? RINGSTAR_TRANSPORT_VERBS : RINGSTAR_TRANSPORT_SHM,
+        .allow_unauthenticated = true,
         .heartbeat_ns = 20 * RINGSTAR_MS,
         .failure_timeout_ns = 2 * RINGSTAR_SECOND,
         .log_bytes = 1, /* the least there can be */
@@ -159,11 +166,14 @@ struct cluster *cluster_plan(void **state, uint32_t count, enum storage storage)
     struct cluster *cluster = *state;
     uint64_t name;
     assert_ok(rs_draw_random(&name));
+    char host[32];
+    snprintf(host, sizeof host, "test-%" PRIx64, name);
+    uint32_t base_port = 10000 + (uint32_t)(name % 20000);
     cluster->count = count;
     for (uint32_t id = 1; id <= count; id++) {
         size_t used = strlen(cluster->peers);
-        snprintf(cluster->peers + used, sizeof cluster->peers - used, "%s%u=test-%" PRIx64 ":%u",
-                 id > 1 ? "," : "", id, name, id);
+        snprintf(cluster->peers + used, sizeof cluster->peers - used, "%s%u=%s:%u",
+                 id > 1 ? "," : "", id, rdma_address() ? rdma_address() : host, base_port + id);
         plan_member(cluster, id, storage);
     }
     return cluster;

@@ -1,4 +1,4 @@
-/* Clusters of nodes inside the test's process, over shared memory, and what their tests share. */
+/* Clusters of nodes inside the test's process: over verbs in soft-roce/run, else shared memory. */
 #ifndef RS_TESTS_RUNTIME_HARNESS_H
 #define RS_TESTS_RUNTIME_HARNESS_H
 

@@ -9,12 +9,12 @@ static void every_kind_of_setting_is_read_from_text(void **state)
     (void)state;
     static const char *const pairs[][2] = {
         {"cpu", "any"},          {"id", "63"},
-        {"data-dir", "/x"},      {"transport", "tcp"},
+        {"data-dir", "/x"},      {"transport", "TCP"},
         {"protocol", "paxos"},   {"reads", "leader-lease"},
         {"caller_polls", "yes"}, {"failure-timeout", "250ms"},
         {"spin", "7us"},         {"lease", "2s"},
         {"lease-margin", "9ns"}, {"lease-holders", "1, 3"},
-        {"log-bytes", "64MiB"},  {"queue-requests", "12"},
+        {"log-bytes", "64mib"},  {"queue-requests", "12"},
         {"ring-bytes", "8192"},  {"checkpoint-bytes", "5GiB"},
     };
     ringstar_config config = RINGSTAR_CONFIG_INIT;
