@@ -98,6 +98,14 @@ static inline bool rs_may_send_bulk(struct rs_context *context, uint32_t peer)
     return context->host.backlog(context->host.arg, peer) < context->settings.chunk_bytes;
 }
 
+/* Whether a step that has made this many calls on the state machine has to leave the rest, so that
+ * a backlog does not hold up heartbeats. */
+static inline bool rs_is_spent(const struct rs_context *context, size_t calls)
+{
+    return calls >= 1024 || (calls % 32 == 0 && context->host.overdue != NULL &&
+                             context->host.overdue(context->host.arg));
+}
+
 uint64_t rs_random(struct rs_context *context);
 
 __attribute__((format(printf, 3, 4))) void

@@ -182,9 +182,11 @@ const char *rs_follower_receive(struct rs_lane *lane, uint32_t peer, const struc
 
 static void send_ack(struct rs_lane *lane, uint32_t peer, const struct rs_ack *ack)
 {
-    struct rs_ack *message = rs_send(lane->context, peer, ack->header, sizeof *ack);
+    size_t tail = ack->header.flags & RS_ACK_RESTORING ? sizeof lane->restored : 0;
+    struct rs_ack *message = rs_send(lane->context, peer, ack->header, sizeof *ack + tail);
     if (message != NULL) {
         *message = *ack;
+        memcpy(message + 1, &lane->restored, tail);
     }
 }
 
@@ -198,7 +200,7 @@ static void ack_leader(struct rs_lane *lane)
         .probe = follower->probe,
         .holders = lane->holders,
     };
-    ack.header.flags = lane->restoring ? RS_ACK_RESTORING : 0;
+    ack.header.flags = lane->restored != 0 ? RS_ACK_RESTORING : 0;
     if (follower->resend) {
         ack.header.flags |= RS_ACK_RESEND;
         ack.index = rs_follower_match(lane);

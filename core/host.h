@@ -41,6 +41,9 @@ struct rs_host {
     void (*event)(void *arg, ringstar_event event);
     void (*log)(void *arg, ringstar_log_level level, const char *message);
 
+    /* Optional. Whether this step has run so long that further calls should wait for the next. */
+    bool (*overdue)(void *arg);
+
     /* True while a snapshot (for a peer or a checkpoint) holds the state machine still. */
     bool (*machine_busy)(void *arg);
 

@@ -229,6 +229,16 @@ void rs_lane_peer_up(struct rs_lane *lane, uint32_t peer, bool new_incarnation)
     }
 }
 
+void rs_lane_peer_active(struct rs_lane *lane, uint32_t peer)
+{
+    if (lane->role == RS_LEADER) {
+        lane->leader.heard |= rs_bit(peer);
+    } else if (peer == lane->leader_id) {
+        lane->election.leader_heard = true;
+        lane->follower.sent = (struct rs_ack){0};
+    }
+}
+
 void rs_lane_peer_down(struct rs_lane *lane, uint32_t peer)
 {
     lane->election.owed &= ~rs_bit(peer);

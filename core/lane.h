@@ -53,7 +53,9 @@ struct rs_progress {
 
     uint64_t pin; /* while it catches up from a snapshot, the entries after this are kept */
     uint64_t pinned_ns;
-    uint64_t restoring_ns; /* when it last said that it was restoring */
+    uint64_t restored;    /* as it last said; 0 once it has caught up */
+    uint64_t restored_ns; /* when that last changed */
+    uint32_t attempts;    /* snapshots begun since it last kept up */
 };
 
 struct rs_leader {
@@ -96,8 +98,8 @@ struct rs_lane {
     uint64_t holders; /* this replica's grants: it counts toward a commit only as far as they do */
     uint64_t
         eager; /* followers that get entries and commits at once, even if none waits for them */
-    bool restoring;
-    bool frozen; /* takes no entries and does not stand for election */
+    uint64_t restored; /* 0, or while a snapshot is on its way, one more than the bytes received */
+    bool frozen;       /* takes no entries and does not stand for election */
 
     uint64_t trusted; /* members whose incarnation is the one in `membership`; only they count */
     uint64_t membership_index;
@@ -125,6 +127,7 @@ void rs_lane_found(struct rs_lane *lane, const struct rs_membership *founders);
 const char *rs_lane_receive(struct rs_lane *lane, uint32_t peer, const struct rs_header *message,
                             size_t size);
 void rs_lane_peer_up(struct rs_lane *lane, uint32_t peer, bool new_incarnation);
+void rs_lane_peer_active(struct rs_lane *lane, uint32_t peer);
 void rs_lane_peer_down(struct rs_lane *lane, uint32_t peer);
 
 /* The two halves of a step: timers, elections and the commit index; then messages. */

@@ -46,6 +46,9 @@ void rs_leader_peer_up(struct rs_lane *lane, uint32_t peer, bool new_incarnation
     if (new_incarnation) {
         *progress = (struct rs_progress){0};
     }
+    progress->restored = 0;
+    lane->leader.pinned &= ~rs_bit(peer);
+    lane->leader.restoring &= ~rs_bit(peer);
     /* An append that follows on from nothing it has makes the follower say where it stands. */
     progress->next = lane->log.last + 1;
     progress->stream++;
@@ -113,8 +116,9 @@ const char *rs_leader_receive(struct rs_lane *lane, uint32_t peer, const struct 
     } else if (ack->header.flags & RS_ACK_TOO_SHORT) {
         leader->pad_to = rs_max(leader->pad_to, ack->index);
     }
-    if (ack->header.flags & RS_ACK_RESTORING || rs_has(leader->pinned, peer)) {
-        rs_pins_note_ack(lane, peer, ack->header.flags & RS_ACK_RESTORING);
+    uint64_t restored = ack->header.flags & RS_ACK_RESTORING ? *(const uint64_t *)(ack + 1) : 0;
+    if (restored != 0 || progress->restored != 0) {
+        rs_pins_note_ack(lane, peer, restored);
     }
     return NULL;
 }
@@ -221,8 +225,7 @@ bool rs_leader_is_caught_up(const struct rs_lane *lane, uint32_t id)
 {
     const struct rs_leader *leader = &lane->leader;
     const struct rs_progress *progress = &leader->progress[id];
-    return rs_has(rs_lane_audience(lane) & leader->heard & ~(leader->pinned & leader->restoring),
-                  id) &&
+    return rs_has(rs_lane_audience(lane) & leader->heard & ~leader->restoring, id) &&
            progress->match >= rs_max(leader->opening, lane->membership_index) &&
            progress->match + lane->context->settings.window_entries >= lane->commit;
 }

@@ -1,36 +1,51 @@
 /* Keeps the entries that follow a snapshot for the follower that is restoring it. */
 #include "core/pins.h"
 
-/* A follower has this many failure timeouts after its restore to catch up. */
-#define CATCH_UP_TIMEOUTS 20
+/* A pin slows writes down, so a follower that does not get anywhere loses it: after this many
+ * failure timeouts without more of its snapshot, or this many snapshots. */
+#define PATIENCE_TIMEOUTS 10
+#define MAX_ATTEMPTS 3
 
-static bool is_done(const struct rs_lane *lane, const struct rs_progress *progress)
-{
-    const struct rs_context *context = lane->context;
-    uint64_t limit_ns = CATCH_UP_TIMEOUTS * context->settings.failure_timeout_ns;
-    bool failed = progress->next <= lane->log.base;
-    bool near = progress->match >= lane->log.base &&
-                rs_log_bytes(&lane->log, progress->match, lane->log.last) < lane->log.limit / 4;
-    return failed || near || context->now_ns > progress->restoring_ns + limit_ns;
-}
-
-void rs_pins_note_ack(struct rs_lane *lane, uint32_t peer, bool restoring)
+static void note_progress(struct rs_lane *lane, uint32_t peer, uint64_t restored)
 {
     struct rs_leader *leader = &lane->leader;
     struct rs_progress *progress = &leader->progress[peer];
-    if (!rs_has(leader->pinned, peer)) {
+    if (progress->restored == 0 || restored < progress->restored ||
+        !rs_has(leader->restoring, peer)) {
+        progress->attempts++;
+        leader->pinned &= ~rs_bit(peer);
+    }
+    progress->restored = restored;
+    progress->restored_ns = lane->context->now_ns;
+    if (!rs_has(leader->pinned, peer) && progress->attempts <= MAX_ATTEMPTS) {
         leader->pinned |= rs_bit(peer);
         progress->pin = rs_lane_recent(lane);
         progress->pinned_ns = lane->context->now_ns;
     }
-    progress->pin = rs_max(progress->pin, progress->match);
-    if (restoring) {
-        leader->restoring |= rs_bit(peer);
-        progress->restoring_ns = lane->context->now_ns;
-        return;
+}
+
+static bool keeps_up(const struct rs_lane *lane, const struct rs_progress *progress)
+{
+    return progress->match >= lane->log.base &&
+           rs_log_bytes(&lane->log, progress->match, lane->log.last) < lane->log.limit / 4;
+}
+
+void rs_pins_note_ack(struct rs_lane *lane, uint32_t peer, uint64_t restored)
+{
+    struct rs_leader *leader = &lane->leader;
+    struct rs_progress *progress = &leader->progress[peer];
+    if (restored != 0 && (restored != progress->restored || !rs_has(leader->restoring, peer))) {
+        note_progress(lane, peer, restored);
     }
     leader->restoring &= ~rs_bit(peer);
-    if (is_done(lane, progress)) {
+    leader->restoring |= restored != 0 ? rs_bit(peer) : 0;
+    progress->pin = rs_max(progress->pin, progress->match);
+    if (restored == 0 && keeps_up(lane, progress)) {
+        progress->restored = 0;
+        progress->attempts = 0;
+    }
+    uint64_t patience_ns = PATIENCE_TIMEOUTS * lane->context->settings.failure_timeout_ns;
+    if (progress->restored == 0 || lane->context->now_ns > progress->restored_ns + patience_ns) {
         leader->pinned &= ~rs_bit(peer);
     }
 }

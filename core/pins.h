@@ -5,7 +5,7 @@
 
 #include "core/lane.h"
 
-void rs_pins_note_ack(struct rs_lane *lane, uint32_t peer, bool restoring);
+void rs_pins_note_ack(struct rs_lane *lane, uint32_t peer, uint64_t restored);
 
 /* The leader must keep the entries after this index. RS_NEVER if there is no pin. */
 uint64_t rs_pins_lowest(const struct rs_lane *lane);

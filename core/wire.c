@@ -73,7 +73,7 @@ static const struct {
     bool has_tail;
 } layouts[RS_MSG_TYPES] = {
     [RS_MSG_APPEND] = {sizeof(struct rs_append), 6, true},
-    [RS_MSG_ACK] = {sizeof(struct rs_ack), 4, false},
+    [RS_MSG_ACK] = {sizeof(struct rs_ack), 4, true},
     [RS_MSG_VOTE_REQUEST] = {sizeof(struct rs_vote_request), 4, false},
     [RS_MSG_VOTE] = {sizeof(struct rs_vote), 2, true},
     [RS_MSG_FORWARD] = {sizeof(struct rs_header), 0, true},
@@ -109,6 +109,10 @@ static const char *check_rest(const struct rs_header *header, const void *tail, 
         return rs_entries_check(entries, max_command, ((const struct rs_append *)message)->term);
     case RS_MSG_VOTE:
         return rs_entries_check(entries, max_command, ((const struct rs_vote *)message)->term);
+    case RS_MSG_ACK:
+        return size == (header->flags & RS_ACK_RESTORING ? sizeof(uint64_t) : 0)
+                   ? NULL
+                   : "an ack has the wrong size";
     case RS_MSG_FORWARD:
         return rs_entries_check(entries, max_command, 0);
     case RS_MSG_BEACON:

@@ -177,6 +177,7 @@ struct rs_append {
 #define RS_ACK_TOO_SHORT 2U /* the append would shorten a log that ends at `index` */
 #define RS_ACK_RESTORING 4U /* a snapshot is on its way: keep the entries that follow it */
 
+/* With RS_ACK_RESTORING, followed by a word that rises as the snapshot arrives. */
 struct rs_ack {
     struct rs_header header;
     uint64_t term;

@@ -115,12 +115,13 @@ typedef struct ringstar_machine {
     /* Answers from the state without changing it. Without it, reads are refused. */
     void (*query)(void *state, ringstar_call *query);
 
-    /* Writes the whole state, and returns whether it could. Runs on a background thread; `apply`
-     * and `query` wait until it returns or detaches. */
+    /* Required. Writes the whole state, and returns whether it could. Runs on a background thread;
+     * `apply` and `query` wait until it returns or detaches. */
     bool (*snapshot)(void *state, ringstar_stream *out);
 
-    /* Replaces the whole state, and returns whether it could. Runs on a background thread, never
-     * beside `apply`, `query` or `snapshot`. After a failure they wait for a restore that succeeds.
+    /* Required. Replaces the whole state, and returns whether it could. Runs on a background
+     * thread, never beside `apply`, `query` or `snapshot`. After a failure they wait for a restore
+     * that succeeds.
      */
     bool (*restore)(void *state, ringstar_stream *in);
 
@@ -176,7 +177,8 @@ typedef struct ringstar_config {
     uint32_t id; /* this replica */
 
     /* "1=HOST:PORT,2=[V6]:PORT,...", this replica included. A cluster is founded when all of these
-     * are blank and agree on the list. Later it tells a replica where to find the cluster. */
+     * are blank and agree on the list. Later it tells a replica where to find the cluster: keep it
+     * current, so that replicas which lose their state do not found a second one. */
     const char *peers;
     const char *bind;     /* HOST:PORT to accept peers on, if not this replica's entry in `peers` */
     const char *cluster;  /* shared: a name of up to 63 bytes; "ringstar" */
@@ -238,7 +240,8 @@ RINGSTAR_API ringstar_code ringstar_config_set(ringstar_config *config, const ch
 
 typedef struct ringstar_node ringstar_node;
 
-/* Recovers from the data directory, if any, and starts. It does not wait for peers. */
+/* Recovers from the data directory, if any, and starts. It does not wait for peers. `*node` is set
+ * before any callback runs. */
 RINGSTAR_API ringstar_code ringstar_open(const ringstar_config *config,
                                          const ringstar_machine *machine, ringstar_node **node);
 
@@ -268,7 +271,8 @@ typedef struct ringstar_result {
 typedef void (*ringstar_done)(void *arg, const ringstar_result *result);
 
 /* Proposes a command, at any replica. If this fails, the command is refused and `done` (which may
- * be NULL) is not called. Those of a thread's proposals that apply do so in the order it made them.
+ * be NULL) is not called. Those of a thread's proposals that apply do so in the order it made them,
+ * except that under Mencius one that has ended as RINGSTAR_UNKNOWN may apply after later ones.
  */
 RINGSTAR_API ringstar_code ringstar_propose(ringstar_node *node, const void *command, size_t size,
                                             uint64_t timeout_ns, ringstar_done done, void *arg);

@@ -38,16 +38,12 @@ static void list_holder(struct rs_grantor *grantor, uint32_t id)
     grantor->holders |= rs_bit(id);
 }
 
-/* Any voter that it knew of may hold a lease from before the restart. */
+/* Anyone may hold a lease from before the restart: the membership that it granted under need not
+ * have reached its disk. So for one lease it counts toward no commit. */
 static void list_forgotten(struct rs_grantor *grantor)
 {
-    const struct rs_group *group = grantor->group;
-    uint64_t voters = 0;
-    for (uint32_t i = 0; i < group->count; i++) {
-        voters |= group->lanes[i].membership.voters | group->lanes[i].applied.membership.voters;
-    }
-    for (voters &= ~rs_bit(group->context->id); voters != 0;) {
-        list_holder(grantor, rs_pop(&voters));
+    for (uint32_t id = 1; id < RS_IDS; id++) {
+        list_holder(grantor, id);
     }
     grantor->forgot = false;
 }

@@ -78,13 +78,14 @@ static void find_lease_target(struct rs_group *group, const void *data, size_t s
     for (uint32_t i = 0; i < group->count; i++) {
         const struct rs_lane *lane = &group->lanes[i];
         uint64_t end = rs_lane_is_established(lane) ? lane->commit : lane->log.last;
-        target[i] = 0;
+        target[i] = lane->applied.index; /* a snapshot could take it back */
         if (end > lane->applied.index) {
             if (!has_keys) {
                 rs_keys_of(group->context, data, size, true, &keys);
                 has_keys = true;
             }
-            target[i] = rs_min(end, rs_conflicts_last(&group->conflicts[i], &keys));
+            target[i] =
+                rs_max(target[i], rs_min(end, rs_conflicts_last(&group->conflicts[i], &keys)));
         }
     }
 }
@@ -171,8 +172,10 @@ static size_t first_to_review(struct rs_reads *reads, const struct rs_read_pass 
     return 0;
 }
 
-void rs_reads_serve(struct rs_reads *reads, const struct rs_read_pass *pass)
+void rs_reads_serve(struct rs_reads *reads, struct rs_read_pass *pass)
 {
+    struct rs_context *context = reads->group->context;
+    size_t calls = 0;
     size_t from = first_to_review(reads, pass);
     size_t to = from;
     while (from < reads->timed) {
@@ -186,6 +189,9 @@ void rs_reads_serve(struct rs_reads *reads, const struct rs_read_pass *pass)
                 memmove(reads->records + to, read, size);
             }
             to += size;
+        } else if (pass->call != NULL && rs_is_spent(context, ++calls)) {
+            pass->call = NULL;
+            reads->review_ns = 0;
         }
         from += size;
     }
@@ -198,6 +204,6 @@ void rs_reads_serve(struct rs_reads *reads, const struct rs_read_pass *pass)
     reads->timed = to;
     reads->used = to + added;
     if (to != 0) {
-        rs_wake_at(reads->group->context, reads->review_ns);
+        rs_wake_at(context, rs_max(reads->review_ns, context->now_ns));
     }
 }

@@ -44,7 +44,7 @@ static inline void rs_reads_begin_step(struct rs_reads *reads)
     reads->timed = reads->used;
 }
 
-void rs_reads_serve(struct rs_reads *reads, const struct rs_read_pass *pass);
+void rs_reads_serve(struct rs_reads *reads, struct rs_read_pass *pass);
 
 /* Whether this query can only be linearizable by going through the log. */
 bool rs_reads_need_log(const struct rs_group *group, const void *data, size_t size);

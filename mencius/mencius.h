@@ -61,6 +61,9 @@ int32_t rs_mencius_pick(struct rs_mencius *mencius, const struct rs_entry *const
 /* The lane whose head has the first slot, or -1. */
 int32_t rs_mencius_first(const struct rs_group *group, const struct rs_entry *const *heads);
 
+/* A forced recovery may lose the reservations that skips rest on. */
+void rs_mencius_forget_skips(struct rs_mencius *mencius);
+
 void rs_mencius_installed(struct rs_mencius *mencius, uint64_t horizon);
 
 /* ---- tenure.c ---- */

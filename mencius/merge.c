@@ -22,6 +22,12 @@ void rs_mencius_receive(struct rs_mencius *mencius, const struct rs_skip *skip)
     }
 }
 
+void rs_mencius_forget_skips(struct rs_mencius *mencius)
+{
+    memset(mencius->skips, 0, sizeof mencius->skips);
+    memset(mencius->closed, 0, sizeof mencius->closed);
+}
+
 void rs_mencius_installed(struct rs_mencius *mencius, uint64_t horizon)
 {
     mencius->horizon = rs_max(mencius->horizon, horizon);

@@ -18,6 +18,7 @@ ringstar_code rs_replica_admin(struct rs_replica *replica, enum rs_admin_op op, 
                                .request = {.header = {.type = RS_MSG_ADMIN}, .op = op, .id = id},
                                .ticket = *ticket,
                                .deadline_ns = timeout_ns,
+                               .leaving_ns = admin->leaving_ns,
                                .offered = admin->offered};
     if (op == RS_ADMIN_ADD) {
         memcpy(admin->request.address, address, strnlen(address, RINGSTAR_MAX_ADDRESS - 1));
@@ -33,6 +34,9 @@ void rs_admin_end(struct rs_replica *replica, ringstar_code code, const char *me
     struct rs_ticket ticket = admin->ticket;
     if (admin->op == 0) {
         return;
+    }
+    if (code != RINGSTAR_OK && admin->op == RS_ADMIN_TRANSFER && admin->request.id == 0) {
+        rs_admin_set_retired(replica, false);
     }
     admin->op = 0;
     host->finish(host->arg, &ticket, code != RINGSTAR_OK && admin->sent ? RINGSTAR_UNKNOWN : code,
@@ -131,6 +135,15 @@ void rs_admin_set_retired(struct rs_replica *replica, bool retired)
         replica->peers.retired ^= self;
         replica->peers.told = 0;
         replica->context.changed = true;
+    }
+}
+
+/* A removal that never came leaves this replica an owner like any other. */
+void rs_admin_review(struct rs_replica *replica)
+{
+    if (replica->admin.leaving_ns != 0 && replica->context.now_ns >= replica->admin.leaving_ns) {
+        replica->admin.leaving_ns = 0;
+        rs_admin_set_retired(replica, false);
     }
 }
 

@@ -2,9 +2,6 @@
 #include "core/sessions.h"
 #include "runtime/replica/state.h"
 
-/* A step applies no more than this, so that a backlog does not hold up heartbeats. */
-#define MAX_CALLS_PER_STEP 1024
-
 bool rs_apply_may_use_state(struct rs_replica *replica)
 {
     const struct rs_host *host = &replica->context.host;
@@ -68,16 +65,15 @@ static void run(struct rs_replica *replica, struct rs_lane *lane, const struct r
     }
 }
 
-/* Returns whether it stopped for the budget alone. */
-static bool apply_through(struct rs_replica *replica, const uint64_t *limits, bool replay,
-                          size_t budget)
+/* Returns whether it stopped with calls left that could run. */
+static bool apply_through(struct rs_replica *replica, const uint64_t *limits, bool replay)
 {
     struct rs_group *group = &replica->group;
     const struct rs_entry *heads[RS_MAX_LANES] = {0};
     for (uint32_t i = 0; i < group->count; i++) {
         heads[i] = next_call(replica, &group->lanes[i], limits[i]);
     }
-    for (; budget > 0; budget--) {
+    for (size_t calls = 1;; calls++) {
         int32_t number = heads[0] != NULL ? 0 : -1;
         if (replica->use_mencius) {
             number =
@@ -88,8 +84,10 @@ static bool apply_through(struct rs_replica *replica, const uint64_t *limits, bo
         }
         run(replica, &group->lanes[number], heads[number]);
         heads[number] = next_call(replica, &group->lanes[number], limits[number]);
+        if (!replay && rs_is_spent(&replica->context, calls)) {
+            return true;
+        }
     }
-    return true;
 }
 
 void rs_apply_step(struct rs_replica *replica)
@@ -102,7 +100,7 @@ void rs_apply_step(struct rs_replica *replica)
     if (rs_group_has_applied(&replica->group, commits) || !rs_apply_may_use_state(replica)) {
         return;
     }
-    bool more = apply_through(replica, commits, false, MAX_CALLS_PER_STEP);
+    bool more = apply_through(replica, commits, false);
     /* What it waits for may be this replica's own skip. */
     if (more || (replica->use_mencius && rs_mencius_skip(&replica->mencius))) {
         rs_wake_at(context, context->now_ns);
@@ -111,5 +109,5 @@ void rs_apply_step(struct rs_replica *replica)
 
 void rs_apply_replay(struct rs_replica *replica, const uint64_t *indexes)
 {
-    apply_through(replica, indexes, true, SIZE_MAX);
+    apply_through(replica, indexes, true);
 }

@@ -31,6 +31,8 @@ static void note_new_identity(struct rs_replica *replica)
     replica->journal.identity_synced = !durable;
     replica->peers.told = 0;
     replica->peers.complained = 0;
+    rs_mencius_forget_skips(&replica->mencius);
+    rs_holder_reset(&replica->holder);
     replica->context.changed = true;
     for (uint64_t rest = replica->context.connected; rest != 0;) {
         rs_replica_disconnect(replica, rs_pop(&rest));

@@ -26,18 +26,23 @@ static uint32_t choose_donor(const struct rs_replica *replica)
     return donors == 0 ? 0 : rs_lowest(later != 0 ? later : donors);
 }
 
-static void set_phase(struct rs_replica *replica, enum rs_pull_phase phase)
+static void tell_lanes(struct rs_replica *replica)
 {
-    struct rs_pull *pull = &replica->pull;
-    pull->phase = phase;
-    pull->heard = true;
-    replica->context.changed = true;
+    const struct rs_pull *pull = &replica->pull;
     for (uint32_t i = 0; i < replica->group.count; i++) {
-        replica->group.lanes[i].restoring = phase != RS_PULL_IDLE;
+        replica->group.lanes[i].restored = pull->phase != RS_PULL_IDLE ? pull->received + 1 : 0;
         /* Entries that only a replica without a state holds could be passed on to no one. Under
          * Mencius the donor may need its acks, though, to get as far as the snapshot has to. */
         replica->group.lanes[i].frozen = pull->damaged && replica->group.count == 1;
     }
+}
+
+static void set_phase(struct rs_replica *replica, enum rs_pull_phase phase)
+{
+    replica->pull.phase = phase;
+    replica->pull.heard = true;
+    replica->context.changed = true;
+    tell_lanes(replica);
 }
 
 static void send_credit(struct rs_replica *replica, uint16_t flags)
@@ -132,7 +137,8 @@ const char *rs_pull_receive(struct rs_replica *replica, uint32_t peer,
     if (flags & RS_SNAPSHOT_BEGIN) {
         return pull->phase == RS_PULL_ASKED ? take_cuts(replica, chunk) : NULL;
     }
-    if (flags & RS_SNAPSHOT_ABORT || chunk->offset > pull->received) {
+    if (flags & RS_SNAPSHOT_ABORT || pull->phase == RS_PULL_ASKED ||
+        chunk->offset > pull->received) {
         rs_pull_abort(replica);
     }
     if (pull->phase != RS_PULL_STREAMING || chunk->offset != pull->received) {
@@ -144,6 +150,7 @@ const char *rs_pull_receive(struct rs_replica *replica, uint32_t peer,
     if (chunk->size != 0) {
         host->restore_write(host->arg, chunk + 1, chunk->size);
         pull->received += chunk->size;
+        tell_lanes(replica);
     }
     if (flags & RS_SNAPSHOT_END) {
         host->restore_end(host->arg, true);

@@ -54,6 +54,8 @@ static bool plan_removal(struct rs_replica *replica, struct rs_membership *next,
      */
     if (id == self) {
         rs_admin_set_retired(replica, true);
+        replica->admin.leaving_ns =
+            replica->context.now_ns + 4 * replica->context.settings.failure_timeout_ns;
         rs_leader_transfer(lane, rs_leader_best_successor(lane, UINT64_MAX));
         return false;
     }
@@ -88,17 +90,36 @@ static bool plan_request(struct rs_replica *replica, struct rs_membership *next)
     }
 }
 
+/* Only owners take proposals. If a majority has none at work, lane 0's leader takes that lane. */
+static bool lacks_owner(const struct rs_replica *replica)
+{
+    const struct rs_lane *lane = &replica->group.lanes[0];
+    uint64_t present =
+        (rs_lane_voters(lane) & replica->context.connected) | rs_bit(replica->context.id);
+    uint64_t willing = present & ~replica->peers.retired;
+    for (uint32_t i = 0; i < replica->group.count; i++) {
+        if (rs_has(willing, lane->membership.owners[i])) {
+            return false;
+        }
+    }
+    return rs_has(willing, replica->context.id);
+}
+
 static void decide(struct rs_replica *replica)
 {
     struct rs_lane *lane = &replica->group.lanes[0];
-    if ((replica->admin.offered.op == 0 && lane->membership.returning == 0 &&
+    bool ownerless = replica->use_mencius && lacks_owner(replica);
+    if ((!ownerless && replica->admin.offered.op == 0 && lane->membership.returning == 0 &&
          new_incarnations(lane) == 0) ||
         !rs_leader_may_reconfigure(lane) || !rs_group_is_settled(&replica->group)) {
         return;
     }
     struct rs_membership next = lane->membership;
     next.version++;
-    if (plan_rejoin(replica, &next) || plan_request(replica, &next)) {
+    if (ownerless) {
+        next.owners[0] = (uint8_t)replica->context.id;
+    }
+    if (ownerless || plan_rejoin(replica, &next) || plan_request(replica, &next)) {
         rs_leader_reconfigure(lane, &next);
     }
 }

@@ -127,14 +127,12 @@ void rs_replica_peer_down(struct rs_replica *replica, uint32_t peer)
     rs_replica_disconnect(replica, peer);
 }
 
-static const char *receive_forward(struct rs_replica *replica, struct rs_lane *lane, uint32_t peer,
-                                   const struct rs_header *header, size_t size)
+void rs_replica_peer_active(struct rs_replica *replica, uint32_t peer)
 {
-    if (lane->role != RS_LEADER || lane->number != replica->home) {
-        return NULL;
+    for (uint32_t i = 0; i < replica->group.count && rs_has(replica->context.connected, peer);
+         i++) {
+        rs_lane_peer_active(&replica->group.lanes[i], peer);
     }
-    struct rs_entries values = rs_entries_at(header + 1, size - sizeof *header);
-    return rs_intake_receive(&replica->intake, lane, peer, values);
 }
 
 static const char *route(struct rs_replica *replica, uint32_t peer, const void *data, size_t size)
@@ -143,7 +141,7 @@ static const char *route(struct rs_replica *replica, uint32_t peer, const void *
     struct rs_lane *lane = &replica->group.lanes[header->lane];
     switch (header->type) {
     case RS_MSG_FORWARD:
-        return receive_forward(replica, lane, peer, header, size);
+        return rs_submit_receive(replica, lane, peer, header, size);
     case RS_MSG_READ_REQUEST:
     case RS_MSG_READ_INDEX:
         rs_read_index_receive(&replica->read_index, peer, data);
@@ -246,42 +244,6 @@ static void start(struct rs_replica *replica)
     }
 }
 
-/* Sequence numbers start again with each boot and each admission, so the session names both. */
-static void update_session(struct rs_replica *replica)
-{
-    const struct rs_lane *lane = &replica->group.lanes[0];
-    struct rs_proposals *proposals = &replica->proposals;
-    uint32_t id = replica->context.id;
-    if (!rs_lane_is_settled(lane) || !rs_has(lane->trusted, id)) {
-        return;
-    }
-    uint64_t joined = rs_membership_find(&lane->membership, id)->joined;
-    uint64_t session = joined << 32 | replica->journal.boots;
-    if (session != proposals->session) {
-        rs_proposals_abandon(proposals, RS_NEVER, "this replica was removed and admitted again");
-        proposals->session = session;
-        rs_admin_set_retired(replica, false);
-    }
-}
-
-/* A replica without a lane of its own forwards to an owner that is at work. */
-static uint32_t choose_home(const struct rs_replica *replica)
-{
-    const struct rs_group *group = &replica->group;
-    int32_t own = rs_membership_lane(&group->lanes[0].membership, replica->context.id);
-    if (own >= 0 && (uint32_t)own < group->count &&
-        !rs_has(replica->peers.retired, replica->context.id)) {
-        return (uint32_t)own;
-    }
-    for (uint32_t step = 0; step < group->count; step++) {
-        const struct rs_lane *lane = &group->lanes[(replica->home + step) % group->count];
-        if (lane->leader_id != 0 && lane->leader_id == lane->membership.owners[lane->number]) {
-            return lane->number;
-        }
-    }
-    return replica->home;
-}
-
 static void do_chores(struct rs_replica *replica)
 {
     struct rs_context *context = &replica->context;
@@ -289,8 +251,8 @@ static void do_chores(struct rs_replica *replica)
     context->changed = false;
     rs_founding_step(replica);
     if (rs_replica_is_founded(replica) && replica->journal.identity_synced) {
-        replica->home = choose_home(replica);
-        update_session(replica);
+        rs_admin_review(replica);
+        rs_submit_review(replica);
         rs_status_announce(replica);
     }
     if (changed) {
@@ -342,26 +304,6 @@ static void expire_proposals(struct rs_replica *replica)
         rs_proposals_expire(proposals, replica->context.now_ns, RINGSTAR_UNAVAILABLE,
                             rs_status_cause(replica));
         rs_wake_at(&replica->context, proposals->expiry_ns);
-    }
-}
-
-static void submit_proposals(struct rs_replica *replica)
-{
-    struct rs_proposals *proposals = &replica->proposals;
-    struct rs_lane *home = &replica->group.lanes[replica->home];
-    struct rs_lane *lane =
-        rs_proposals_may_change_lane(proposals) ? home : &replica->group.lanes[proposals->lane];
-    rs_proposals_follow(proposals, lane);
-    if (lane->role != RS_LEADER) {
-        rs_proposals_forward(proposals);
-    }
-    if (home->role != RS_LEADER) {
-        return;
-    }
-    struct rs_rounds *rounds =
-        replica->use_mencius ? rs_mencius_rounds(&replica->mencius, home) : NULL;
-    if (rounds != NULL || !replica->use_mencius) {
-        rs_intake_drain(&replica->intake, home, lane == home ? proposals : NULL, rounds);
     }
 }
 
@@ -417,7 +359,7 @@ static void step_cluster(struct rs_replica *replica)
         rs_mencius_skip(mencius);
     }
     rs_reconfigure_step(replica);
-    submit_proposals(replica);
+    rs_submit_step(replica);
     if (replica->use_mencius) {
         rs_mencius_skip(mencius);
     }

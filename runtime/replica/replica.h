@@ -45,6 +45,9 @@ uint64_t rs_replica_step(struct rs_replica *replica, uint64_t now_ns);
 void rs_replica_peer_up(struct rs_replica *replica, uint32_t peer, uint64_t incarnation);
 void rs_replica_peer_down(struct rs_replica *replica, uint32_t peer);
 
+/* Part of a large message has arrived. Heartbeats wait behind it, so it stands in for them. */
+void rs_replica_peer_active(struct rs_replica *replica, uint32_t peer);
+
 /* `data` is aligned to 8. Returns NULL, or why the message is bad and the link should be closed. */
 const char *rs_replica_receive(struct rs_replica *replica, uint32_t peer, const void *data,
                                size_t size);

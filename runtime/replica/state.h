@@ -34,6 +34,7 @@ struct rs_admin {
     uint64_t resend_ns;
     bool current;
     bool sent;
+    uint64_t leaving_ns; /* if not 0, it has retired in order to be removed, and waits until then */
 
     struct rs_admin_request
         offered; /* at a leader: the last one received; its op is 0 once tried */
@@ -104,7 +105,8 @@ struct rs_replica {
     bool started;
     bool stopped;
     uint64_t chores_ns;
-    uint32_t home; /* the lane for this replica's proposals */
+    uint32_t home;    /* the lane for this replica's proposals */
+    uint64_t move_ns; /* when those in the lane before it are given up */
 
     struct rs_proposals proposals;
     struct rs_reads reads;
@@ -149,7 +151,14 @@ bool rs_founding_is_member(const struct rs_replica *replica);
 void rs_replica_connect(struct rs_replica *replica, uint32_t peer);
 void rs_replica_disconnect(struct rs_replica *replica, uint32_t peer);
 
+/* submit.c */
+void rs_submit_review(struct rs_replica *replica);
+const char *rs_submit_receive(struct rs_replica *replica, struct rs_lane *lane, uint32_t peer,
+                              const struct rs_header *header, size_t size);
+void rs_submit_step(struct rs_replica *replica);
+
 /* admin.c */
+void rs_admin_review(struct rs_replica *replica);
 void rs_admin_step(struct rs_replica *replica);
 void rs_admin_end(struct rs_replica *replica, ringstar_code code, const char *message);
 void rs_admin_set_retired(struct rs_replica *replica, bool retired);

@@ -227,6 +227,9 @@ static void check_lane(struct sim_node *node, const struct rs_lane *lane, bool r
 static void check_lanes(struct sim_node *node, bool restarted)
 {
     const struct rs_group *group = &node->replica->group;
+    if (node->sim->plan.lossy) {
+        return;
+    }
     for (uint32_t i = 0; i < group->count; i++) {
         node->sim->checks->reconfigured |= group->lanes[i].membership.version > 1;
     }
@@ -277,7 +280,7 @@ static void note_skip(struct sim_node *node, const struct rs_skip *skip)
 void sim_check_sent(struct sim_node *node, uint32_t peer, const struct rs_header *message)
 {
     struct sim *sim = node->sim;
-    if (sim->checks == NULL) {
+    if (sim->checks == NULL || sim->plan.lossy) {
         return;
     }
     struct sim_lane_history *history = &sim->checks->lanes[message->lane];

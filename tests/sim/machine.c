@@ -29,6 +29,11 @@ static bool is_busy(void *node_arg)
            node->sim->now_ns < job->detach_ns;
 }
 
+static bool is_overdue(void *node_arg)
+{
+    return sim_chance(((struct sim_node *)node_arg)->sim, 500);
+}
+
 static void require_state(const struct sim_node *node)
 {
     if (!node->has_state || is_busy((void *)node)) {
@@ -244,6 +249,7 @@ void sim_machine_connect(struct rs_host *host, bool has_keys)
     host->finish = finish;
     host->keys = has_keys ? call_keys : NULL;
     host->event = event;
+    host->overdue = is_overdue;
     host->machine_busy = is_busy;
     host->snapshot_begin = snapshot_begin;
     host->snapshot_peek = snapshot_peek;

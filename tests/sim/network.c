@@ -99,6 +99,9 @@ static void receive(struct sim_node *node, uint32_t from, const struct sim_packe
             XXH3_64bits_withSeed(packet->data, packet->size, sim->fingerprint + sim->now_ns);
     }
     sim->bytes_sent[header->type] += packet->size;
+    if (packet->size > sim->plan.ring_bytes) {
+        rs_replica_peer_active(node->replica, from);
+    }
     const char *problem = rs_replica_receive(node->replica, from, packet->data, packet->size);
     if (problem != NULL && sim->checks != NULL) {
         sim_fail(sim, "replica %u rejects a message from %u: %s", node->id, from, problem);

@@ -176,6 +176,7 @@ struct sim_plan {
     bool has_keys;
     bool scripted; /* a scenario: no jitter, and nothing fails by chance */
     bool manual_elections;
+    bool lossy; /* a forced recovery will lose committed entries, so logs are not checked */
     size_t ring_bytes;
     size_t max_padding;
     size_t filler;
