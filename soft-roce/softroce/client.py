@@ -58,6 +58,14 @@ class Job:
         wait_until(lambda: not self.running(), f"a command on host {self.host} to end", seconds)
         return self.status()
 
+    def output(self, seconds: float = PATIENCE_SECONDS) -> str:
+        """Waits for the command, which must succeed, and returns what it printed."""
+        status = self.wait(seconds)
+        if status != 0:
+            raise LabError(f"a command on host {self.host} ended with {status}: "
+                           + self.stderr.read_text(errors="replace").strip())
+        return self.stdout.read_text(errors="replace")
+
     def signal(self, name: str = "KILL") -> None:
         """Signals the command and its children."""
         wait_until(lambda: self._number("pid") is not None or not self.running(), "a job to start")
@@ -111,12 +119,7 @@ class Lab:
 
     def run(self, host: int, command: Sequence[str], seconds: float = PATIENCE_SECONDS) -> str:
         """Runs a command that must succeed, and returns what it printed."""
-        job = self.start(host, command)
-        status = job.wait(seconds)
-        if status != 0:
-            raise LabError(f"`{shlex.join(command)}` on host {host} ended with {status}: "
-                           + job.stderr.read_text(errors="replace").strip())
-        return job.stdout.read_text(errors="replace")
+        return self.start(host, command).output(seconds)
 
     def power_off(self, host: int) -> None:
         """Cuts the power. The disk keeps what was synced."""
@@ -128,7 +131,7 @@ class Lab:
             self._request("on", host)
             wait_until(lambda: self.ready(host), f"host {host} to boot")
             if any(self._faults(host).values()):
-                self._apply(host)
+                self._apply([host])
 
     def unplug(self, host: int) -> None:
         """Pulls a host's cable, until it is plugged in or boots again. The host sees that."""
@@ -154,21 +157,20 @@ class Lab:
         self._shape(source, target, "", one_way)
 
     def heal_all(self) -> None:
-        for host in self.hosts:
-            faulty = [target for target, fault in self._faults(host).items() if fault]
-            for target in faulty:
-                self._fault_file(host, target).unlink()
-            if faulty:
-                self._apply(host)
+        faulty = [host for host in self.hosts if any(self._faults(host).values())]
+        for file in self._directory.glob("fault*"):
+            file.unlink()
+        self._apply(faulty)
 
     def _shape(self, source: int, target: int, fault: str, one_way: bool) -> None:
         self._check(source)
         self._check(target)
         if source == target:
             raise LabError("a link joins two different hosts")
-        for near, far in [(source, target)] + ([] if one_way else [(target, source)]):
-            self._fault_file(near, far).write_text(fault)
-            self._apply(near)
+        self._fault_file(source, target).write_text(fault)
+        if not one_way:
+            self._fault_file(target, source).write_text(fault)
+        self._apply([source] if one_way else [source, target])
 
     def _fault_file(self, source: int, target: int) -> Path:
         return self._directory / f"fault{source}-{target}"
@@ -177,10 +179,14 @@ class Lab:
         files = {target: self._fault_file(source, target) for target in self.hosts}
         return {target: file.read_text() for target, file in files.items() if file.exists()}
 
-    def _apply(self, source: int) -> None:
+    def _apply(self, hosts: Sequence[int]) -> None:
+        jobs = [self.start(host, ["eval", f"tc -batch - <<END\n{self._queues(host)}\nEND"],
+                           builtin=True) for host in hosts if self.ready(host)]
+        for job in jobs:
+            job.output()
+
+    def _queues(self, source: int) -> str:
         """Gives each target a netem queue in the sender; band 1 carries all other traffic."""
-        if not self.ready(source):
-            return
         faults = self._faults(source)
         lines = [f"qdisc replace dev eth0 root handle 100: prio bands {MAX_HOSTS + 1} priomap"
                  + " 0" * 16]
@@ -190,7 +196,7 @@ class Lab:
                       + faults.get(target, ""),
                       f"filter replace dev eth0 parent 100: protocol ip prio 1 handle 800::{target}"
                       f" u32 match ip dst {address_of(target)}/32 flowid {band}"]
-        self.run(source, ["sh", "-c", 'printf "%s\\n" "$@" | tc -batch -', "sh", *lines])
+        return "\n".join(lines)
 
     def _check(self, host: int) -> None:
         if host not in self.hosts:

@@ -19,7 +19,7 @@ CONFIGURATIONS = {
     "raft-star": ["--protocol", "raft-star", "--reads", "quorum-lease"],
     "mencius": ["--protocol", "mencius"],
 }
-# Timeouts that suit emulated CPUs, and limits low enough that catching up takes snapshots.
+# Timeouts that suit emulated CPUs, and a limit low enough that checkpoints meet the faults.
 FLAGS = ["--failure-timeout", "1s", "--heartbeat", "100ms", "--lease", "600ms",
          "--lease-margin", "60ms", "--checkpoint-bytes", "256KiB"]
 
