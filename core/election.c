@@ -56,6 +56,10 @@ void rs_election_receive_request(struct rs_lane *lane, uint32_t peer,
     lane->election.requests[peer] = *request;
     lane->election.owed |= rs_bit(peer);
     if (request->header.flags & RS_VOTE_PRE) {
+        /* Its large messages may keep it looking alive, but a leader that asks has stepped down. */
+        if (peer == lane->leader_id && request->term > lane->term) {
+            rs_lane_step_down(lane, lane->term);
+        }
         return;
     }
     if (request->term > lane->term) {

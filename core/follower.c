@@ -88,7 +88,15 @@ static bool take_entry(struct rs_lane *lane, const struct rs_append *append, uin
 static void try_stage(struct rs_lane *lane, uint64_t opening)
 {
     struct rs_log *stage = &lane->stage;
-    if (rs_log_is_empty(stage) || stage->last < opening) {
+    if (rs_log_is_empty(stage)) {
+        /* Under Paxos an old suffix can outlast the opening, if that is the same no-op as before.
+         */
+        uint64_t match = lane->follower.match;
+        lane->follower.too_short =
+            match >= opening && match < lane->log.last && rs_lane_ballot(lane) < lane->term;
+        return;
+    }
+    if (stage->last < opening) {
         return;
     }
     if (stage->last < lane->log.last) {
