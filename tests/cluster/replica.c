@@ -86,6 +86,7 @@ static ringstar_code print_status(void)
     PRINT_FIELD(load_counts, ok);
     PRINT_FIELD(load_counts, failed);
     PRINT_FIELD(load_counts, begun);
+    PRINT_FIELD(store_probes, snapshots);
     PRINT_FIELD(store_probes, restores);
     PRINT_FIELD(store_probes, replayed);
     print_members();
@@ -149,9 +150,7 @@ static ringstar_code request(const char *verb, uint64_t timeout_ns, uint32_t n, 
 static bool set_probe(const char *name, const char *value)
 {
     unsigned number = (unsigned)strtoul(value, NULL, 10);
-    if (strcmp(name, "die-in-snapshot") == 0)
-        store_probes.die_in_snapshot = number;
-    else if (strcmp(name, "die-in-restore") == 0)
+    if (strcmp(name, "die-in-restore") == 0)
         store_probes.die_in_restore = number;
     else if (strcmp(name, "restore-ms-per-mib") == 0)
         store_probes.restore_ms_per_mib = number;

@@ -111,12 +111,10 @@ static bool snapshot(void *state, ringstar_stream *out)
     const struct store *s = state;
     const struct head head = s->head;
     ringstar_stream_detach(out);
+    store_probes.snapshots++;
     bool ok = ringstar_stream_write(out, &head, sizeof head) == RINGSTAR_OK;
-    for (uint64_t i = 0; ok && i < head.page_count; i++) {
-        if (i == head.page_count / 2 && store_probes.die_in_snapshot)
-            (void)raise(SIGKILL);
+    for (uint64_t i = 0; ok && i < head.page_count; i++)
         ok = ringstar_stream_write(out, s->pages[i], PAGE_BYTES) == RINGSTAR_OK;
-    }
     return ok;
 }
 

@@ -33,11 +33,11 @@ struct store_summary {
 
 /* How this process should misbehave, and what it has done. None of it is replicated. */
 struct store_probes {
-    atomic_bool die_in_snapshot; /* half way through the ballast */
-    atomic_bool die_in_restore;  /* likewise, but not when recovering from its own disk */
+    atomic_bool die_in_restore; /* half way through the ballast from a peer */
     atomic_uint restore_ms_per_mib;
-    atomic_uint_fast64_t restores; /* begun, from a peer */
-    atomic_uint_fast64_t replayed; /* commands applied inside ringstar_open() */
+    atomic_uint_fast64_t snapshots; /* begun */
+    atomic_uint_fast64_t restores;  /* begun, from a peer */
+    atomic_uint_fast64_t replayed;  /* commands applied inside ringstar_open() */
     atomic_bool opened;
 };
 

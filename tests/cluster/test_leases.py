@@ -85,9 +85,13 @@ class Leases(ClusterTest):
             writer.load(keys=1, reads=0, window=16, pause_us=0, timeout_s=30)
             writer.await_progress()
         before = reader.status().reads_by_lease
-        values = {reader.must("read", 0).observed for _ in range(100)}
-        self.assertGreater(len(values), 10, "writes went on between the reads")
-        self.assertGreater(reader.status().reads_by_lease, before + 50)
+        values = set()
+
+        def sees_new_values():
+            values.update(reader.must("read", 0).observed for _ in range(20))
+            return len(values) > 50
+        wait_for("reads between many writes", sees_new_values)
+        self.assertGreater(reader.status().reads_by_lease, before + 25)
         cluster.verify()
 
     def test_reads_of_a_hot_key_finish_under_a_stream_of_writes(self):

@@ -67,18 +67,15 @@ class Snapshots(ClusterTest):
         cluster = self.found(size=5)
         laggard = cluster.follower()
         laggard.kill()
-        cluster.outrun_the_log()
-        senders = cluster.live
-        for sender in senders:
-            sender.ask("die-in-snapshot", 1)
-        laggard.start()
-        dead = wait_for("a sender to die", lambda: [s for s in senders if s.process.poll()])[0]
-        dead.await_exit(-signal.SIGKILL)
-        for sender in cluster.others(laggard):
-            sender.ask("die-in-snapshot", 0)
+        cluster.outrun_the_log(24)
+        laggard.start(restore_ms_per_mib=1000)
+        wait_for("the restore to begin", lambda: laggard.status().restores)
+        next(sender for sender in cluster.others(laggard) if sender.status().snapshots).kill()
+        laggard.ask("restore-ms-per-mib", 0)
         laggard.await_voter()
         cluster.verify()
-        self.assertEqual(laggard.status().snapshots_installed, 1)
+        status = laggard.status()
+        self.assertEqual((status.restores, status.snapshots_installed), (2, 1))
 
     def test_a_large_state_moves_without_a_second_copy_or_a_stall(self):
         mebibytes = (256 if SOAK else 32) if EMULATED else (1024 if SOAK else 128)
