@@ -153,7 +153,7 @@ def figures(turns: list[Turn], figure: Callable[[Turn], float]) -> list[float]:
 
 def with_spread(values: list[float], unit: str = "") -> str:
     low, middle, high = map(page.number, (min(values), statistics.median(values), max(values)))
-    return f"{middle}{unit} ({low} to {high})"
+    return f"{middle}{unit}" + (f" ({low} to {high})" if low != high else "")
 
 
 def cell(turns: list[Turn], run: str, key: str) -> str:
@@ -202,7 +202,7 @@ def main() -> int:
     parser.add_argument("--disk", default="build", help="a directory on the disk to measure")
     parser.add_argument("--turns", type=int, default=5, choices=range(1, 21), metavar="N")
     parser.add_argument("--seconds", type=float, default=0.5, help="how long each run is timed")
-    parser.add_argument("--minutes", type=float, default=4,
+    parser.add_argument("--minutes", type=float, default=3.7,
                         help="start no turn that would end later; Soft-RoCE's turns follow")
     arguments = parser.parse_args()
     failures: list[str] = []
