@@ -25,6 +25,12 @@ test-runtime-threads:
 test-allocations: $(B)/test_allocations
 	$<
 
+# The guest's /tmp is an overlay without direct I/O, as in some containers.
+.PHONY: test-verbs-runtime
+TEST_SUITES += test-verbs-runtime
+test-verbs-runtime: $(B)/test_runtime
+	soft-roce/run -- env TMPDIR=/tmp $< an_installed_snapshot_survives_a_restart
+
 $(B)/soak_runtime: $(RUNTIME_HARNESS) $(call runtime_objects,soak)
 	$(LINK) -lcmocka $(LIB_LIBS)
 

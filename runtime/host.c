@@ -112,6 +112,12 @@ static size_t find_keys(void *arg, const void *data, size_t size, bool is_query,
     return count <= RINGSTAR_MAX_KEYS ? count : 0;
 }
 
+static bool overdue(void *arg)
+{
+    const ringstar_node *node = arg;
+    return rs_boot_ns() - node->now_ns > node->setup.replica.settings.heartbeat_ns / 5;
+}
+
 static void report_event(void *arg, ringstar_event event)
 {
     const ringstar_machine *machine = &((ringstar_node *)arg)->machine;
@@ -162,6 +168,8 @@ struct rs_host rs_host_of(ringstar_node *node)
         .finish = rs_node_finish,
         .keys = node->machine.keys ? find_keys : NULL,
         .event = report_event,
+        .overdue = overdue,
+        .advise = rs_prefer_huge_pages,
         .log = rs_node_log_line,
     };
     rs_job_serve(&host);

@@ -5,7 +5,9 @@
 #include "runtime/error.h"
 
 #include <errno.h>
+#include <sys/mman.h>
 #include <sys/random.h>
+#include <unistd.h>
 
 ringstar_code rs_draw_random(uint64_t *number)
 {
@@ -30,6 +32,14 @@ void rs_buffer_unmap(struct rs_buffer *buffer)
 {
     rs_pages_unmap(buffer->data, buffer->size);
     buffer->data = NULL;
+}
+
+void rs_prefer_huge_pages(void *memory, size_t size)
+{
+    size_t page = (size_t)getpagesize();
+    size_t skip = -(uintptr_t)memory % page;
+    if (size > skip)
+        madvise((char *)memory + skip, (size - skip) / page * page, MADV_HUGEPAGE);
 }
 
 ringstar_code rs_thread_start(struct rs_thread *thread, const char *name, void *(*run)(void *),

@@ -39,6 +39,9 @@ struct rs_buffer {
 ringstar_code rs_buffer_map(struct rs_buffer *buffer, size_t size);
 void rs_buffer_unmap(struct rs_buffer *buffer);
 
+/* Fewer TLB misses, and a faster start and exit, where the system allows it. */
+void rs_prefer_huge_pages(void *memory, size_t size);
+
 struct rs_thread {
     pthread_t handle;
     bool started;

@@ -34,10 +34,16 @@ uint64_t rs_segment_number(const char *name)
     return strcmp(name, expected) == 0 ? number : 0;
 }
 
-/* Where the file system has no direct I/O, the page cache does as well, a little more slowly. */
-static void bypass_cache(const struct rs_segment *segment)
+/* Where the file system has no direct I/O, the page cache does as well, a little more slowly. The
+ * file is opened anew because overlayfs lets fcntl() set a flag that it then cannot honour. */
+static void bypass_cache(struct rs_segment *segment)
 {
-    fcntl(segment->file.fd, F_SETFL, O_DIRECT);
+    struct rs_file *file = &segment->file;
+    int direct = openat(file->dir->fd, file->name, O_WRONLY | O_DIRECT | O_CLOEXEC);
+    if (direct < 0)
+        return;
+    rs_file_close(file);
+    file->fd = direct;
 }
 
 ringstar_code rs_segment_create(struct rs_segment *segment, const struct rs_dir *dir,
