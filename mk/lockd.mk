@@ -46,7 +46,8 @@ test-lockd-redis: lockd-asan $(B)/ringstar-check build/node/installed
 	RINGSTAR=build/asan/ringstar $(call lockd_tests,clients differential scripts)
 
 test-verbs-lockd: $(B)/ringstar
-	soft-roce/run -- env TRANSPORT=verbs $(call lockd_tests,locks)
+	soft-roce/run -- env TRANSPORT=verbs $(call lockd_tests,locks scripts) \
+		-k redis_cli -k order_of_arrival -k never_early -k hot_key
 
 soak-lockd: $(B)/ringstar $(B)/ringstar-check
 	SOAK=1 $(call lockd_tests,scale chaos differential scripts)

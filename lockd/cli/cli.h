@@ -59,6 +59,8 @@ typedef struct ld_remote {
     ld_bytes untried; /* the rest of `servers`, from the one in use */
     ld_buf password;
     int fd;
+    int parked_fd;    /* the connection before, or -1 */
+    bool reached;     /* whether the last command was sent */
     int interrupt_fd; /* ends a wait when it becomes readable; or -1 */
     ld_buf in;
     char problem[512];
@@ -68,7 +70,8 @@ typedef struct ld_remote {
 void ld_remote_init(ld_remote *remote, ld_flags *flags);
 void ld_remote_free(ld_remote *remote);
 
-/* Hangs up, so that the next command goes to the next replica. */
+/* Sends the next command to the next replica. The connection stays open until the next move, so
+ * that a wait on it keeps its place in the queue until a retry has taken that over. */
 void ld_remote_move_on(ld_remote *remote);
 
 /* Sends a command that ends with NULL, once, to the first replica that accepts a connection.

@@ -37,6 +37,7 @@ void ld_remote_init(ld_remote *remote, ld_flags *flags)
 {
     const char *servers = flag_or_variable(flags, "server", "RINGSTAR_SERVER");
     *remote = (ld_remote){.servers = servers ? servers : LD_DEFAULT_ADDRESS, .fd = -1};
+    remote->parked_fd = -1;
     remote->interrupt_fd = -1;
     remote->untried = ld_text(remote->servers);
     for (ld_bytes list = remote->untried; list.size; list = without_first(list)) {
@@ -55,15 +56,26 @@ static void hang_up(ld_remote *remote)
     remote->fd = -1;
 }
 
+static void park(ld_remote *remote)
+{
+    int older = remote->parked_fd;
+    remote->parked_fd = remote->fd;
+    remote->fd = older;
+    hang_up(remote);
+}
+
 void ld_remote_free(ld_remote *remote)
 {
     hang_up(remote);
+    park(remote);
     ld_buf_free(&remote->password);
     ld_buf_free(&remote->in);
 }
 
 void ld_remote_move_on(ld_remote *remote)
 {
+    if (remote->reached)
+        park(remote);
     hang_up(remote);
     remote->untried = without_first(remote->untried);
     if (remote->untried.size == 0)
@@ -154,6 +166,7 @@ bool ld_remote_call(ld_remote *remote, const char *const *command, uint64_t dead
                     ld_value *reply)
 {
     const char *first = remote->untried.data;
+    remote->reached = false;
     while (remote->fd < 0) {
         if (!reach(remote, deadline_ms, reply)) {
             ld_remote_move_on(remote);
@@ -164,6 +177,7 @@ bool ld_remote_call(ld_remote *remote, const char *const *command, uint64_t dead
             return true;
         }
     }
+    remote->reached = true;
     ld_bytes words[8];
     size_t count = 0;
     for (; count < LD_COUNT(words) && command[count]; count++)

@@ -25,6 +25,7 @@
 #define EXIT_SIGNALLED 128
 #define LONGEST_WAIT_MS 3600000 /* of one request */
 #define REPLY_MS 5000
+#define ASK_AGAIN_MS 10000 /* a wait moves to the next replica, in case its own has stalled */
 #define UNREACHABLE_MS 10000
 #define RETRY_MS 50
 
@@ -142,7 +143,7 @@ static answer acquire_once(holder *h, uint64_t wait_ms)
     (void)snprintf(wait, sizeof wait, "%" PRIu64, wait_ms);
     const char *command[] = {
         "LOCK.ACQUIRE", h->name, h->owner, h->ttl, "WAIT", wait, h->shared ? "SHARED" : NULL, NULL};
-    answer granted = ask(h, command, ld_now_ms() + wait_ms + REPLY_MS, &token);
+    answer granted = ask(h, command, ld_now_ms() + earlier(wait_ms + REPLY_MS, ASK_AGAIN_MS), &token);
     if (granted != YES)
         return granted;
     (void)snprintf(h->token, sizeof h->token, "%" PRId64, token);
@@ -160,8 +161,8 @@ static bool acquire(holder *h)
         answer granted = acquire_once(h, wait_ms);
         if (granted == YES)
             return true;
-        /* An attempt that waited for long had a working service. */
-        if (!failing_since_ms || ld_now_ms() - now_ms > 2 * REPLY_MS)
+        bool waited = wait_ms > 0 && h->remote.reached && ld_now_ms() - now_ms >= REPLY_MS;
+        if (!failing_since_ms || waited)
             failing_since_ms = ld_now_ms();
         if (granted == NO && wait_ms < LONGEST_WAIT_MS) {
             ld_complain("the lock %s is busy", h->name);
@@ -270,11 +271,9 @@ static void run(holder *h, char **command)
         if (h->terminal >= 0 && tcgetpgrp(h->terminal) == h->child)
             tcsetpgrp(h->terminal, getpgrp());
     }
-    int status = h->status;
     h->child = 0;
-    if (!lost)
-        release(h);
-    h->status = status;
+    if (lost)
+        *h->token = '\0';
 }
 
 static uint64_t take_duration(ld_flags *flags, const char *name, uint64_t ms)
@@ -336,7 +335,10 @@ int ld_lock_main(int argc, char **argv)
     catch_signals(&h);
     if (acquire(&h))
         run(&h, command);
+    int status = h.status;
+    if (*h.token)
+        release(&h);
     close(h.remote.interrupt_fd);
     ld_remote_free(&h.remote);
-    return h.status;
+    return status;
 }

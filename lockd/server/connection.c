@@ -16,7 +16,12 @@
 #define MAX_ALL_BUFFERS (256U << 20)    /* all that is buffered for all clients */
 #define MAX_BEFORE_AUTH (16U << 10)
 #define KEPT_BUFFER 4096 /* an empty buffer that is larger is freed */
+#define SMALL_REPLY 4096
+#define COMMANDS_A_TURN 256 /* of one connection, before the others get theirs */
 #define TURN_MS 5
+
+static const char unread[] = "it has left 16 MiB of replies unread";
+static const char crowded[] = "clients' buffers exceed 256 MiB, and its are among the largest";
 
 void ld_connection_stir(ld_connection *connection)
 {
@@ -126,10 +131,11 @@ static void collect_replies(ld_connection *connection)
 
 static bool has_room(const ld_connection *connection)
 {
+    const ld_server *server = connection->server;
     return connection->request_count == 0 ||
            (!connection->paused && connection->request_count < MAX_PIPELINE &&
             connection->request_bytes < MAX_PIPELINE_BYTES &&
-            connection->server->request_count < CROWDED);
+            server->request_count - server->waits.count < CROWDED);
 }
 
 /* There is no telling where the next request would start, so the connection ends. */
@@ -147,7 +153,11 @@ static bool take_commands(ld_connection *connection)
     ld_argv *argv = &connection->server->argv;
     ld_bytes rest = ld_view(&connection->in);
     bool starved = false;
-    while (!connection->closing && has_room(connection) && connection->out.size <= MAX_UNREAD) {
+    for (size_t taken = 0; !connection->closing && has_room(connection); taken++) {
+        if (taken == COMMANDS_A_TURN) {
+            ld_connection_stir(connection);
+            break;
+        }
         ld_parsed parsed = ld_parse_request(rest, argv);
         if (parsed == LD_MALFORMED) {
             reject(connection, argv->problem);
@@ -180,15 +190,27 @@ static void trim(ld_buf *buf)
         ld_buf_free(buf);
 }
 
-static void charge(ld_connection *connection)
+static void charge(ld_connection *connection, size_t coming)
 {
     const ld_transaction *transaction = &connection->transaction;
     trim(&connection->in);
     trim(&connection->out);
     size_t bytes = connection->in.capacity + connection->out.capacity + connection->request_bytes +
-                   transaction->commands.capacity + transaction->watches.capacity;
+                   transaction->commands.capacity + transaction->watches.capacity + coming;
     connection->server->connection_bytes += bytes - connection->charged;
     connection->charged = bytes;
+}
+
+bool ld_connection_may_hold(ld_connection *connection, size_t reply_size)
+{
+    if (reply_size <= SMALL_REPLY)
+        return true;
+    charge(connection, reply_size);
+    if (connection->out.size + connection->request_bytes > MAX_UNREAD)
+        connection->overflow = unread;
+    else if (connection->server->connection_bytes > MAX_ALL_BUFFERS)
+        connection->overflow = crowded;
+    return !connection->overflow;
 }
 
 static void drop_largest(ld_server *server)
@@ -199,7 +221,7 @@ static void drop_largest(ld_server *server)
             largest = at;
     }
     if (largest)
-        drop(largest, "clients' buffers exceed 256 MiB, and its are the largest");
+        drop(largest, crowded);
 }
 
 static uint32_t wanted_events(const ld_connection *connection, bool starved)
@@ -212,6 +234,10 @@ static uint32_t wanted_events(const ld_connection *connection, bool starved)
 
 static void serve(ld_connection *connection)
 {
+    if (connection->overflow) {
+        drop(connection, connection->overflow);
+        return;
+    }
     if (connection->broken) {
         ld_connection_close(connection);
         return;
@@ -223,16 +249,13 @@ static void serve(ld_connection *connection)
         ld_connection_give_up(connection);
     collect_replies(connection);
 
-    bool was_full = connection->out.size > MAX_UNREAD;
     if (ld_send(connection->watch.fd, &connection->out) == LD_IO_FAILED ||
         (connection->closing && connection->request_count == 0 && connection->out.size == 0)) {
         ld_connection_close(connection);
     } else if (connection->out.size > MAX_UNREAD) {
-        drop(connection, "it has left 16 MiB of replies unread");
+        drop(connection, unread);
     } else {
-        if (was_full)
-            ld_connection_stir(connection);
-        charge(connection);
+        charge(connection, 0);
         ld_watch_for(&connection->server->loop, &connection->watch,
                      wanted_events(connection, starved));
     }

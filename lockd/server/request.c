@@ -105,7 +105,8 @@ void ld_request_answer(ld_request *request, const ld_result *result)
     if (result->outcome == LD_WATCH_BROKEN) {
         request->reply.size = 0;
         ld_out_null_array(ld_request_out(request));
-    } else {
+    } else if (request->connection &&
+               ld_connection_may_hold(request->connection, result->reply.size)) {
         ld_buf_add(&request->reply, result->reply);
     }
     ld_request_finish(request);

@@ -70,6 +70,7 @@ struct ld_connection {
     ld_buf out;
     ld_buf name;
     ld_transaction transaction;
+    const char *overflow; /* why a reply was dropped; the connection closes before the next */
     uint64_t id;
     bool resp3;
     bool authenticated;
@@ -153,6 +154,9 @@ void ld_stop_listening(ld_server *server);
 void ld_connection_accept(ld_server *server, int fd);
 void ld_connection_stir(ld_connection *connection);
 void ld_connection_close(ld_connection *connection);
+
+/* Many replies can arrive in one poll, so each large one is held to the limits as it does. */
+bool ld_connection_may_hold(ld_connection *connection, size_t reply_size);
 
 /* Looks for a hang-up that the loop has yet to see, and if there is one, has it served soon. */
 bool ld_connection_has_left(ld_connection *connection);

@@ -162,6 +162,20 @@ class Operation(Command):
         self.assertEqual(holder.wait(PATIENCE), 75)
         until(lambda: cluster.http(others[0], "/health")[0] == 503, "the health check fails")
 
+    def test_lock_keeps_its_place_when_its_replica_stalls(self):
+        cluster = self.start()
+        leader, home = cluster.leader(), cluster.followers()[0]
+        client = self.client(leader)
+        client("LOCK.ACQUIRE", "job", "a", LONG)
+        run = self.lock("job", "echo ran", "--ttl", "5m", servers=[home, leader])
+        self.await_waiters(client, "job", 1)
+        later = self.enqueue(leader, "job", "later")
+        cluster.pause(home)
+        until(lambda: client.info()["blocked_clients"] == 2, "it asks another replica")
+        client("LOCK.RELEASE", "job", "a")
+        self.assertEqual((run.communicate(timeout=PATIENCE)[0], run.returncode), ("ran\n", 0))
+        self.assertIsInstance(later.read(), int)
+
     def test_members_are_added_promoted_made_leader_and_removed(self):
         cluster = self.start()
         token = self.client()("LOCK.ACQUIRE", "job", "a", LONG)
