@@ -25,7 +25,6 @@
 #define EXIT_SIGNALLED 128
 #define LONGEST_WAIT_MS 3600000 /* of one request */
 #define REPLY_MS 5000
-#define ASK_AGAIN_MS 10000 /* a wait moves to the next replica, in case its own has stalled */
 #define UNREACHABLE_MS 10000
 #define RETRY_MS 50
 
@@ -136,6 +135,12 @@ static answer renew(holder *h, uint64_t deadline_ms)
     return renewed;
 }
 
+/* A wait moves to the next replica this often, in case its own has stalled with the grant. */
+static uint64_t ask_again_ms(const holder *h)
+{
+    return h->ttl_ms < 4000 ? 2000 : earlier(h->ttl_ms / 2, 30000);
+}
+
 static answer acquire_once(holder *h, uint64_t wait_ms)
 {
     char wait[24];
@@ -143,7 +148,8 @@ static answer acquire_once(holder *h, uint64_t wait_ms)
     (void)snprintf(wait, sizeof wait, "%" PRIu64, wait_ms);
     const char *command[] = {
         "LOCK.ACQUIRE", h->name, h->owner, h->ttl, "WAIT", wait, h->shared ? "SHARED" : NULL, NULL};
-    answer granted = ask(h, command, ld_now_ms() + earlier(wait_ms + REPLY_MS, ASK_AGAIN_MS), &token);
+    uint64_t patience_ms = wait_ms ? earlier(wait_ms + REPLY_MS, ask_again_ms(h)) : REPLY_MS;
+    answer granted = ask(h, command, ld_now_ms() + patience_ms, &token);
     if (granted != YES)
         return granted;
     (void)snprintf(h->token, sizeof h->token, "%" PRId64, token);
@@ -161,7 +167,7 @@ static bool acquire(holder *h)
         answer granted = acquire_once(h, wait_ms);
         if (granted == YES)
             return true;
-        bool waited = wait_ms > 0 && h->remote.reached && ld_now_ms() - now_ms >= REPLY_MS;
+        bool waited = wait_ms > 0 && h->remote.reached && ld_now_ms() - now_ms >= ask_again_ms(h);
         if (!failing_since_ms || waited)
             failing_since_ms = ld_now_ms();
         if (granted == NO && wait_ms < LONGEST_WAIT_MS) {

@@ -167,7 +167,7 @@ class Operation(Command):
         leader, home = cluster.leader(), cluster.followers()[0]
         client = self.client(leader)
         client("LOCK.ACQUIRE", "job", "a", LONG)
-        run = self.lock("job", "echo ran", "--ttl", "5m", servers=[home, leader])
+        run = self.lock("job", "echo ran", "--ttl", "6s", servers=[home, leader])
         self.await_waiters(client, "job", 1)
         later = self.enqueue(leader, "job", "later")
         cluster.pause(home)
