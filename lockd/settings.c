@@ -191,7 +191,7 @@ bool ld_settings_set(ld_settings *settings, const char *name, const char *value,
         return ld_settings_fail(settings, "duplicate %s: it is set twice", slot->name);
     if (!*value)
         return ld_settings_fail(settings, "%s has no value", slot->name);
-    return apply_setting(settings, slot);
+    return apply_setting(settings, &given);
 }
 
 bool ld_settings_complete(ld_settings *settings)

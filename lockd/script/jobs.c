@@ -177,7 +177,7 @@ static void answer_call(ld_worker *worker, ld_bytes request)
     ld_argv *argv = &worker->server->inner_argv;
     ld_buf reply = {0};
     ld_buf ops = {0};
-    ld_call call = {.server = worker->server, .argv = argv->at, .out = {&reply}, .ops = &ops};
+    ld_call call = {.server = worker->server, .argv = argv->at, .out.buf = &reply, .ops = &ops};
     if (ld_parse_request(request, argv) == LD_PARSED && argv->count > 0) {
         call.argc = argv->count;
         call.command = ld_command_find(argv->at[0]);

@@ -199,6 +199,13 @@ static void start_ops(const ld_call *call, bool is_last)
         ld_request_propose(request);
 }
 
+static void run(ld_call *call, bool is_last)
+{
+    call->command->handle(call);
+    if (call->ops->size)
+        start_ops(call, is_last);
+}
+
 /* A reply that is ready goes behind those that are not. */
 static void queue_reply(ld_connection *connection, ld_buf *reply)
 {
@@ -237,10 +244,8 @@ bool ld_dispatch(ld_connection *connection, const ld_argv *argv, bool is_last)
     else if (connection->transaction.open && !(command->flags & LD_NOT_QUEUED))
         ld_transaction_queue(&call);
     else
-        command->handle(&call);
-    if (ops.size)
-        start_ops(&call, is_last);
-    else if (reply.size)
+        run(&call, is_last);
+    if (reply.size)
         queue_reply(connection, &reply);
     return true;
 }

@@ -267,6 +267,7 @@ void ld_serve_connections(ld_server *server)
         return;
     uint64_t until_ms = ld_now_ms() + TURN_MS;
     for (ld_connection *connection; (connection = TAILQ_FIRST(&server->stirred));) {
+        /* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): it misses that TAILQ_REMOVE moves the head */
         unstir(connection);
         serve(connection);
         if (server->connection_bytes > MAX_ALL_BUFFERS)

@@ -56,7 +56,7 @@ static void run_command(const ld_argv *argv)
                     .command = ld_command_find(argv->at[0]),
                     .argv = argv->at,
                     .argc = argv->count,
-                    .out = {&reply},
+                    .out.buf = &reply,
                     .ops = &batch};
     if (call.command && needs_replica(&call))
         return;
