@@ -99,9 +99,12 @@ static const char *assemble(struct rs_channel *channel, const uint8_t *bytes, si
     memcpy(channel->assembly + channel->assembled, bytes, size);
     channel->assembled += size;
     channel->missing -= size;
-    if (channel->missing)
-        return NULL;
-    return handlers->message(handlers->arg, channel->peer, channel->assembly, channel->assembled);
+    if (channel->missing == 0)
+        return handlers->message(handlers->arg, channel->peer, channel->assembly,
+                                 channel->assembled);
+    if (handlers->partial)
+        handlers->partial(handlers->arg, channel->peer);
+    return NULL;
 }
 
 /* Messages that lie wholly in the frame are handed over in place. */

@@ -43,6 +43,8 @@ struct rs_net_handlers {
     void (*down)(void *arg, uint32_t peer);
     /* `data` is aligned to 8 and valid for the call. Returning a cause closes the connection. */
     const char *(*message)(void *arg, uint32_t peer, const void *data, size_t size);
+    /* Optional. More of a message has arrived, but not yet all of it. */
+    void (*partial)(void *arg, uint32_t peer);
 };
 
 struct rs_net_counters {

@@ -200,7 +200,14 @@ static const char *receive(void *arg, uint32_t peer, const void *data, size_t si
     return rs_replica_receive(node->replica, peer, data, size);
 }
 
+static void receive_part(void *arg, uint32_t peer)
+{
+    ringstar_node *node = arg;
+    node->step_due = true;
+    rs_replica_peer_active(node->replica, peer);
+}
+
 struct rs_net_handlers rs_handlers_of(ringstar_node *node)
 {
-    return (struct rs_net_handlers){node, peer_up, peer_down, receive};
+    return (struct rs_net_handlers){node, peer_up, peer_down, receive, receive_part};
 }

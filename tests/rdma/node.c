@@ -178,7 +178,7 @@ static const char *on_message(void *arg, uint32_t peer, const void *data, size_t
 
 bool node_pass(struct node *node)
 {
-    const struct rs_net_handlers handlers = {node, on_up, on_down, on_message};
+    const struct rs_net_handlers handlers = {node, on_up, on_down, on_message, NULL};
     bool busy = rs_net_poll(node->net, &handlers);
     for (uint32_t peer = 1; node->flood_size && peer <= MAX_NODES; peer++) {
         if (rs_net_backlog(node->net, peer) == 0)

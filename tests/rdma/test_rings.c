@@ -122,6 +122,20 @@ static void a_message_of_1_mib_passes_through_a_ring_of_4_kib(void **state)
     deliver_all();
 }
 
+static void a_message_that_is_still_arriving_is_a_sign_of_life(void **state)
+{
+    (void)state;
+    assert_true(end_send(writer, 8));
+    deliver_all();
+    assert_int_equal(reader->parts, 0);
+
+    assert_true(end_send(writer, 1 << 20));
+    pass(writer);
+    pass(reader);
+    assert_int_equal(reader->received, 1);
+    assert_true(reader->parts > 0);
+}
+
 static void an_outbox_that_never_empties_stays_within_its_bound(void **state)
 {
     (void)state;
@@ -326,6 +340,7 @@ int main(void)
         WIRE_TEST(an_earlier_lap_is_not_read_again),
         WIRE_TEST(a_full_ring_holds_the_writer_until_credit_comes),
         WIRE_TEST(a_message_of_1_mib_passes_through_a_ring_of_4_kib),
+        WIRE_TEST(a_message_that_is_still_arriving_is_a_sign_of_life),
         WIRE_TEST(an_outbox_that_never_empties_stays_within_its_bound),
         WIRE_TEST(a_payload_that_imitates_a_frame_is_not_taken_for_one),
         WIRE_TEST(a_peer_that_dies_mid_write_delivers_nothing_of_it),

@@ -104,8 +104,15 @@ static const char *check_message(void *arg, uint32_t peer, const void *data, siz
     return NULL;
 }
 
+static void count_part(void *arg, uint32_t peer)
+{
+    (void)peer;
+    ((struct end *)arg)->parts++;
+}
+
 bool end_poll(struct end *end)
 {
-    const struct rs_net_handlers handlers = {.arg = end, .message = check_message};
+    const struct rs_net_handlers handlers = {
+        .arg = end, .message = check_message, .partial = count_part};
     return rs_channel_poll(&end->channel, &handlers);
 }

@@ -27,6 +27,7 @@ struct end {
     uint64_t doorbells_sent;
     uint64_t sent;
     uint64_t received;
+    uint64_t parts; /* frames that left a message unfinished */
 };
 
 /* The first of two ends. */
