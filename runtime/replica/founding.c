@@ -90,8 +90,9 @@ const char *rs_founding_receive(struct rs_replica *replica, uint32_t peer,
                                 const struct rs_beacon *beacon, size_t size)
 {
     struct rs_peers *peers = &replica->peers;
-    const struct rs_founding *founding = size > sizeof *beacon ? (const void *)(beacon + 1) : NULL;
-    if (founding != NULL && may_adopt(replica, founding) && !rs_founding_adopt(replica, founding)) {
+    const struct rs_founding *founding = (const void *)(beacon + 1);
+    if (size > sizeof *beacon && may_adopt(replica, founding) &&
+        !rs_founding_adopt(replica, founding)) {
         return "there is no memory for the lanes of its cluster";
     }
     struct rs_beacon *known = &peers->beacons[peer];

@@ -62,7 +62,8 @@ def main():
     with tempfile.TemporaryDirectory() as directory:
         scratch = pathlib.Path(directory)
         for name in COPIED:
-            (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, scratch / name)
+            copy = shutil.copytree if (ROOT / name).is_dir() else shutil.copy
+            copy(ROOT / name, scratch / name)
         for name, path, edits, flags in mutants:
             source = mutated = (ROOT / path).read_text()
             for old, new in edits:
