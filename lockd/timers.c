@@ -18,9 +18,10 @@ static uint64_t read_us(clockid_t clock)
     return (uint64_t)now.tv_sec * 1000000 + (uint64_t)now.tv_nsec / 1000;
 }
 
+/* It counts through suspend, so a holder that wakes knows that its TTL has gone by. */
 uint64_t ld_now_ms(void)
 {
-    return read_us(CLOCK_MONOTONIC) / 1000;
+    return read_us(CLOCK_BOOTTIME) / 1000;
 }
 
 uint64_t ld_wall_us(void)

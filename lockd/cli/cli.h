@@ -53,10 +53,19 @@ _Noreturn void ld_usage_error(const ld_flags *flags, const char *format, ...) LD
 
 /* client.c */
 
+#define LD_MAX_SERVERS 32
+
+typedef struct ld_known_server {
+    ld_bytes name;
+    struct addrinfo *addresses; /* from the last lookup that succeeded, or NULL */
+} ld_known_server;
+
 /* A connection to one of several replicas, which blocks up to a deadline. */
 typedef struct ld_remote {
-    const char *servers;
-    ld_bytes untried; /* the rest of `servers`, from the one in use */
+    ld_known_server servers[LD_MAX_SERVERS];
+    size_t server_count;
+    size_t in_use;
+    bool looks_up; /* before each connection; a lookup has no deadline */
     ld_buf password;
     int fd;
     int parked_fd;    /* the connection before, or -1 */
@@ -69,6 +78,9 @@ typedef struct ld_remote {
 /* Takes --server and --password-file. Exits on a mistake. */
 void ld_remote_init(ld_remote *remote, ld_flags *flags);
 void ld_remote_free(ld_remote *remote);
+
+/* Finds the addresses of every server, for when `looks_up` is turned off. */
+void ld_remote_look_up_all(ld_remote *remote);
 
 /* Sends the next command to the next replica. The connection stays open until the next move, so
  * that a wait on it keeps its place in the queue until a retry has taken that over. */

@@ -36,13 +36,15 @@ static const char *flag_or_variable(ld_flags *flags, const char *flag, const cha
 void ld_remote_init(ld_remote *remote, ld_flags *flags)
 {
     const char *servers = flag_or_variable(flags, "server", "RINGSTAR_SERVER");
-    *remote = (ld_remote){.servers = servers ? servers : LD_DEFAULT_ADDRESS, .fd = -1};
-    remote->parked_fd = -1;
-    remote->interrupt_fd = -1;
-    remote->untried = ld_text(remote->servers);
-    for (ld_bytes list = remote->untried; list.size; list = without_first(list)) {
-        if (!ld_address_parse(first_of(list), &(ld_address){0}))
-            ld_usage_error(flags, "\"%s\" is not a list of HOST:PORT", remote->servers);
+    if (!servers)
+        servers = LD_DEFAULT_ADDRESS;
+    *remote = (ld_remote){.looks_up = true, .fd = -1, .parked_fd = -1, .interrupt_fd = -1};
+    for (ld_bytes list = ld_text(servers); list.size; list = without_first(list)) {
+        if (remote->server_count == LD_MAX_SERVERS ||
+            !ld_address_parse(first_of(list), &(ld_address){0}))
+            ld_usage_error(flags, "\"%s\" is not a list of up to %d HOST:PORT", servers,
+                           LD_MAX_SERVERS);
+        remote->servers[remote->server_count++].name = first_of(list);
     }
     const char *path = flag_or_variable(flags, "password-file", "RINGSTAR_PASSWORD_FILE");
     if (path && !ld_read_password(path, &remote->password))
@@ -64,8 +66,32 @@ static void park(ld_remote *remote)
     hang_up(remote);
 }
 
+static void set_addresses(ld_known_server *server, struct addrinfo *addresses)
+{
+    if (server->addresses)
+        freeaddrinfo(server->addresses);
+    server->addresses = addresses;
+}
+
+static const char *look_up(ld_known_server *server)
+{
+    struct addrinfo *found = NULL;
+    const char *problem = ld_address_resolve(server->name, &found);
+    if (!problem)
+        set_addresses(server, found);
+    return problem;
+}
+
+void ld_remote_look_up_all(ld_remote *remote)
+{
+    for (size_t i = 0; i < remote->server_count; i++)
+        look_up(&remote->servers[i]);
+}
+
 void ld_remote_free(ld_remote *remote)
 {
+    for (size_t i = 0; i < remote->server_count; i++)
+        set_addresses(&remote->servers[i], NULL);
     hang_up(remote);
     park(remote);
     ld_buf_free(&remote->password);
@@ -77,14 +103,13 @@ void ld_remote_move_on(ld_remote *remote)
     if (remote->reached)
         park(remote);
     hang_up(remote);
-    remote->untried = without_first(remote->untried);
-    if (remote->untried.size == 0)
-        remote->untried = ld_text(remote->servers);
+    if (++remote->in_use == remote->server_count)
+        remote->in_use = 0;
 }
 
 static bool fail(ld_remote *remote, const char *why)
 {
-    ld_bytes server = first_of(remote->untried);
+    ld_bytes server = remote->servers[remote->in_use].name;
     (void)snprintf(remote->problem, sizeof remote->problem, "%.*s: %s", (int)server.size,
                    server.data, why);
     return false;
@@ -148,29 +173,27 @@ static bool reach(ld_remote *remote, uint64_t deadline_ms, ld_value *greeting)
 {
     uint64_t soon_ms = ld_now_ms() + CONNECT_MS;
     deadline_ms = soon_ms < deadline_ms ? soon_ms : deadline_ms;
-    struct addrinfo *found = NULL;
-    const char *problem = ld_address_resolve(first_of(remote->untried), &found);
-    if (problem)
+    ld_known_server *server = &remote->servers[remote->in_use];
+    const char *problem = remote->looks_up ? look_up(server) : "its address was not found";
+    const struct addrinfo *address = server->addresses;
+    if (!address)
         return fail(remote, problem);
-    const struct addrinfo *address = found;
     while (address && !dial(remote, address, deadline_ms))
         address = address->ai_next;
-    bool connected = address != NULL;
-    freeaddrinfo(found);
     bool logs_in = remote->password.size > 0;
     const ld_bytes words[] = {ld_text(logs_in ? "AUTH" : "PING"), ld_view(&remote->password)};
-    return connected && ask(remote, words, 1 + logs_in, deadline_ms, greeting);
+    return address && ask(remote, words, 1 + logs_in, deadline_ms, greeting);
 }
 
 bool ld_remote_call(ld_remote *remote, const char *const *command, uint64_t deadline_ms,
                     ld_value *reply)
 {
-    const char *first = remote->untried.data;
+    size_t first = remote->in_use;
     remote->reached = false;
     while (remote->fd < 0) {
         if (!reach(remote, deadline_ms, reply)) {
             ld_remote_move_on(remote);
-            if (remote->untried.data == first || ld_now_ms() >= deadline_ms)
+            if (remote->in_use == first || ld_now_ms() >= deadline_ms)
                 return false;
         } else if (reply->type == '-') {
             hang_up(remote);

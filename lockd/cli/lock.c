@@ -66,16 +66,24 @@ static uint64_t earlier(uint64_t a, uint64_t b)
     return a < b ? a : b;
 }
 
-/* Stops along with the command, as the shell expects of one job, and resumes it afterwards. */
-static void follow_stop(const holder *h)
+/* From then on the lock cannot be relied on, unless it has been renewed. */
+static uint64_t doubt_from_ms(const holder *h)
 {
-    if (h->terminal < 0)
+    return h->renewed_ms + h->ttl_ms * 3 / 4;
+}
+
+/* Stops along with the command, as the shell expects of one job. No one renews meanwhile, so the
+ * command goes on only if the lock must still be held. */
+static void suspend(const holder *h)
+{
+    if (h->child)
+        kill(-h->child, SIGSTOP);
+    if (h->terminal >= 0 && tcgetpgrp(h->terminal) == h->child)
+        tcsetpgrp(h->terminal, getpgrp());
+    (void)raise(SIGSTOP);
+    if (!h->child || ld_now_ms() >= doubt_from_ms(h))
         return;
-    tcsetpgrp(h->terminal, getpgrp());
-    (void)raise(SIGTSTP);
-    if (ld_now_ms() >= h->renewed_ms + h->ttl_ms * 3 / 4)
-        return;
-    if (tcgetpgrp(h->terminal) == getpgrp())
+    if (h->terminal >= 0 && tcgetpgrp(h->terminal) == getpgrp())
         tcsetpgrp(h->terminal, h->child);
     kill(-h->child, SIGCONT);
 }
@@ -84,8 +92,9 @@ static void follow_stop(const holder *h)
 static void check_child(holder *h)
 {
     siginfo_t info = {0};
-    if (waitid(P_PID, (id_t)h->child, &info, WSTOPPED | WNOHANG) == 0 && info.si_pid)
-        follow_stop(h);
+    if (waitid(P_PID, (id_t)h->child, &info, WSTOPPED | WNOHANG) == 0 && info.si_pid &&
+        h->terminal >= 0 && ld_now_ms() < doubt_from_ms(h))
+        suspend(h);
     info = (siginfo_t){0};
     if (waitid(P_PID, (id_t)h->child, &info, WEXITED | WNOHANG | WNOWAIT) == 0 && info.si_pid)
         h->status = info.si_status + (info.si_code == CLD_EXITED ? 0 : EXIT_SIGNALLED);
@@ -101,6 +110,8 @@ static void doze(holder *h, uint64_t until_ms)
     while (read(signals.fd, &signal, sizeof signal) == sizeof signal) {
         if (signal.ssi_signo == SIGCHLD && h->child)
             check_child(h);
+        else if (signal.ssi_signo == SIGTSTP)
+            suspend(h);
         else if (h->child)
             kill(-h->child, (int)signal.ssi_signo);
         else if (signal.ssi_signo != SIGCHLD)
@@ -167,7 +178,8 @@ static bool acquire(holder *h)
         answer granted = acquire_once(h, wait_ms);
         if (granted == YES)
             return true;
-        bool waited = wait_ms > 0 && h->remote.reached && ld_now_ms() - now_ms >= ask_again_ms(h);
+        bool waited = wait_ms > 0 && h->remote.reached &&
+                      ld_now_ms() - now_ms >= earlier(ask_again_ms(h), REPLY_MS);
         if (!failing_since_ms || waited)
             failing_since_ms = ld_now_ms();
         if (granted == NO && wait_ms < LONGEST_WAIT_MS) {
@@ -224,7 +236,7 @@ static const char *hold(holder *h)
     while (h->status < 0) {
         uint64_t now_ms = ld_now_ms();
         uint64_t renew_at_ms = h->renewed_ms + h->ttl_ms / 5;
-        uint64_t give_up_ms = h->renewed_ms + h->ttl_ms * 3 / 4;
+        uint64_t give_up_ms = doubt_from_ms(h);
         if (now_ms >= give_up_ms)
             return *h->remote.problem ? h->remote.problem : "it was not renewed in time";
         if (now_ms >= renew_at_ms) {
@@ -266,20 +278,21 @@ static void release(holder *h)
 
 static void run(holder *h, char **command)
 {
+    h->remote.looks_up = false; /* nothing may block from here until the command has ended */
     start_command(h, command);
     const char *lost = hold(h);
-    if (lost) {
-        ld_complain("lost the lock %s (%s): stopping %s", h->name, lost, command[0]);
+    if (lost)
         stop_command(h);
-    }
     if (h->child) {
         waitpid(h->child, NULL, 0);
         if (h->terminal >= 0 && tcgetpgrp(h->terminal) == h->child)
             tcsetpgrp(h->terminal, getpgrp());
     }
     h->child = 0;
-    if (lost)
+    if (lost) {
+        ld_complain("lost the lock %s (%s), and stopped %s", h->name, lost, command[0]);
         *h->token = '\0';
+    }
 }
 
 static uint64_t take_duration(ld_flags *flags, const char *name, uint64_t ms)
@@ -304,7 +317,8 @@ static void make_up_owner(holder *h)
 
 static void catch_signals(holder *h)
 {
-    static const int caught[] = {SIGCHLD, SIGINT, SIGTERM, SIGHUP, SIGQUIT, SIGUSR1, SIGUSR2};
+    static const int caught[] = {SIGCHLD, SIGINT,  SIGTERM, SIGHUP,
+                                 SIGQUIT, SIGTSTP, SIGUSR1, SIGUSR2};
     sigset_t signals;
     sigemptyset(&signals);
     for (size_t i = 0; i < LD_COUNT(caught); i++)
@@ -338,6 +352,7 @@ int ld_lock_main(int argc, char **argv)
     (void)snprintf(h.ttl, sizeof h.ttl, "%" PRIu64, h.ttl_ms);
     if (!h.owner)
         make_up_owner(&h);
+    ld_remote_look_up_all(&h.remote);
     catch_signals(&h);
     if (acquire(&h))
         run(&h, command);

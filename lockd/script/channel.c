@@ -4,7 +4,7 @@
 #include <sha1.h>
 
 #define HEADER_SIZE 5
-#define MAX_BODY (4 * LD_MAX_SCRIPT_REPLY)
+#define MAX_BODY (4 * RINGSTAR_MAX_REPLY)
 
 void ld_message_add(ld_buf *buf, ld_message_type type, ld_bytes body)
 {

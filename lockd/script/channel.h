@@ -3,10 +3,10 @@
 #define LOCKD_SCRIPT_CHANNEL_H
 
 #include "lockd/resp.h"
+#include "ringstar.h"
 
 #define LD_WORKER_COMMAND "script-worker"
 #define LD_WORKER_FD 3
-#define LD_MAX_SCRIPT_REPLY (2U << 20)
 #define LD_SHA_SIZE 40
 
 typedef enum ld_message_type {

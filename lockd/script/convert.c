@@ -160,7 +160,7 @@ static void pop_value(writer *w)
         write_table(w);
     else
         ld_out_null(w->out);
-    if (w->out.buf->size > LD_MAX_SCRIPT_REPLY)
+    if (w->out.buf->size > RINGSTAR_MAX_REPLY)
         luaL_error(lua, "the reply exceeds 2 MiB");
     lua_pop(lua, 1);
     w->depth--;

@@ -57,10 +57,21 @@ const char *ld_draft_run(ld_draft *draft, ld_server *server, ld_bytes ops, ld_ou
             return "its keys and writes exceed 1 MiB";
         if (draft->store->totals.bytes > MAX_DRAFT_BYTES)
             return "it read more than 16 MiB";
-        if (out.buf->size > LD_MAX_SCRIPT_REPLY)
+        if (out.buf->size > RINGSTAR_MAX_REPLY)
             return "a reply exceeds 2 MiB";
     }
     return NULL;
+}
+
+void ld_draft_mention(ld_draft *draft, ld_bytes earlier_ops)
+{
+    for (ld_op op; ld_op_next(&earlier_ops, &op);) {
+        if (ld_table_find(&draft->touched, op.key) ||
+            draft->guards.size + draft->writes.size + op.key.size > MAX_BATCH_BYTES)
+            continue;
+        ld_table_add(&draft->touched, op.key, sizeof(ld_entry));
+        ld_op_add(&draft->writes, &(ld_op){.code = LD_OP_EXISTS, .key = op.key});
+    }
 }
 
 void ld_draft_clear(ld_draft *draft)

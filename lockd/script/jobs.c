@@ -4,6 +4,8 @@
 
 #include "lockd/script/scripts.h"
 
+#define LATE "the script did not finish before the command's deadline"
+
 typedef struct ld_job {
     TAILQ_ENTRY(ld_job) runnable_link;
     TAILQ_ENTRY(ld_job) gate_link;
@@ -71,9 +73,7 @@ static void on_late(ld_alarm *alarm)
 static void await_turn(ld_job *job)
 {
     ld_request *request = job->request;
-    uint64_t now_ms = ld_now_ms();
-    uint64_t left_ms = request->deadline_ms > now_ms ? request->deadline_ms - now_ms : 0;
-    ld_alarm_in(&request->server->loop, &request->alarm, left_ms, on_late);
+    ld_alarm_in(&request->server->loop, &request->alarm, ld_request_left_ms(request), on_late);
     set_runnable(job, !job->gate || TAILQ_FIRST(job->gate) == job);
 }
 
@@ -105,6 +105,7 @@ static void commit(ld_worker *worker)
 {
     ld_request *request = worker->job->request;
     bool needs_log = worker->draft.writes.size > 0 || worker->job->retried;
+    ld_draft_mention(&worker->draft, ld_view(&request->ops));
     request->ops.size = 0;
     ld_buf_add(&request->ops, ld_view(&worker->draft.guards));
     ld_buf_add(&request->ops, ld_view(&worker->draft.writes));
@@ -134,6 +135,20 @@ void ld_job_abort(ld_worker *worker, const char *why)
     abort_job(worker, ld_text(why));
 }
 
+/* For a cause that is not the script's fault. */
+static void refuse_job(ld_worker *worker, const char *why)
+{
+    ld_request_fail(retire(detach(worker)), RINGSTAR_UNAVAILABLE, why);
+}
+
+void ld_job_time_out(ld_worker *worker)
+{
+    if (ld_request_left_ms(worker->job->request) == 0)
+        refuse_job(worker, LATE);
+    else
+        ld_job_abort(worker, "it ran for longer than script-timeout");
+}
+
 static void start_script(ld_worker *worker, const ld_op *script, ld_bytes encoded)
 {
     ld_job *job = worker->job;
@@ -143,7 +158,7 @@ static void start_script(ld_worker *worker, const ld_op *script, ld_bytes encode
     worker->server->counters.scripts++;
     ld_put(&body, ld_request_out(job->request).resp3, 1);
     ld_buf_add(&body, encoded);
-    ld_worker_start_clock(worker);
+    ld_worker_start_clock(worker, ld_request_left_ms(job->request));
     ld_worker_send(worker, LD_MESSAGE_RUN, ld_view(&body));
     ld_buf_free(&body);
 }
@@ -160,12 +175,12 @@ static void proceed(ld_worker *worker)
     plain.size -= from_script.size;
     const char *limit =
         ld_draft_run(&worker->draft, worker->server, plain, ld_request_out(job->request));
-    if (!limit && job->request->reply.size > LD_MAX_SCRIPT_REPLY)
+    if (!limit && job->request->reply.size > RINGSTAR_MAX_REPLY)
         limit = "its reply exceeds 2 MiB";
-    if (!limit && from_script.size && ld_now_ms() > job->request->deadline_ms)
-        limit = "the command's deadline passed";
     if (limit)
         ld_job_abort(worker, limit);
+    else if (from_script.size && ld_request_left_ms(job->request) == 0)
+        refuse_job(worker, LATE);
     else if (from_script.size)
         start_script(worker, &op, ld_prefix(from_script, from_script.size - job->rest.size));
     else
@@ -286,7 +301,7 @@ void ld_scripts_close(ld_server *server)
     for (size_t i = 0; i < LD_WORKERS; i++) {
         ld_worker *worker = &server->scripts->workers[i];
         if (worker->job)
-            ld_job_abort(worker, "the replica is shutting down");
+            refuse_job(worker, "the replica is shutting down");
         ld_worker_close(worker);
     }
     ld_cache_clear(server->scripts);

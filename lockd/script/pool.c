@@ -47,10 +47,10 @@ void ld_worker_close(ld_worker *worker)
     ld_draft_free(&worker->draft);
 }
 
-static void lose(ld_worker *worker, const char *why)
+static void lose(ld_worker *worker)
 {
     if (worker->job)
-        ld_job_abort(worker, why);
+        ld_job_abort(worker, "it crashed its interpreter");
     else
         ld_log(RINGSTAR_LOG_WARNING, "a script worker ended with no script to run");
     ld_worker_kill(worker);
@@ -59,13 +59,17 @@ static void lose(ld_worker *worker, const char *why)
 
 static void on_timeout(ld_alarm *alarm)
 {
-    lose(LD_CONTAINER(alarm, ld_worker, alarm), "it ran for longer than script-timeout");
+    ld_worker *worker = LD_CONTAINER(alarm, ld_worker, alarm);
+    ld_job_time_out(worker);
+    ld_worker_kill(worker);
+    ld_jobs_assign(worker->server);
 }
 
-void ld_worker_start_clock(ld_worker *worker)
+void ld_worker_start_clock(ld_worker *worker, uint64_t left_ms)
 {
-    ld_server *server = worker->server;
-    ld_alarm_in(&server->loop, &worker->alarm, server->settings->script_timeout_ms, on_timeout);
+    uint64_t limit_ms = worker->server->settings->script_timeout_ms;
+    ld_alarm_in(&worker->server->loop, &worker->alarm, left_ms < limit_ms ? left_ms : limit_ms,
+                on_timeout);
 }
 
 /* A failure shows as the end of the worker's input, so it is handled there. */
@@ -104,7 +108,7 @@ static void on_ready(ld_watch *watch, uint32_t events)
     if (parsed == LD_INCOMPLETE)
         return;
     if (parsed == LD_MALFORMED || !is_expected(worker, &message)) {
-        lose(worker, "it crashed its interpreter");
+        lose(worker);
         return;
     }
     if (worker->ready)

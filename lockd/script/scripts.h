@@ -52,6 +52,9 @@ void ld_cache_clear(ld_scripts *scripts);
 
 /* Runs operations on the draft. Returns NULL, or the limit that they went over. */
 const char *ld_draft_run(ld_draft *draft, ld_server *server, ld_bytes ops, ld_out out);
+/* Names, as far as there is room, the keys of an earlier attempt that this one has not touched, so
+ * that its commit gives back the claims on them. */
+void ld_draft_mention(ld_draft *draft, ld_bytes earlier_ops);
 void ld_draft_clear(ld_draft *draft);
 void ld_draft_free(ld_draft *draft);
 
@@ -65,6 +68,7 @@ void ld_job_start(ld_request *request);
 void ld_jobs_assign(ld_server *server);
 void ld_job_hear(ld_worker *worker, const ld_message *message);
 void ld_job_abort(ld_worker *worker, const char *why);
+void ld_job_time_out(ld_worker *worker);
 
 /* pool.c */
 
@@ -72,8 +76,9 @@ void ld_job_abort(ld_worker *worker, const char *why);
 ld_worker *ld_worker_find(ld_server *server);
 void ld_worker_send(ld_worker *worker, ld_message_type type, ld_bytes body);
 
-/* Aborts the worker's job unless it ends or starts another script within the script timeout. */
-void ld_worker_start_clock(ld_worker *worker);
+/* Ends the worker's job after the script timeout or `left_ms`, unless it ends or starts another
+ * script first. */
+void ld_worker_start_clock(ld_worker *worker, uint64_t left_ms);
 void ld_worker_kill(ld_worker *worker);
 void ld_worker_close(ld_worker *worker);
 

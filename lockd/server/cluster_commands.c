@@ -108,6 +108,14 @@ void ld_cluster_add(ld_call *call)
 
 /* The lost commands may have granted tokens that this replica never saw. Tokens start from the
  * founding time and rise more slowly than the clock, so the present time is above them all. */
+static void raise_tokens(ld_request *request, const char *reply)
+{
+    ld_op_add(&request->ops, &(ld_op){.code = LD_OP_RAISE_TOKENS, .id = ld_wall_us()});
+    ld_op_add(&request->ops, &(ld_op){.code = LD_OP_LITERAL, .value = ld_text(reply)});
+    request->deadline_ms = ld_now_ms() + CHANGE_TIMEOUT_NS / RINGSTAR_MS;
+    ld_request_propose(request);
+}
+
 static void on_recovered(void *argument, const ringstar_result *result)
 {
     ld_request *request = argument;
@@ -118,10 +126,7 @@ static void on_recovered(void *argument, const ringstar_result *result)
         return;
     }
     ld_log(RINGSTAR_LOG_WARNING, "forced recovery: this replica's state is now the cluster's");
-    ld_op_add(&request->ops, &(ld_op){.code = LD_OP_RAISE_TOKENS, .id = ld_wall_us()});
-    ld_op_add(&request->ops, &(ld_op){.code = LD_OP_LITERAL, .value = ld_text("+OK\r\n")});
-    request->deadline_ms = ld_now_ms() + CHANGE_TIMEOUT_NS / RINGSTAR_MS;
-    ld_request_propose(request);
+    raise_tokens(request, "+OK\r\n");
 }
 
 static void recover(ld_alarm *alarm)
@@ -142,11 +147,12 @@ static void recover(ld_alarm *alarm)
 void ld_cluster_recover(ld_call *call)
 {
     ld_server *server = call->server;
-    uint32_t leader = ld_status(server).leader;
     if (!ld_is(call->argv[1], "accept-data-loss")) {
         ld_out_error(call->out, "ERR this can lose acknowledged writes: add ACCEPT-DATA-LOSS");
-    } else if (leader) {
-        ld_out_error(call->out, "ERR refused: the cluster has a leader, replica %u", leader);
+    } else if (ld_status(server).leader) {
+        /* This may repeat a recovery that was cut off before its last step. */
+        raise_tokens(begin_change(call),
+                     "-ERR the cluster has a leader, and needs no recovery\r\n");
     } else if (server->recovering) {
         ld_out_error(call->out, "ERR refused: a forced recovery is under way");
     } else {

@@ -18,7 +18,7 @@ static void list_commands(ld_call *call);
 static const ld_command commands[] = {
     {"set", ld_set, -3, STRING_WRITE | LD_GROWS, 1},
     {"get", ld_get_string, 2, STRING_READ, 1},
-    {"lock.acquire", ld_lock_acquire, -4, LOCK_WRITE | LD_GROWS, 1},
+    {"lock.acquire", ld_lock_acquire, -4, LOCK_WRITE, 1},
     {"lock.release", ld_lock_release, 3, LOCK_WRITE, 1},
     {"lock.renew", ld_lock_renew, 4, LOCK_WRITE, 1},
     {"lock.check", ld_lock_check, 3, LOCK_READ, 1},
@@ -138,9 +138,20 @@ static void unknown_command(const ld_call *call)
     ld_buf_free(&arguments);
 }
 
-static bool is_full(const ld_server *server)
+bool ld_is_full(const ld_server *server)
 {
     return !server->restoring && server->store.totals.bytes > server->settings->max_memory;
+}
+
+/* The expiry of a key repeats its name, and must always fit in a command. */
+static bool has_long_key(const ld_call *call)
+{
+    int last_key = call->command->last_key;
+    for (size_t i = 1; i < call->argc && (last_key < 0 || i <= (size_t)last_key); i++) {
+        if (call->argv[i].size > LD_MAX_NAME)
+            return true;
+    }
+    return false;
 }
 
 bool ld_admit(ld_call *call)
@@ -158,8 +169,11 @@ bool ld_admit(ld_call *call)
         ld_out_error(call->out, "NOAUTH Authentication required.");
     else if (connection && connection->transaction.open && command->flags & LD_NOT_IN_MULTI)
         ld_out_error(call->out, "ERR Command not allowed inside a transaction");
-    else if (command->flags & LD_GROWS && is_full(call->server))
-        ld_out_error(call->out, "OOM refused: locks and strings take more than max-memory");
+    else if (has_long_key(call))
+        ld_out_error(call->out, "ERR a key or a lock's name may have %d bytes at most",
+                     LD_MAX_NAME);
+    else if (command->flags & LD_GROWS && ld_is_full(call->server))
+        ld_out_error(call->out, LD_OUT_OF_MEMORY);
     else
         return true;
     return false;

@@ -7,8 +7,10 @@
 /* The Redis release whose replies these match; some clients choose their commands by it. */
 #define LD_REDIS_VERSION "7.0.0"
 
-#define LD_NOT_AN_INTEGER "ERR value is not an integer or out of range"
+#define LD_MAX_NAME 4096 /* bytes of a key, or of a lock's name */
+
 #define LD_SYNTAX_ERROR "ERR syntax error"
+#define LD_OUT_OF_MEMORY "OOM refused: locks and strings take more than max-memory"
 
 /* One command. Its handler writes a reply to `out`, or operations to `ops`, or starts a request. */
 typedef struct ld_call {
@@ -47,6 +49,7 @@ bool ld_dispatch(ld_connection *connection, const ld_argv *argv, bool is_last);
 
 /* Whether `call->command` exists, has its arguments and may run. If not, it replies. */
 bool ld_admit(ld_call *call);
+bool ld_is_full(const ld_server *server);
 const ld_command *ld_command_find(ld_bytes name);
 void ld_wrong_arity(const ld_call *call, const char *subcommand);
 void ld_unknown_subcommand(const ld_call *call);

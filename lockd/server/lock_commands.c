@@ -3,7 +3,6 @@
 
 #include "lockd/server/commands.h"
 
-#define MAX_NAME 4096
 #define MAX_OWNER 1024
 #define MAX_SPAN_MS INT64_C(315360000000) /* ten years */
 
@@ -28,7 +27,7 @@ static bool parse_span(const ld_call *call, const char *what, ld_bytes text, int
 static bool take_name(const ld_call *call, ld_op *op)
 {
     op->key = call->argv[1];
-    return check_size(call, "name", op->key, MAX_NAME);
+    return check_size(call, "name", op->key, LD_MAX_NAME);
 }
 
 static bool take_name_and_owner(const ld_call *call, ld_op *op)
@@ -60,10 +59,20 @@ static bool take_acquire_options(const ld_call *call, ld_op *op)
     return true;
 }
 
+/* An owner that holds or awaits the lock already needs no more memory. */
+static bool has_room(const ld_call *call, const ld_op *op)
+{
+    if (!ld_is_full(call->server) ||
+        ld_party_find(ld_lock_find(ld_shard_of(&call->server->store, op->key), op->key), op->value))
+        return true;
+    ld_out_error(call->out, LD_OUT_OF_MEMORY);
+    return false;
+}
+
 void ld_lock_acquire(ld_call *call)
 {
     ld_op op = {.code = LD_OP_ACQUIRE};
-    if (!take_hold(call, &op) || !take_acquire_options(call, &op))
+    if (!take_hold(call, &op) || !take_acquire_options(call, &op) || !has_room(call, &op))
         return;
     if (op.wait_ms)
         op.id = ++call->server->last_wait_id;

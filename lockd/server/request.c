@@ -4,7 +4,8 @@
 #include "lockd/server/server.h"
 
 #define TICKET_ID_BITS 6
-#define INSIST_AFTER_MS 250 /* by then the claimant has most likely died or given up */
+/* By then the claimant has most likely died or given up. No write yields for over half its time. */
+#define INSIST_AFTER_MS 250
 
 /* Unique in the cluster, and lower for older requests as far as the replicas' clocks agree. */
 static uint64_t next_ticket(ld_server *server)
@@ -117,15 +118,26 @@ static void propose_again(ld_alarm *alarm)
     ld_request_propose(LD_CONTAINER(alarm, ld_request, alarm));
 }
 
+void ld_request_propose_in(ld_request *request, uint64_t span_ms)
+{
+    ld_alarm_in(&request->server->loop, &request->alarm, span_ms, propose_again);
+}
+
+uint64_t ld_request_left_ms(const ld_request *request)
+{
+    uint64_t now_ms = ld_now_ms();
+    return request->deadline_ms > now_ms ? request->deadline_ms - now_ms : 0;
+}
+
 static void yield(ld_request *request)
 {
     uint64_t now_ms = ld_now_ms();
     if (!request->yielding_since_ms)
         request->yielding_since_ms = now_ms;
     uint64_t waited_ms = now_ms - request->yielding_since_ms;
-    if (waited_ms >= INSIST_AFTER_MS)
+    if (waited_ms >= INSIST_AFTER_MS || waited_ms >= ld_request_left_ms(request))
         request->batch_flags ^= LD_BATCH_YIELDS | LD_BATCH_INSISTS;
-    ld_alarm_in(&request->server->loop, &request->alarm, 1 + waited_ms / 8, propose_again);
+    ld_request_propose_in(request, 1 + waited_ms / 8);
 }
 
 static void submit(ld_request *request, bool as_query);

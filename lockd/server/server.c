@@ -16,9 +16,7 @@
 #define RESERVED_DESCRIPTORS 256 /* for peers, files, script workers and HTTP */
 #define MAX_SWEEPS 64            /* expiry proposals in flight */
 #define SWEEP_AGAIN_MS 250
-#define FOLLOWER_PATIENCE_MS                                                                       \
-    20 /* lets the leader's expiry arrive first, to spare the log copies                           \
-        */
+#define FOLLOWER_PATIENCE_MS 20 /* lets the leader's expiry arrive first */
 #define DRAIN_MS 500
 #define HAND_OVER_MS 2000
 #define NAP_NS (10 * RINGSTAR_MS) /* the longest sleep while stopping */

@@ -177,7 +177,11 @@ ld_out ld_request_out(ld_request *request);
 
 /* Each ends in one call of `on_result`, perhaps before it returns. */
 void ld_request_propose(ld_request *request);
+void ld_request_propose_in(ld_request *request, uint64_t span_ms);
 void ld_request_read(ld_request *request);
+
+/* Until its deadline. */
+uint64_t ld_request_left_ms(const ld_request *request);
 
 /* Marks the reply as complete. Do not touch the request afterwards. */
 void ld_request_finish(ld_request *request);

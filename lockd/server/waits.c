@@ -19,18 +19,13 @@ static ld_bytes key_of(const uint64_t *id)
     return (ld_bytes){(const char *)id, sizeof *id};
 }
 
-static void abandon_again(ld_alarm *alarm)
-{
-    ld_request_propose(LD_CONTAINER(alarm, ld_request, alarm));
-}
-
 static void on_abandoned(ld_request *request, const ld_result *result)
 {
     ld_server *server = request->server;
     if (result->code == RINGSTAR_OK || server->closed || ld_now_ms() >= request->deadline_ms)
         ld_request_finish(request);
     else
-        ld_alarm_in(&server->loop, &request->alarm, ABANDON_AGAIN_MS, abandon_again);
+        ld_request_propose_in(request, ABANDON_AGAIN_MS);
 }
 
 /* Takes the waiter out of the queue, and releases the lock if a grant got there first. */
@@ -66,6 +61,9 @@ static void settle(wait *w)
         return;
     if (w->abandoned) {
         give_up(w, "the connection closed or the replica stopped during the wait");
+    } else if (w->token == LD_TAKEN_OVER) {
+        ld_request_fail(forget(w), RINGSTAR_UNKNOWN,
+                        "another request of this owner has taken over the wait");
     } else if (w->ended && !(w->token && ld_connection_has_left(w->request->connection))) {
         ld_out out = ld_request_out(w->request);
         if (w->token)
@@ -90,21 +88,21 @@ static void review(wait *w)
     if (party && !party->token && party->wait_id == w->op.id)
         return;
     w->ended = true;
-    w->token = party ? party->token : 0;
+    if (party)
+        w->token = party->token ? party->token : LD_TAKEN_OVER;
 }
 
 static void on_result(ld_request *request, const ld_result *result)
 {
     wait *w = request->context;
-    ld_server *server = request->server;
     if (result->code == RINGSTAR_UNKNOWN) {
         give_up(w, result->message);
     } else if (result->outcome != LD_QUEUED) {
         ld_request_answer(forget(w), result);
     } else {
         w->queued = true;
-        ld_alarm_in(&server->loop, &request->alarm,
-                    w->op.wait_ms + server->settings->command_timeout_ms, on_overdue);
+        ld_alarm_in(&request->server->loop, &request->alarm,
+                    w->op.wait_ms + ld_request_left_ms(request), on_overdue);
         settle(w);
     }
 }
@@ -118,6 +116,11 @@ static void on_hang_up(ld_request *request)
 
 void ld_wait_start(ld_request *request)
 {
+    /* After a stall here, the client may have left and be waiting at another replica. */
+    if (ld_connection_has_left(request->connection)) {
+        ld_request_fail(request, RINGSTAR_CLOSED, "the connection closed before the wait began");
+        return;
+    }
     ld_bytes ops = ld_view(&request->ops);
     ld_op op;
     ld_op_next(&ops, &op);

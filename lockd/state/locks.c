@@ -91,11 +91,11 @@ static void restart_ttl(const target *t, ld_party *party, uint64_t span_ms)
     ld_ttl_start(t->run->store, &party->ttl, ++t->shard->version, span_ms);
 }
 
-static void end_wait(const target *t, const ld_party *party)
+static void end_wait(const target *t, const ld_party *party, uint64_t token)
 {
     ld_store *store = t->run->store;
     if (party->wait_id && store->wait_ended)
-        store->wait_ended(store, party->wait_id, party->token);
+        store->wait_ended(store, party->wait_id, token);
 }
 
 /* Counting from the founding time keeps tokens rising when a cluster is founded anew, and in
@@ -107,7 +107,7 @@ static void grant(const target *t, ld_party *party)
     party->token = ++t->shard->token;
     t->run->store->totals.waiters--;
     restart_ttl(t, party, party->hold_ms);
-    end_wait(t, party);
+    end_wait(t, party, party->token);
 }
 
 static bool may_join(const ld_lock *lock, size_t holders, bool shared)
@@ -139,11 +139,13 @@ static void leave(const target *t, const ld_party *party)
     advance(t);
 }
 
-/* The owner now knows that it holds the lock, so no wait may abandon it any more. */
+/* The owner now knows that it holds the lock, so no wait may abandon it any more. A hold is never
+ * shortened: this may be an old request that a stalled replica has only now passed on. */
 static void confirm(const target *t, ld_party *party, const ld_op *op)
 {
+    uint64_t left_ms = ld_ttl_left_ms(&party->ttl, ld_now_ms());
     party->wait_id = 0;
-    restart_ttl(t, party, (uint64_t)op->number);
+    restart_ttl(t, party, left_ms > (uint64_t)op->number ? left_ms : (uint64_t)op->number);
 }
 
 static ld_outcome wait_in_line(const target *t, ld_party *party, const ld_op *op)
@@ -164,7 +166,7 @@ static ld_outcome acquire_again(const target *t, ld_party *party, const ld_op *o
         confirm(t, party, op);
         ld_out_integer(out, (int64_t)party->token);
     } else if (op->wait_ms) {
-        end_wait(t, party);
+        end_wait(t, party, LD_TAKEN_OVER);
         return wait_in_line(t, party, op);
     } else {
         ld_out_null(out);
@@ -218,7 +220,7 @@ static void time_out(const target *t, ld_bytes ids)
             continue;
         }
         if (!party->token)
-            end_wait(t, party);
+            end_wait(t, party, 0);
         drop_party(t->run->store, link);
     }
     advance(t);

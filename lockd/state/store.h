@@ -20,6 +20,11 @@
 #define LD_MAX_HOLDERS 1024 /* of one lock */
 #define LD_MAX_WAITERS 1024 /* for one lock */
 
+#define LD_NOT_AN_INTEGER "ERR value is not an integer or out of range"
+
+/* In place of a token: another request of the same owner now has the place in the queue. */
+#define LD_TAKEN_OVER UINT64_MAX
+
 typedef struct ld_ttl {
     uint64_t id;          /* the shard's version when it started; 0 for no TTL */
     uint64_t deadline_ms; /* on this replica's clock */
@@ -82,7 +87,7 @@ typedef struct ld_store {
     atomic_bool saving;
     pthread_mutex_t mutex;
 
-    /* Optional. A wait ended with a token, or with 0. */
+    /* Optional. A wait ended with a token, with LD_TAKEN_OVER, or with 0 if it ran out. */
     void (*wait_ended)(struct ld_store *store, uint64_t wait_id, uint64_t token);
 } ld_store;
 

@@ -122,7 +122,7 @@ static void increment(target *t, const ld_op *op)
 {
     int64_t value = 0;
     if (t->string && !ld_parse_integer(ld_string_value(t->string), &value)) {
-        ld_out_error(t->out, "ERR value is not an integer or out of range");
+        ld_out_error(t->out, LD_NOT_AN_INTEGER);
     } else if (__builtin_add_overflow(value, op->number, &value)) {
         ld_out_error(t->out, "ERR increment or decrement would overflow");
     } else {

@@ -9,12 +9,16 @@ import subprocess
 from harness import LONG, PATIENCE, RINGSTAR, Case, Client, reserve_port, ringstar, until
 
 
-def is_running(pid):
+def state_of(pid):
     try:
         with open(f"/proc/{pid}/stat") as stat:
-            return stat.read().rsplit(")", 1)[1].split()[0] != "Z"
+            return stat.read().rsplit(")", 1)[1].split()[0]
     except (FileNotFoundError, ProcessLookupError):
-        return False
+        return "Z"
+
+
+def is_running(pid):
+    return state_of(pid) != "Z"
 
 
 class Command(Case):
@@ -133,6 +137,22 @@ class Lock(Command):
         self.assertEqual(holder.wait(PATIENCE), 75)
         self.assertIn("lost the lock", holder.stderr.read())
         until(lambda: not is_running(grandchild), "its child is gone")
+
+    def suspend_a_holder(self, name):
+        holder = self.lock(name, "echo $$; read line; echo went on", "--ttl", "3s")
+        child = int(holder.stdout.readline())
+        holder.send_signal(signal.SIGTSTP)
+        until(lambda: [state_of(holder.pid), state_of(child)] == ["T", "T"], "both have stopped")
+        return holder
+
+    def test_a_suspended_command_goes_on_only_if_the_lock_is_still_held(self):
+        holder = self.suspend_a_holder("brief pause")
+        holder.send_signal(signal.SIGCONT)
+        self.assertEqual((holder.communicate("\n")[0], holder.returncode), ("went on\n", 0))
+        holder = self.suspend_a_holder("long pause")
+        self.assertTrue(self.client()("LOCK.ACQUIRE", "long pause", "next", LONG, "WAIT", LONG))
+        holder.send_signal(signal.SIGCONT)
+        self.assertEqual((holder.communicate("\n")[0], holder.returncode), ("", 75))
 
     def test_the_command_can_read_the_terminal(self):
         main, terminal = pty.openpty()

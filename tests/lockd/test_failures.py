@@ -124,7 +124,9 @@ class Failures(Case):
         client, survivor = self.client(cluster.leader()), cluster.followers()[0]
         recover = ("recover", "--server", cluster.servers([survivor]))
         self.assertIn("--accept-data-loss", ringstar(*recover).stderr)
+        before_us = time.time() * 1e6
         self.assertIn("has a leader", ringstar(*recover, "--accept-data-loss").stderr)
+        self.assertGreater(client("LOCK.ACQUIRE", "after a repeat", "a", LONG), before_us)
         self.assertEqual(self.client(survivor)("SET", "kept", 1), "OK")
         cluster.stop(survivor)
         lost_token = client("LOCK.ACQUIRE", "job", "a", LONG)

@@ -38,6 +38,15 @@ class Limits(Case):
         self.assertError(replies[2], "^ERR a transaction may have")
         self.assertError(replies[3], "^EXECABORT ")
 
+    def test_the_longest_keys_expire_together_and_a_longer_one_is_refused(self):
+        client, before = self.client(), self.bystander.info()["strings"]
+        for words in [("SET", "k" * 4097, 1), ("MGET", "k", "k" * 4097),
+                      ("EVAL", "return redis.call('incr', ARGV[1])", 0, "k" * 4097)]:
+            self.assertError(client(*words), "^ERR .*4096 bytes")
+        sets = [("SET", f"{n:04096}", 1, "PX", 50) for n in range(40)]
+        self.assertEqual(client.pipeline(sets), ["OK"] * 40)
+        until(lambda: client.info()["strings"] == before, "all have expired")
+
     def test_a_client_that_never_reads_is_dropped(self):
         self.bystander("SET", "wide", b"w" * 100000)
         before = self.bystander.info()["connections_dropped"]
@@ -110,8 +119,9 @@ class Settings(Case):
     def test_over_max_memory_only_what_frees_memory_runs(self):
         self.start(size=1, max_memory="64KiB")
         client = self.client()
-        client("LOCK.ACQUIRE", "held", "a", LONG)
+        token = client("LOCK.ACQUIRE", "held", "a", LONG)
         client("SET", "big", b"x" * 70000)
+        self.assertEqual(client("LOCK.ACQUIRE", "held", "a", LONG), token)
         self.assertError(client("LOCK.ACQUIRE", "new", "a", LONG), "^OOM ")
         self.assertError(client("EVAL", "return redis.call('set', 'k', 1)", 0), "^OOM ")
         self.assertEqual(client("LOCK.RENEW", "held", "a", LONG), 1)

@@ -121,10 +121,28 @@ class RaftStar(Case):
         self.enqueue(1, "place", "c")
         fresh = self.client(3)
         fresh.send("LOCK.ACQUIRE", "place", "b", LONG, "WAIT", LONG)
-        self.assertIsNone(stale.read())
+        self.assertError(stale.read(), "^UNKNOWN .*taken over")
         stale.close()
         client("LOCK.RELEASE", "place", "a")
         self.assertEqual(client("LOCK.CHECK", "place", fresh.read()), 1)
+
+    def test_a_request_left_at_a_stalled_replica_does_not_disturb_the_retry(self):
+        leader, home = self.cluster.leader(), self.cluster.followers()[0]
+        client, stale = self.client(leader), [self.client(home), self.client(home)]
+        client("LOCK.ACQUIRE", "stall", "a", LONG)
+        self.assertEqual([left("PING") for left in stale], ["PONG"] * 2)
+        self.cluster.pause(home)
+        for left, name in zip(stale, ["stall", "unwanted"]):
+            left.send("LOCK.ACQUIRE", name, "b", LONG, "WAIT", LONG)
+            left.socket.shutdown(socket.SHUT_WR)
+        retry = self.enqueue(leader, "stall", "b")
+        self.cluster.resume(home)
+        for left in stale:
+            self.assertError(left.read(), "^TRYAGAIN refused")
+        self.assertEqual(client.lock_info("unwanted")["mode"], b"free")
+        client("LOCK.RELEASE", "stall", "a")
+        self.assertEqual(client("LOCK.CHECK", "stall", retry.read()), 1)
+        self.cluster.await_health()
 
     def test_pipelined_commands_take_effect_and_reply_in_order(self):
         commands, expected = [], []

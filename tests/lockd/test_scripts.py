@@ -133,6 +133,46 @@ class Mencius(RaftStar):
     shared = {"protocol": "mencius", "reads": "quorum-lease"}
 
 
+class Claims(Case):
+    SLOWLY = "for i = 1, 15000000 do end "
+
+    def lose_a_race(self, client, script):
+        """Returns the reply of a script whose first run read a value that then changed."""
+        def attempt():
+            other("SET", "first", "old")
+            before = other.info()
+            client.send("EVAL", script, 0)
+            until(lambda: other.info()["scripts"] > before["scripts"], "it runs")
+            time.sleep(0.02)
+            other("SET", "first", "new")
+            reply = client.read()
+            return other.info()["script_retries"] > before["script_retries"] and [reply]
+
+        other = self.client()
+        return until(attempt, "the script loses a race")[0]
+
+    def entries_for_a_write(self, client, key):
+        before = client.info()["applied_index"]
+        self.assertEqual(client("SET", key, 1), "OK")
+        return client.info()["applied_index"] - before
+
+    def test_a_rerun_that_touches_less_gives_back_every_claim(self):
+        self.start(size=1)
+        client = self.client()
+        self.lose_a_race(client, "if redis.call('get', 'first') == 'old' then "
+                         f"{self.SLOWLY} redis.call('set', 'second', 1) end")
+        self.assertEqual(self.entries_for_a_write(client, "second"), 1)
+
+    def test_a_claim_that_is_left_behind_does_not_outlast_a_short_command_timeout(self):
+        self.start(size=1, command_timeout="240ms")
+        client = self.client()
+        reply = self.lose_a_race(client, "if redis.call('get', 'first') == 'old' then "
+                                 "for i = 1, 3000000 do end redis.call('set', 'second', 1) "
+                                 "else while true do end end")
+        self.assertError(reply, ".")
+        until(lambda: client("SET", "second", 1) == "OK", "a write gets through")
+
+
 class Runaways(Case):
     PATTERN = "return string.find(string.rep('a', 300), string.rep('a*', 12) .. 'b')"
 
@@ -180,6 +220,10 @@ class Runaways(Case):
         self.assertError(stuck.read(), "^ERR .*script-timeout")
         self.assertIsNone(other("GET", "victim"))
         self.assertEqual([cluster.info(replica)["term"] for replica in cluster.ids], terms)
+
+    def test_a_script_that_outlasts_the_commands_deadline_may_be_retried(self):
+        self.start(size=1, command_timeout="300ms")
+        self.assertError(self.client()("EVAL", self.PATTERN, 0), "^TRYAGAIN refused: .*deadline")
 
     def test_a_replica_stops_cleanly_with_scripts_running_and_waiting(self):
         cluster = self.start(size=1)

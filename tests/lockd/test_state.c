@@ -136,6 +136,80 @@ static void an_expiry_is_void_after_a_renewal(void **unused)
     free_store(store);
 }
 
+static void a_late_request_never_shortens_a_hold(void **unused)
+{
+    (void)unused;
+    static const ld_opcode codes[] = {LD_OP_ACQUIRE, LD_OP_RENEW};
+    ld_store *store = new_store();
+    run(store, 0, 0, on_lock(LD_OP_ACQUIRE, "a", 0));
+    uint64_t promised_ms = party(store, "a")->ttl.deadline_ms;
+    for (size_t i = 0; i < LD_COUNT(codes); i++) {
+        ld_op late = on_lock(codes[i], "a", 0);
+        late.number = 1;
+        run(store, 0, 0, late);
+        assert_true(party(store, "a")->ttl.deadline_ms >= promised_ms);
+    }
+    free_store(store);
+}
+
+static void an_overdue_key_stops_a_query_and_goes_with_the_next_command(void **unused)
+{
+    (void)unused;
+    ld_store *store = new_store();
+    ld_bytes key = ld_text("k");
+    run(store, 0, 0, (ld_op){.code = LD_OP_SET, .key = key, .number = LONG_MS});
+    ld_buf get = {0};
+    ld_buf timeouts = {0};
+    ld_batch_begin(&get, 0, 0);
+    size_t head = get.size;
+    ld_op_add(&get, &(ld_op){.code = LD_OP_GET, .key = key});
+    const ringstar_call query = {.data = get.data, .size = get.size};
+    ld_store_run(store, &query, true);
+    assert_int_equal(store->reply.data[0], LD_DONE);
+
+    ld_string_find(ld_shard_of(store, key), key)->ttl.deadline_ms = 0;
+    ld_store_run(store, &query, true);
+    assert_int_equal(store->reply.data[0], LD_OVERDUE);
+    ld_add_timeouts(store, ld_after(ld_view(&get), head), &timeouts);
+    ld_bytes ops = ld_view(&timeouts);
+    ld_op expiry;
+    assert_true(ld_op_next(&ops, &expiry));
+    run(store, 0, 0, expiry);
+    assert_int_equal(store->totals.strings, 0);
+    ld_buf_free(&get);
+    ld_buf_free(&timeouts);
+    free_store(store);
+}
+
+static size_t keys_of(const ld_buf *batch, uint64_t *keys)
+{
+    return ld_store_machine(NULL).keys(NULL, batch->data, batch->size, false, keys);
+}
+
+static void a_batch_conflicts_on_its_shards_or_else_with_everything(void **unused)
+{
+    (void)unused;
+    uint64_t keys[RINGSTAR_MAX_KEYS];
+    ld_buf batch = {0};
+    ld_batch_begin(&batch, 0, 0);
+    ld_op_add(&batch, &(ld_op){.code = LD_OP_LITERAL});
+    ld_op_add(&batch, &(ld_op){.code = LD_OP_REQUIRE, .key = ld_text("a")});
+    ld_op_add(&batch, &(ld_op){.code = LD_OP_SET, .key = ld_text("a")});
+    ld_op_add(&batch, &(ld_op){.code = LD_OP_RELEASE, .key = ld_text("b")});
+    assert_int_equal(keys_of(&batch, keys), 2);
+    assert_int_equal(keys[0], ld_shard_index(ld_text("a")));
+    assert_int_equal(keys[1], ld_shard_index(ld_text("b")));
+
+    size_t size = batch.size;
+    ld_op_add(&batch, &(ld_op){.code = LD_OP_RAISE_TOKENS});
+    assert_int_equal(keys_of(&batch, keys), 0);
+    batch.size = size;
+    for (const char *name = "cdefghijklmnopqrstuvwxyz"; *name; name++)
+        ld_op_add(&batch, &(ld_op){.code = LD_OP_GET, .key = {name, 1}});
+    assert_int_equal(keys_of(&batch, keys), 0);
+    ld_buf_free(&batch);
+}
+
 static void a_waiter_that_runs_out_with_the_holder_is_passed_over(void **unused)
 {
     (void)unused;
@@ -208,6 +282,9 @@ int main(void)
         cmocka_unit_test(the_encoding_of_a_batch_is_fixed),
         cmocka_unit_test(commands_on_different_shards_commute),
         cmocka_unit_test(an_expiry_is_void_after_a_renewal),
+        cmocka_unit_test(a_late_request_never_shortens_a_hold),
+        cmocka_unit_test(an_overdue_key_stops_a_query_and_goes_with_the_next_command),
+        cmocka_unit_test(a_batch_conflicts_on_its_shards_or_else_with_everything),
         cmocka_unit_test(a_waiter_that_runs_out_with_the_holder_is_passed_over),
         cmocka_unit_test(a_late_abandon_spares_a_lock_that_its_owner_knows_of),
         cmocka_unit_test(a_claim_holds_back_younger_writers_until_one_insists),
