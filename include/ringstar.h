@@ -39,9 +39,8 @@ extern "C" {
 #define RINGSTAR_MS UINT64_C(1000000)
 #define RINGSTAR_SECOND UINT64_C(1000000000)
 
-/* How a call or request ended. For a proposal, RINGSTAR_OK means applied, RINGSTAR_UNKNOWN means
- * that it may or may not apply (once at most), and every other code means refused: it never will.
- */
+/* How a call or request ended. For a proposal, RINGSTAR_OK means applied, RINGSTAR_UNKNOWN that it
+ * may or may not apply (once at most), and every other code refused: it never will. */
 typedef enum ringstar_code {
     RINGSTAR_OK = 0,
     RINGSTAR_UNKNOWN = 1,     /* sent, but its outcome was not learned in time */
@@ -77,7 +76,8 @@ typedef struct ringstar_call {
     bool local;
 } ringstar_call;
 
-/* Adds bytes to the reply of the call in progress, which holds RINGSTAR_MAX_REPLY at most. */
+/* Adds bytes to the reply of the call in progress, which holds RINGSTAR_MAX_REPLY at most. `call`
+ * is the pointer that the callback got, not a copy. */
 RINGSTAR_API ringstar_code ringstar_reply(ringstar_call *call, const void *data, size_t size);
 
 /* A snapshot on its way to or from a disk or a peer. Only a bounded part is ever in memory. */
@@ -93,6 +93,10 @@ RINGSTAR_API void ringstar_stream_detach(ringstar_stream *stream);
 
 /* In `restore`: reads exactly `size` bytes, waiting for them. Fails if the stream ends first. */
 RINGSTAR_API ringstar_code ringstar_stream_read(ringstar_stream *stream, void *data, size_t size);
+
+/* The same for a decoder that reads ahead: `*count` is below `size` only at the stream's end. */
+RINGSTAR_API ringstar_code ringstar_stream_read_some(ringstar_stream *stream, void *data,
+                                                     size_t size, size_t *count);
 
 typedef enum ringstar_event {
     RINGSTAR_EVENT_LEADER = 1,        /* a leader was found, changed or lost */
@@ -116,7 +120,8 @@ typedef struct ringstar_machine {
     void (*query)(void *state, ringstar_call *query);
 
     /* Required. Writes the whole state, and returns whether it could. Runs on a background thread;
-     * `apply` and `query` wait until it returns or detaches. */
+     * `apply` and `query` wait until it returns or detaches. Other callbacks do not, so only
+     * `apply` and `restore` may change what it reads. */
     bool (*snapshot)(void *state, ringstar_stream *out);
 
     /* Required. Replaces the whole state, and returns whether it could. Runs on a background
@@ -202,12 +207,11 @@ typedef struct ringstar_config {
     uint64_t lease_lag_ns;    /* how long a holder may lag and be renewed; a quarter of the lease */
     uint64_t lease_holders;   /* bit N lets replica N hold a quorum lease; every voter */
 
-    uint64_t ring_bytes;     /* each ring, a power of two; 256 KiB */
-    uint64_t log_bytes;      /* recent entries kept in memory for replicas that lag; 32 MiB */
-    uint64_t queue_requests; /* proposals, and reads, waiting at this replica; 16384 each */
-    uint64_t queue_bytes;    /* their bytes; 16 MiB each */
-    uint64_t
-        checkpoint_bytes; /* log on disk that triggers a snapshot; 64 MiB, or the last one's size */
+    uint64_t ring_bytes;       /* each ring, a power of two; 256 KiB */
+    uint64_t log_bytes;        /* recent entries kept in memory for replicas that lag; 32 MiB */
+    uint64_t queue_requests;   /* proposals, and reads, waiting at this replica; 16384 each */
+    uint64_t queue_bytes;      /* their bytes; 16 MiB each */
+    uint64_t checkpoint_bytes; /* log on disk that calls for a snapshot; 64 MiB */
 
     /* Optional. Gets one line without a newline, on any of the node's threads. */
     void (*log)(void *log_arg, ringstar_log_level level, const char *message);
@@ -245,19 +249,25 @@ typedef struct ringstar_node ringstar_node;
 RINGSTAR_API ringstar_code ringstar_open(const ringstar_config *config,
                                          const ringstar_machine *machine, ringstar_node **node);
 
-/* Ends every waiting request, stops the node and frees it. Not from a callback, and no call on the
- * node may start once it has begun. To spare the others an election, call ringstar_transfer(). */
+/* Has the polling thread leave the cluster for good, end every waiting request and refuse new ones.
+ * It does not wait. Use it to get other threads out of their calls before ringstar_close(). */
+RINGSTAR_API void ringstar_stop(ringstar_node *node);
+
+/* Stops the node, ends every waiting request and frees it. Not from a callback, and no other thread
+ * may be in a call on the node. To spare the others an election, call ringstar_transfer() first. */
 RINGSTAR_API void ringstar_close(ringstar_node *node);
 
 /* With `caller_polls`: does the work that is waiting, without blocking, from one thread and not
  * from a callback. Returns how many nanoseconds the caller may sleep unless ringstar_fd() becomes
- * readable; 0 means "call again at once". */
+ * readable; 0 means "call again at once". The last thread to call it is the polling thread, and
+ * requests and their timeouts advance only while it polls or is in a blocking call. */
 RINGSTAR_API uint64_t ringstar_poll(ringstar_node *node);
 
 /* With `caller_polls`: a descriptor to wait on. Do not read or close it. */
 RINGSTAR_API int ringstar_fd(const ringstar_node *node);
 
-/* ---- Requests ---- */
+/* ---- Requests ----
+ * A timeout runs from about when the request is made. UINT64_MAX never runs out, and 0 at once. */
 
 typedef struct ringstar_result {
     ringstar_code code;
@@ -266,8 +276,7 @@ typedef struct ringstar_result {
     size_t size;
 } ringstar_result;
 
-/* Called exactly once for each request that was accepted, never from inside the call that made it.
- */
+/* Called exactly once for each accepted request, never from inside the call that made it. */
 typedef void (*ringstar_done)(void *arg, const ringstar_result *result);
 
 /* Proposes a command, at any replica. If this fails, the command is refused and `done` (which may
@@ -344,7 +353,7 @@ typedef struct ringstar_status {
     uint64_t last_index;
     uint64_t commit_index;
     uint64_t applied_index;
-    char problem[256]; /* why this replica cannot serve now; empty if it can */
+    char problem[768]; /* why this replica cannot serve now; empty if it can */
 
     /* Counts since ringstar_open(). */
     uint64_t commands_applied;

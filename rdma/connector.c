@@ -354,6 +354,8 @@ static void dial(struct rs_connector *connector, uint32_t id)
         peer->dial_at_ns = connector->now_ns + LOOKUP_POLL_NS;
         return;
     }
+    if (!cause && site->loopback_only && !rs_endpoint_is_loopback(&endpoint))
+        cause = "it is beyond loopback; set secret-file, or allow-unauthenticated";
     struct rs_link *link = cause ? NULL : site->transport->dial(site, peer->address, &endpoint);
     if (link) {
         peer->dial_at_ns = connector->now_ns + FIRST_RETRY_NS;

@@ -45,6 +45,7 @@ struct rs_site {
     uint64_t silence_ns;
     uint32_t send_queue;
     uint32_t expected_peers;
+    bool loopback_only; /* there is no secret, and no leave to do without one */
     struct rs_alarm alarm;
     atomic_int numa_node;
     _Atomic uint64_t sends;

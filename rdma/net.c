@@ -98,8 +98,8 @@ static ringstar_code start(struct rs_net *net, const struct rs_net_options *opti
     bool uses_ip = site->transport->uses_ip;
     if (uses_ip ? listen_on_host(site) : site->transport->listen(site))
         return RINGSTAR_TRANSPORT;
-    if (uses_ip && !options->secret && !options->allow_unauthenticated &&
-        !rs_endpoint_is_loopback(&site->endpoint)) {
+    site->loopback_only = uses_ip && !options->secret && !options->allow_unauthenticated;
+    if (site->loopback_only && !rs_endpoint_is_loopback(&site->endpoint)) {
         rs_cause(site->cause,
                  "anyone who reaches %s could join the cluster; set secret-file, or "
                  "allow-unauthenticated if the network is trusted",

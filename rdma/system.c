@@ -15,6 +15,10 @@ bool rs_spawn(pthread_t *thread, const char *name, void *(*run)(void *), void *a
     sigset_t all;
     sigset_t before;
     sigfillset(&all);
+    /* A fault that is blocked kills the process without the embedder's handler. */
+    static const int faults[] = {SIGSEGV, SIGBUS, SIGFPE, SIGILL, SIGTRAP, SIGSYS};
+    for (size_t i = 0; i < sizeof faults / sizeof *faults; i++)
+        sigdelset(&all, faults[i]);
     pthread_sigmask(SIG_SETMASK, &all, &before);
     int status = pthread_create(thread, NULL, run, arg);
     pthread_sigmask(SIG_SETMASK, &before, NULL);

@@ -73,8 +73,10 @@ static const char *check_device(struct rs_site *site, struct ibv_context *device
         device = devices[0];
     const char *cause = device ? rs_verbs_check_memory(site, device)
                                : rs_cause(site->cause, "no RDMA device" NO_DEVICE_REMEDY);
-    if (!cause)
+    if (!cause) {
         atomic_store(&site->numa_node, rs_verbs_numa_node(device));
+        site->expected_peers = 0; /* when it listens again, their rings may be locked already */
+    }
     if (devices)
         rdma_free_devices(devices);
     return cause;

@@ -13,6 +13,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 #include <sys/resource.h>
 
 enum {
@@ -43,7 +44,9 @@ int rs_verbs_numa_node(struct ibv_context *device)
 static struct ibv_mr *lock_pages(struct ibv_pd *domain, size_t size, unsigned access)
 {
     void *pages = rs_pages_map(size, rs_verbs_numa_node(domain->context));
-    struct ibv_mr *region = pages ? ibv_reg_mr(domain, pages, size, access) : NULL;
+    /* Before Linux 5.9, copy-on-write after a fork() could part the NIC's pages from ours. */
+    bool ready = pages && madvise(pages, size, MADV_DONTFORK) == 0;
+    struct ibv_mr *region = ready ? ibv_reg_mr(domain, pages, size, access) : NULL;
     if (!region) {
         int error = errno;
         rs_pages_unmap(pages, size);

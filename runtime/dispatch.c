@@ -20,7 +20,7 @@ static inline ringstar_code hand_over(ringstar_node *node, enum rs_request_kind 
         return rs_replica_propose(node->replica, bytes, size, timeout_ns, ticket);
     if (kind == RS_READ)
         return rs_replica_read(node->replica, bytes, size, timeout_ns, ticket);
-    const struct rs_admin_request *admin = bytes;
+    const struct rs_admin_call *admin = bytes;
     return rs_replica_admin(node->replica, admin->op, admin->id, admin->address, timeout_ns,
                             ticket);
 }

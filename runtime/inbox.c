@@ -79,9 +79,6 @@ static ringstar_code put_locked(struct rs_inbox *inbox, const struct rs_request 
         memcpy(slot + 1, bytes, request->size);
     inbox->put_count++;
     atomic_store(&inbox->tail, start + span); /* pairs with rs_inbox_walk() */
-
-    /* Under the lock, because the node may be freed as soon as the inbox has been closed. */
-    rs_bell_ring(inbox->bell);
     return RINGSTAR_OK;
 }
 
@@ -91,6 +88,7 @@ ringstar_code rs_inbox_put(struct rs_inbox *inbox, const struct rs_request *requ
     pthread_mutex_lock(&inbox->lock);
     ringstar_code code = put_locked(inbox, request, bytes);
     pthread_mutex_unlock(&inbox->lock);
+    rs_bell_ring(inbox->bell);
     return code;
 }
 

@@ -56,7 +56,7 @@ static ringstar_code find_incarnation(ringstar_node *node)
     const ringstar_config *config = &node->setup.config;
     if (!config->data_dir)
         return rs_draw_random(&node->setup.replica.incarnation);
-    struct rs_identity identity = {.id = config->id, .protocol = config->protocol};
+    struct rs_dir_identity identity = {.id = config->id, .protocol = config->protocol};
     snprintf(identity.cluster, sizeof identity.cluster, "%s", config->cluster);
     RS_TRY(rs_store_open(config->data_dir, &identity, &node->store));
     node->setup.replica.incarnation = node->store->dir.incarnation;
@@ -254,6 +254,12 @@ ringstar_code ringstar_open(const ringstar_config *config, const ringstar_machin
     return code;
 }
 
+void ringstar_stop(ringstar_node *node)
+{
+    if (node)
+        rs_node_raise(node, RINGSTAR_CLOSED, "the node is closing");
+}
+
 void ringstar_close(ringstar_node *node)
 {
     if (!node)
@@ -262,7 +268,7 @@ void ringstar_close(ringstar_node *node)
         rs_node_log(node, RINGSTAR_LOG_ERROR, "ringstar_close() from a callback is ignored");
         return;
     }
-    rs_node_raise(node, RINGSTAR_CLOSED, "the node is closing");
+    ringstar_stop(node);
     atomic_store(&node->closing, true);
     rs_bell_post_news(&node->bell);
     rs_thread_join(&node->thread);

@@ -126,7 +126,7 @@ bool rs_poll_stand_in(ringstar_node *node);
 
 /* ---- dispatch.c ---- */
 
-struct rs_admin_request {
+struct rs_admin_call {
     enum rs_admin_op op;
     uint32_t id;
     char address[RINGSTAR_MAX_ADDRESS];

@@ -123,8 +123,7 @@ static void yield(ringstar_node *node)
 static uint64_t poll_once(ringstar_node *node)
 {
     bool worked = rs_poll_pass(node);
-    /* A bystander that slept would cost the busy replica on its core a doorbell for each message.
-     */
+    /* A bystander that slept would cost the busy replica beside it a doorbell a message. */
     if (node->just_yielded && node->pass_messages >= MESSAGES_OF_A_BYSTANDER)
         node->crowded_until_ns = 0;
     node->just_yielded = false;
@@ -205,6 +204,7 @@ bool rs_poll_stand_in(ringstar_node *node)
     if (vacant) {
         atomic_store(&node->poller, node->opener);
         rs_poll_and_rest(node, RINGSTAR_MS);
+        rs_poll_recall(node);
         atomic_store(&node->poller, 0);
     }
     pthread_mutex_unlock(&node->turn);
@@ -223,7 +223,8 @@ static ringstar_code offer_descriptor(ringstar_node *node)
     if (node->epoll_fd < 0 || !watch(node->epoll_fd, node->bell.fd) ||
         !watch(node->epoll_fd, rs_net_fd(node->net)))
         return RS_FAIL(RINGSTAR_SYSTEM, "cannot set up epoll: %m; raise `ulimit -n`");
-    rs_bell_hold(&node->bell); /* a loop that starts by waiting must get to its first poll */
+    node->caller_may_sleep = true; /* a loop that starts by waiting must get to its first poll */
+    rs_poll_recall(node);
     return RINGSTAR_OK;
 }
 

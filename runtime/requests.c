@@ -95,8 +95,6 @@ static void poll_until_ended(ringstar_node *node, const struct waiter *waiter)
     rs_poll_recall(node);
 }
 
-/* Another thread may close the node as soon as the request has been made, so after that only the
- * opener of a node that nobody polls may touch it. */
 static ringstar_code submit_and_wait(ringstar_node *node, const struct request *request,
                                      void *reply, size_t *reply_size)
 {
@@ -110,7 +108,6 @@ static ringstar_code submit_and_wait(ringstar_node *node, const struct request *
     atomic_init(&waiter.gate.state, 0);
     if (waiter.polls && node->place != RS_OUTSIDE)
         return RS_FAIL(RINGSTAR_INVALID, "a callback cannot block; give the request a `done`");
-    uint64_t spin_ns = node->setup.config.spin_ns;
     bool stands_in = atomic_load(&node->poller) == 0 && node->opener == (uintptr_t)pthread_self();
 
     RS_TRY(submit(node, request, wake_waiter, &waiter));
@@ -121,7 +118,7 @@ static ringstar_code submit_and_wait(ringstar_node *node, const struct request *
         while (stands_in && !through && rs_poll_stand_in(node))
             through = rs_gate_pass(&waiter.gate);
         if (!through)
-            rs_gate_wait(&waiter.gate, spin_ns);
+            rs_gate_wait(&waiter.gate, node->setup.config.spin_ns);
     }
     return waiter.code == RINGSTAR_OK ? RINGSTAR_OK : RS_FAIL(waiter.code, "%s", waiter.message);
 }
@@ -177,7 +174,7 @@ ringstar_code ringstar_read_wait(ringstar_node *node, const void *query, size_t 
 
 /* ---- Membership ---- */
 
-static ringstar_code administer(ringstar_node *node, const struct rs_admin_request *admin,
+static ringstar_code administer(ringstar_node *node, const struct rs_admin_call *admin,
                                 uint64_t timeout_ns, ringstar_done done, void *arg)
 {
     bool needs_id = admin->op != RS_ADMIN_TRANSFER && admin->op != RS_ADMIN_RECOVER;
@@ -192,7 +189,7 @@ ringstar_code ringstar_add(ringstar_node *node, uint32_t id, const char *address
                            uint64_t timeout_ns, ringstar_done done, void *arg)
 {
     RS_TRY(rs_check_address(address));
-    struct rs_admin_request admin = {.op = RS_ADMIN_ADD, .id = id};
+    struct rs_admin_call admin = {.op = RS_ADMIN_ADD, .id = id};
     snprintf(admin.address, sizeof admin.address, "%s", address);
     return administer(node, &admin, timeout_ns, done, arg);
 }
@@ -200,27 +197,27 @@ ringstar_code ringstar_add(ringstar_node *node, uint32_t id, const char *address
 ringstar_code ringstar_promote(ringstar_node *node, uint32_t id, uint64_t timeout_ns,
                                ringstar_done done, void *arg)
 {
-    struct rs_admin_request admin = {.op = RS_ADMIN_PROMOTE, .id = id};
+    struct rs_admin_call admin = {.op = RS_ADMIN_PROMOTE, .id = id};
     return administer(node, &admin, timeout_ns, done, arg);
 }
 
 ringstar_code ringstar_remove(ringstar_node *node, uint32_t id, uint64_t timeout_ns,
                               ringstar_done done, void *arg)
 {
-    struct rs_admin_request admin = {.op = RS_ADMIN_REMOVE, .id = id};
+    struct rs_admin_call admin = {.op = RS_ADMIN_REMOVE, .id = id};
     return administer(node, &admin, timeout_ns, done, arg);
 }
 
 ringstar_code ringstar_transfer(ringstar_node *node, uint32_t id, uint64_t timeout_ns,
                                 ringstar_done done, void *arg)
 {
-    struct rs_admin_request admin = {.op = RS_ADMIN_TRANSFER, .id = id};
+    struct rs_admin_call admin = {.op = RS_ADMIN_TRANSFER, .id = id};
     return administer(node, &admin, timeout_ns, done, arg);
 }
 
 ringstar_code ringstar_force_recovery(ringstar_node *node, uint64_t timeout_ns, ringstar_done done,
                                       void *arg)
 {
-    struct rs_admin_request admin = {.op = RS_ADMIN_RECOVER};
+    struct rs_admin_call admin = {.op = RS_ADMIN_RECOVER};
     return administer(node, &admin, timeout_ns, done, arg);
 }

@@ -16,9 +16,6 @@ void rs_board_init(struct rs_board *board)
 
 void rs_board_free(struct rs_board *board)
 {
-    /* Outwaits a reader that was asking when the node began to close. */
-    pthread_mutex_lock(&board->asking);
-    pthread_mutex_unlock(&board->asking);
     pthread_mutex_destroy(&board->asking);
     pthread_mutex_destroy(&board->lock);
 }

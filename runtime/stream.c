@@ -1,6 +1,7 @@
 /* The streams that `snapshot` writes and `restore` reads. */
 #include "runtime/node.h"
 
+#include "core/base.h"
 #include "runtime/store/store.h"
 
 #include <assert.h>
@@ -8,11 +9,6 @@
 
 /* The polling thread hears of progress in steps of this size, and before the callback waits. */
 #define ANNOUNCE_BYTES (64U << 10)
-
-static size_t least(size_t a, size_t b)
-{
-    return a < b ? a : b;
-}
 
 /* ---- The pipe ---- */
 
@@ -31,7 +27,7 @@ void rs_pipe_put(ringstar_stream *stream, const void *data, size_t size)
     assert(size <= rs_pipe_room(stream));
     uint64_t written = atomic_load(&stream->written);
     size_t offset = written % RS_PIPE_BYTES;
-    size_t first = least(size, RS_PIPE_BYTES - offset);
+    size_t first = rs_min(size, RS_PIPE_BYTES - offset);
     memcpy(stream->pipe.data + offset, data, first);
     memcpy(stream->pipe.data, (const uint8_t *)data + first, size - first);
     atomic_store_explicit(&stream->written, written + size, memory_order_release);
@@ -41,7 +37,7 @@ size_t rs_pipe_peek(ringstar_stream *stream, const void **data)
 {
     size_t offset = atomic_load(&stream->consumed) % RS_PIPE_BYTES;
     *data = stream->pipe.data + offset;
-    return least(pipe_fill(stream), RS_PIPE_BYTES - offset);
+    return rs_min(pipe_fill(stream), RS_PIPE_BYTES - offset);
 }
 
 void rs_pipe_consume(ringstar_stream *stream, size_t size)
@@ -126,7 +122,7 @@ static ringstar_code write_to_disk(ringstar_stream *stream, const void *data, si
 static ringstar_code write_to_pipe(ringstar_stream *stream, const uint8_t *data, size_t size)
 {
     while (size > 0) {
-        size_t part = least(size, rs_pipe_room(stream));
+        size_t part = rs_min(size, rs_pipe_room(stream));
         if (part == 0)
             RS_TRY(wait_for_poller(stream));
         rs_pipe_put(stream, data, part);
@@ -172,7 +168,7 @@ static ringstar_code take_from_pipe(ringstar_stream *stream, void *data, size_t 
             break;
         RS_TRY(wait_for_poller(stream));
     }
-    *size = least(*size, ready_size);
+    *size = rs_min(*size, ready_size);
     if (data)
         memcpy(data, ready, *size);
     if (stream->node->store)
@@ -182,27 +178,36 @@ static ringstar_code take_from_pipe(ringstar_stream *stream, void *data, size_t 
     return RINGSTAR_OK;
 }
 
-static ringstar_code read_from_pipe(ringstar_stream *stream, uint8_t *data, size_t size)
+static ringstar_code read_from_pipe(ringstar_stream *stream, uint8_t *data, size_t size,
+                                    size_t *count)
 {
-    for (size_t done = 0; done < size;) {
-        size_t part = size - done;
-        RS_TRY(take_from_pipe(stream, data + done, &part));
-        if (part == 0)
-            return RS_FAIL(RINGSTAR_ABORTED, RS_READ_PAST_END);
-        done += part;
+    for (size_t part = size; part > 0 && *count < size; *count += part) {
+        part = size - *count;
+        RS_TRY(take_from_pipe(stream, data + *count, &part));
     }
     return RINGSTAR_OK;
 }
 
-ringstar_code ringstar_stream_read(ringstar_stream *stream, void *data, size_t size)
+ringstar_code ringstar_stream_read_some(ringstar_stream *stream, void *data, size_t size,
+                                        size_t *count)
 {
-    if (!stream || is_outgoing(stream) || (!data && size > 0))
+    if (!stream || is_outgoing(stream) || (!data && size > 0) || !count)
         return RS_FAIL(RINGSTAR_INVALID, "only `restore` reads from a stream, and not into NULL");
+    *count = 0;
     RS_TRY(check_intact(stream));
     if (stream->route == RS_FROM_PEER)
-        return read_from_pipe(stream, data, size);
-    ringstar_code code = rs_snapshot_read(&stream->node->store->snapshot, data, size);
-    return code == RINGSTAR_ABORTED ? code : rs_stream_check_disk(stream, code);
+        return read_from_pipe(stream, data, size, count);
+    struct rs_snapshot_file *file = &stream->node->store->snapshot;
+    return rs_stream_check_disk(stream, rs_snapshot_read(file, data, size, count));
+}
+
+ringstar_code ringstar_stream_read(ringstar_stream *stream, void *data, size_t size)
+{
+    size_t count = 0;
+    RS_TRY(ringstar_stream_read_some(stream, data, size, &count));
+    if (count < size)
+        return RS_FAIL(RINGSTAR_ABORTED, "`restore` asked for more bytes than `snapshot` wrote");
+    return RINGSTAR_OK;
 }
 
 bool rs_stream_skip_rest(ringstar_stream *stream)

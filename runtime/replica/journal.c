@@ -35,7 +35,7 @@ static bool needs_record(const struct rs_replica *replica, const struct rs_lane 
 
 enum rs_record_kind rs_replica_next_record(const struct rs_replica *replica)
 {
-    const struct rs_journal *journal = &replica->journal;
+    const struct rs_journal_state *journal = &replica->journal;
     if (!replica->context.settings.durable || journal->in_flight ||
         !rs_replica_is_founded(replica)) {
         return RS_RECORD_NONE;
@@ -81,7 +81,7 @@ static size_t encode(const struct rs_replica *replica, uint32_t flags, uint8_t *
 
 static void mark_taken(struct rs_replica *replica)
 {
-    struct rs_journal *journal = &replica->journal;
+    struct rs_journal_state *journal = &replica->journal;
     journal->identity_dirty = false;
     journal->install = false;
     for (uint32_t i = 0; i < replica->group.count; i++) {
@@ -94,7 +94,7 @@ static void mark_taken(struct rs_replica *replica)
 
 size_t rs_replica_take_record(struct rs_replica *replica, void *buffer)
 {
-    struct rs_journal *journal = &replica->journal;
+    struct rs_journal_state *journal = &replica->journal;
     assert(rs_replica_next_record(replica) != RS_RECORD_NONE);
     uint32_t flags = journal->identity_dirty ? HAS_FOUNDING : 0;
     size_t size = encode(replica, journal->install ? HAS_FOUNDING | HAS_CUTS : flags, buffer);
@@ -106,7 +106,7 @@ size_t rs_replica_take_record(struct rs_replica *replica, void *buffer)
 /* Whatever has changed since the record was taken has lowered `taken` or set a dirty flag. */
 void rs_replica_synced(struct rs_replica *replica)
 {
-    struct rs_journal *journal = &replica->journal;
+    struct rs_journal_state *journal = &replica->journal;
     journal->in_flight = false;
     replica->context.changed |= !journal->identity_synced;
     journal->identity_synced = !journal->identity_dirty;

@@ -233,7 +233,7 @@ bool rs_replica_may_read_now(struct rs_replica *replica, const void *data, size_
 
 static void start(struct rs_replica *replica)
 {
-    struct rs_journal *journal = &replica->journal;
+    struct rs_journal_state *journal = &replica->journal;
     replica->started = true;
     replica->context.changed = true;
     if (journal->recovered) {

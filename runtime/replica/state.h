@@ -78,7 +78,7 @@ struct rs_donor {
     bool heard;
 };
 
-struct rs_journal {
+struct rs_journal_state {
     uint32_t boots;
     bool recovered;       /* a record was loaded */
     bool identity_dirty;  /* the founding or the number of boots is in no record yet */
@@ -110,7 +110,7 @@ struct rs_replica {
 
     struct rs_proposals proposals;
     struct rs_reads reads;
-    struct rs_journal journal;
+    struct rs_journal_state journal;
     struct rs_mencius mencius;
     struct rs_read_index read_index;
     struct rs_intake intake;

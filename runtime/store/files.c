@@ -217,3 +217,38 @@ ringstar_code rs_file_publish(struct rs_file *file, const char *name)
     snprintf(file->name, sizeof file->name, "%s", name);
     return rs_dir_sync(file->dir);
 }
+
+ringstar_code rs_small_file_write(const struct rs_dir *dir, const char *temp_name, const char *name,
+                                  void *content, size_t size)
+{
+    uint64_t *checksum = (uint64_t *)content + size / sizeof *checksum - 1;
+    *checksum = rs_disk_checksum(content, size - sizeof *checksum, 0);
+    struct rs_file file;
+    RS_TRY(rs_file_open(&file, dir, temp_name, O_WRONLY | O_CREAT | O_TRUNC));
+    ringstar_code code = rs_file_write(&file, content, size, 0);
+    if (code == RINGSTAR_OK)
+        code = rs_file_publish(&file, name);
+    rs_file_close(&file);
+    return code;
+}
+
+static ringstar_code read_small(const struct rs_file *file, const char *magic, void *content,
+                                size_t size)
+{
+    RS_TRY(rs_file_read_head(file, magic, content));
+    RS_TRY(rs_file_read(file, content, size, 0));
+    const uint64_t *checksum = (uint64_t *)content + size / sizeof *checksum - 1;
+    if (*checksum != rs_disk_checksum(content, size - sizeof *checksum, 0))
+        return RS_DAMAGED(file, "is damaged");
+    return RINGSTAR_OK;
+}
+
+ringstar_code rs_small_file_read(const struct rs_dir *dir, const char *name, const char *magic,
+                                 void *content, size_t size)
+{
+    struct rs_file file;
+    RS_TRY(rs_file_open(&file, dir, name, O_RDONLY));
+    ringstar_code code = read_small(&file, magic, content, size);
+    rs_file_close(&file);
+    return code;
+}

@@ -85,6 +85,13 @@ ringstar_code rs_file_sync(const struct rs_file *file);
 /* Syncs the file and gives it its final name, durably and in one step. It stays open. */
 ringstar_code rs_file_publish(struct rs_file *file, const char *name);
 
+/* A small file is one struct that starts with a head and ends with a checksum, which these set and
+ * check. */
+ringstar_code rs_small_file_write(const struct rs_dir *dir, const char *temp_name, const char *name,
+                                  void *content, size_t size);
+ringstar_code rs_small_file_read(const struct rs_dir *dir, const char *name, const char *magic,
+                                 void *content, size_t size);
+
 /* Sets the error for damage: `name` is the file's, and the text goes on from it. */
 __attribute__((format(printf, 3, 4))) void rs_set_damage(const struct rs_dir *dir, const char *name,
                                                          const char *format, ...);

@@ -11,8 +11,7 @@
 #define NAME_PREFIX "log-"
 #define MAX_FILE_BYTES (2 * RS_MAX_BLOCK) /* beyond any that is written */
 
-/* A sync is cheap if it changes no metadata, so small records go where zeros were written before.
- */
+/* A sync is cheap if it changes no metadata, so small records go over zeros written ahead. */
 #define MIN_ZEROS (32U << 10)
 #define MAX_ZEROS (1U << 20)
 #define MAX_SPAN_WORTH_ZEROS (128U << 10)
@@ -125,8 +124,19 @@ static size_t trimmed_size(const uint8_t *data, size_t size)
     return size;
 }
 
-/* A record is begun only once the one before is synced, so a later head proves that it is not torn.
- */
+/* A record is begun only once the one before is synced, so one that is followed is not torn. */
+static bool is_followed(const struct rs_segment *segment, const uint8_t *image, uint64_t bytes_left)
+{
+    const struct rs_block_head *head = head_at(segment, image, segment->end);
+    if (head)
+        return bytes_left > rs_record_span(head->size);
+    for (uint64_t skip = RS_SECTOR; skip < bytes_left; skip += RS_SECTOR) {
+        if (head_at(segment, image, segment->end + skip))
+            return true;
+    }
+    return false;
+}
+
 static ringstar_code check_tail(const struct rs_segment *segment, const uint8_t *image,
                                 struct rs_segment_ending *ending)
 {
@@ -134,12 +144,10 @@ static ringstar_code check_tail(const struct rs_segment *segment, const uint8_t 
     if (ending->continues && ending->torn_bytes > 0)
         return RS_DAMAGED(&segment->file, "is damaged after byte %" PRIu64 ", where it should end",
                           segment->end);
-    for (uint64_t skip = RS_SECTOR; skip < ending->torn_bytes; skip += RS_SECTOR) {
-        if (head_at(segment, image, segment->end + skip))
-            return RS_DAMAGED(&segment->file,
-                              "is damaged in the record at byte %" PRIu64 ", which is not the last",
-                              segment->end);
-    }
+    if (is_followed(segment, image, ending->torn_bytes))
+        return RS_DAMAGED(&segment->file,
+                          "is damaged in the record at byte %" PRIu64 ", which is not the last",
+                          segment->end);
     return RINGSTAR_OK;
 }
 
@@ -149,7 +157,7 @@ static const char *load_record(const struct rs_block_head *head, const struct rs
     ending->continues = head->kind == RS_SEGMENT_NEXT;
     if (head->kind == RS_SEGMENT_BATCH)
         return loader->load(loader->arg, head + 1, head->size);
-    return ending->continues || head->kind == RS_SEGMENT_CLOSED ? NULL : "its kind is unknown";
+    return ending->continues ? NULL : "its kind is unknown";
 }
 
 static ringstar_code replay_image(struct rs_segment *segment, uint8_t *image,

@@ -12,8 +12,7 @@
 
 enum rs_segment_record {
     RS_SEGMENT_BATCH = 1,
-    RS_SEGMENT_CLOSED = 2, /* the node closed cleanly here, so the record before it is not torn */
-    RS_SEGMENT_NEXT = 3    /* the log goes on in the next segment, which exists */
+    RS_SEGMENT_NEXT = 2 /* the log goes on in the next segment, which exists */
 };
 
 struct rs_segment {

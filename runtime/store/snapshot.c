@@ -146,19 +146,20 @@ ringstar_code rs_snapshot_open(struct rs_snapshot_file *snapshot, const struct r
     return read_head(snapshot);
 }
 
-ringstar_code rs_snapshot_read(struct rs_snapshot_file *snapshot, void *data, size_t size)
+ringstar_code rs_snapshot_read(struct rs_snapshot_file *snapshot, void *data, size_t size,
+                               size_t *count)
 {
-    for (size_t done = 0; done < size;) {
+    for (*count = 0; *count < size;) {
         if (snapshot->consumed == snapshot->filled) {
             if (snapshot->head.kind != BLOCK_STATE)
-                return RS_FAIL(RINGSTAR_ABORTED, RS_READ_PAST_END);
+                break;
             RS_TRY(read_chunk(snapshot));
         }
         size_t ready = snapshot->filled - snapshot->consumed;
-        size_t part = size - done < ready ? size - done : ready;
-        memcpy((uint8_t *)data + done, snapshot->chunk + snapshot->consumed, part);
+        size_t part = size - *count < ready ? size - *count : ready;
+        memcpy((uint8_t *)data + *count, snapshot->chunk + snapshot->consumed, part);
         snapshot->consumed += part;
-        done += part;
+        *count += part;
     }
     return RINGSTAR_OK;
 }

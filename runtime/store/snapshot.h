@@ -7,7 +7,6 @@
 #define RS_SNAPSHOT_NAME "snapshot"
 #define RS_SNAPSHOT_TEMP "snapshot.tmp"
 #define RS_SNAPSHOT_CHUNK (128U << 10)
-#define RS_READ_PAST_END "`restore` asked for more bytes than `snapshot` wrote"
 
 /* A snapshot being written or read. Its owner sets `file.fd` to -1 before the first use. */
 struct rs_snapshot_file {
@@ -35,8 +34,9 @@ void rs_snapshot_discard(struct rs_snapshot_file *snapshot);
 /* Opens the published snapshot. Whether or not it fails, the caller closes the file. */
 ringstar_code rs_snapshot_open(struct rs_snapshot_file *snapshot, const struct rs_dir *dir);
 
-/* Gives only bytes whose checksum matched. RINGSTAR_ABORTED means that the state has no more. */
-ringstar_code rs_snapshot_read(struct rs_snapshot_file *snapshot, void *data, size_t size);
+/* Gives only bytes whose checksum matched. `*count` is below `size` only at the state's end. */
+ringstar_code rs_snapshot_read(struct rs_snapshot_file *snapshot, void *data, size_t size,
+                               size_t *count);
 
 /* Checks the rest of the file and loads its base record. */
 ringstar_code rs_snapshot_finish(struct rs_snapshot_file *snapshot, const struct rs_loader *loader,

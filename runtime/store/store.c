@@ -1,6 +1,7 @@
 /* Opens, recovers and extends a data directory, in an order that any crash may interrupt. */
 #include "runtime/store/store.h"
 
+#include "runtime/store/closed.h"
 #include "runtime/system.h"
 
 #include <dirent.h>
@@ -97,13 +98,13 @@ static ringstar_code sync_parent(const struct rs_dir *dir)
 }
 
 /* The identity comes last, so a directory that has one also has a log. */
-static ringstar_code initialize(struct rs_store *store, const struct rs_identity *identity)
+static ringstar_code initialize(struct rs_store *store, const struct rs_dir_identity *identity)
 {
     struct rs_dir *dir = &store->dir;
     uint64_t no_segment = 0;
     RS_TRY(visit_segments(dir, refuse_if_after, &no_segment));
-    if (rs_dir_has(dir, RS_SNAPSHOT_NAME)) {
-        rs_set_damage(dir, RS_IDENTITY_NAME, "is missing, although there is a snapshot");
+    if (rs_dir_has(dir, RS_SNAPSHOT_NAME) || rs_dir_has(dir, RS_CLOSED_NAME)) {
+        rs_set_damage(dir, RS_IDENTITY_NAME, "is missing, although the directory has been used");
         return RINGSTAR_STORAGE;
     }
     RS_TRY(rs_draw_random(&dir->incarnation));
@@ -116,7 +117,7 @@ static ringstar_code initialize(struct rs_store *store, const struct rs_identity
 }
 
 static ringstar_code claim(struct rs_store *store, const char *path,
-                           const struct rs_identity *identity)
+                           const struct rs_dir_identity *identity)
 {
     RS_TRY(lock_directory(&store->dir, path));
     if (rs_dir_has(&store->dir, RS_IDENTITY_NAME))
@@ -124,7 +125,7 @@ static ringstar_code claim(struct rs_store *store, const char *path,
     return initialize(store, identity);
 }
 
-ringstar_code rs_store_open(const char *path, const struct rs_identity *identity,
+ringstar_code rs_store_open(const char *path, const struct rs_dir_identity *identity,
                             struct rs_store **store)
 {
     *store = calloc(1, sizeof **store);
@@ -191,7 +192,8 @@ static ringstar_code load_log(struct rs_store *store, struct rs_recovery *recove
         RS_TRY(rs_file_sync(&store->segment.file));
         recovery->log_bytes += store->segment.end - RS_SECTOR;
     } while (ending->continues);
-    return visit_segments(&store->dir, refuse_if_after, &store->segment.number);
+    RS_TRY(visit_segments(&store->dir, refuse_if_after, &store->segment.number));
+    return rs_closed_check(&store->segment);
 }
 
 static ringstar_code remove_leftovers(struct rs_store *store)
@@ -200,6 +202,7 @@ static ringstar_code remove_leftovers(struct rs_store *store)
     RS_TRY(rs_dir_sync(&store->dir));
     RS_TRY(rs_dir_remove(&store->dir, RS_SNAPSHOT_TEMP));
     RS_TRY(rs_dir_remove(&store->dir, RS_SEGMENT_TEMP));
+    RS_TRY(rs_dir_remove(&store->dir, RS_CLOSED_TEMP));
     return visit_segments(&store->dir, remove_if_before, &store->first_segment);
 }
 
@@ -215,18 +218,13 @@ ringstar_code rs_store_recover(struct rs_store *store, struct rs_recovery *recov
 
 /* ---- Writing ---- */
 
-static ringstar_code append_mark(struct rs_store *store, enum rs_segment_record kind)
-{
-    _Alignas(RS_SECTOR) uint8_t sector[RS_SECTOR];
-    return rs_segment_append(&store->segment, kind, sector, 0);
-}
-
 ringstar_code rs_store_roll(struct rs_store *store)
 {
+    _Alignas(RS_SECTOR) uint8_t sector[RS_SECTOR];
     struct rs_segment next;
     ringstar_code code = rs_segment_create(&next, &store->dir, store->segment.number + 1);
     if (code == RINGSTAR_OK)
-        code = append_mark(store, RS_SEGMENT_NEXT);
+        code = rs_segment_append(&store->segment, RS_SEGMENT_NEXT, sector, 0);
     rs_file_close(&store->segment.file);
     store->segment = next;
     return code;
@@ -241,7 +239,7 @@ ringstar_code rs_store_append(struct rs_store *store, void *buffer, size_t size)
 
 ringstar_code rs_store_mark_closed(struct rs_store *store)
 {
-    return append_mark(store, RS_SEGMENT_CLOSED);
+    return rs_closed_write(&store->segment);
 }
 
 ringstar_code rs_store_publish(struct rs_store *store, const void *base, size_t base_size,

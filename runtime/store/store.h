@@ -17,7 +17,7 @@ struct rs_store {
 };
 
 /* Creates the directory if need be, locks it and checks whose it is. */
-ringstar_code rs_store_open(const char *path, const struct rs_identity *identity,
+ringstar_code rs_store_open(const char *path, const struct rs_dir_identity *identity,
                             struct rs_store **store);
 void rs_store_close(struct rs_store *store);
 
@@ -41,7 +41,7 @@ ringstar_code rs_store_append(struct rs_store *store, void *buffer, size_t size)
 /* Sends later records to a new segment. */
 ringstar_code rs_store_roll(struct rs_store *store);
 
-/* Records a clean close, after which damage to the last batch cannot pass for a torn write. */
+/* Records a clean close, after which a shorter log cannot pass for a whole or torn one. */
 ringstar_code rs_store_mark_closed(struct rs_store *store);
 
 /* Publishes the snapshot being written as standing for all before `first_segment`, and removes

@@ -40,7 +40,7 @@ static enum mangled write_and_mangle(struct script *script, struct batches *writ
     uint64_t offsets[MAX_RECORDS + 2] = {0, segment.end};
     size_t count = script_take(script, 1) % (MAX_RECORDS + 1);
     for (size_t i = 0; i < count; i++) {
-        uint32_t kinds = i + 1 == count ? RS_SEGMENT_NEXT : RS_SEGMENT_CLOSED;
+        uint32_t kinds = i + 1 == count ? RS_SEGMENT_NEXT : RS_SEGMENT_BATCH;
         enum rs_segment_record kind = script_take(script, 1) % kinds + 1;
         append(&segment, kind, script_take(script, 2) % MAX_SIZE, written);
         offsets[i + 2] = segment.end;

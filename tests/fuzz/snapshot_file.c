@@ -48,8 +48,10 @@ static void write_and_mangle(struct script *script, struct trial *trial)
 static ringstar_code read_back(struct trial *trial)
 {
     RS_TRY(rs_snapshot_open(&snapshot, mangle_dir()));
-    RS_TRY(rs_snapshot_read(&snapshot, state, trial->read_size));
-    require_truth(trial, state, trial->read_size, trial->read_size);
+    size_t count = 0;
+    RS_TRY(rs_snapshot_read(&snapshot, state, trial->read_size, &count));
+    require_truth(trial, state, count,
+                  trial->read_size < trial->state_size ? trial->read_size : trial->state_size);
     uint64_t first_segment;
     RS_TRY(rs_snapshot_finish(&snapshot, &(struct rs_loader){load_base, trial}, &first_segment));
     mangle_require(trial->mangled == MANGLED_BY_FORGERY || first_segment == FIRST_SEGMENT);
@@ -69,9 +71,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     ringstar_code code = read_back(&trial);
     rs_file_close(&snapshot.file);
     if (trial.mangled == MANGLED_NOT)
-        mangle_require(code ==
-                       (trial.read_size > trial.state_size ? RINGSTAR_ABORTED : RINGSTAR_OK));
-    else if (code != RINGSTAR_OK && code != RINGSTAR_ABORTED)
+        mangle_require(code == RINGSTAR_OK);
+    else if (code != RINGSTAR_OK)
         mangle_require(code == RINGSTAR_STORAGE && strstr(ringstar_error(), RS_SNAPSHOT_NAME));
     return 0;
 }

@@ -139,6 +139,18 @@ static void listening_beyond_loopback_needs_a_secret_or_a_setting(void **state)
     }
 }
 
+static void dialling_beyond_loopback_needs_a_secret_or_a_setting(void **state)
+{
+    (void)state;
+    struct node *node = node_create(1);
+    node->options.transport = RINGSTAR_TRANSPORT_TCP;
+    node->options.secret = NULL;
+    set_host(node, "127.0.0.1");
+    struct node *peer = node_create(2);
+    rs_net_dial(node_open(node)->net, 2, peer->address);
+    RUN_UNTIL(node_logged(node, "it is beyond loopback; set secret-file"));
+}
+
 static void an_address_without_a_device_names_the_other_transports(void **state)
 {
     (void)state;
@@ -203,6 +215,7 @@ int run_transport_tests(void)
     const struct CMUnitTest guest[] = {
         NODE_TEST(ipv6_works_over_tcp),
         NODE_TEST(listening_beyond_loopback_needs_a_secret_or_a_setting),
+        NODE_TEST(dialling_beyond_loopback_needs_a_secret_or_a_setting),
         NODE_TEST(an_address_without_a_device_names_the_other_transports),
         NODE_TEST(default_rings_fit_in_8_mib_of_locked_memory),
         NODE_TEST(too_little_locked_memory_is_named_at_open_and_later),

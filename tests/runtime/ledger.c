@@ -4,7 +4,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-const struct rs_identity ledger_identity = {.id = 2, .cluster = "ledger"};
+const struct rs_dir_identity ledger_identity = {.id = 2, .cluster = "ledger"};
 
 static uint8_t expected[RINGSTAR_MAX_COMMAND];
 
@@ -34,10 +34,13 @@ static ringstar_code restore(void *arg, struct rs_snapshot_file *snapshot)
 {
     struct ledger *ledger = arg;
     uint64_t head[2];
-    RS_TRY(rs_snapshot_read(snapshot, head, sizeof head));
-    if (head[0] == 0 || head[1] > RINGSTAR_MAX_COMMAND)
+    size_t count = 0;
+    RS_TRY(rs_snapshot_read(snapshot, head, sizeof head, &count));
+    if (count != sizeof head || head[0] == 0 || head[1] > RINGSTAR_MAX_COMMAND)
         abort();
-    RS_TRY(rs_snapshot_read(snapshot, ledger->buffer.data, head[1]));
+    RS_TRY(rs_snapshot_read(snapshot, ledger->buffer.data, head[1], &count));
+    if (count != head[1])
+        abort();
     check(ledger->buffer.data, head[0], head[1]);
     ledger->count = head[0] - 1;
     return RINGSTAR_OK;

@@ -5,7 +5,7 @@
 #include "runtime/store/store.h"
 #include "runtime/system.h"
 
-extern const struct rs_identity ledger_identity;
+extern const struct rs_dir_identity ledger_identity;
 
 struct ledger {
     struct rs_store *store;

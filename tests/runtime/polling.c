@@ -38,6 +38,16 @@ static void a_node_that_nobody_has_polled_has_a_status_and_serves_its_opener(voi
     assert_int_equal(member_commit(member, 8), 1);
 }
 
+static void a_blocking_call_before_the_first_poll_leaves_the_descriptor_readable(void **state)
+{
+    struct member *member = &cluster_plan(state, 2, IN_MEMORY)->at[1];
+    member->config.caller_polls = true;
+    assert_ok(member_open(member));
+    assert_fails(ringstar_propose_wait(member->node, "", 0, 20 * RINGSTAR_MS, NULL, NULL),
+                 RINGSTAR_UNAVAILABLE, "");
+    assert_true(is_readable(ringstar_fd(member->node), 0));
+}
+
 static void *propose_once(void *node)
 {
     ringstar_status status = {.size = sizeof status};
@@ -146,7 +156,7 @@ static void an_idle_node_lets_its_caller_sleep(void **state)
     WAIT_UNTIL(ringstar_poll(member->node) > member->config.heartbeat_ns / 2);
 }
 
-/* Replies with the count of the polling thread's CPUs, its first one, and its open signals. */
+/* Replies with a struct placement. */
 static void describe_thread(void *state, ringstar_call *call)
 {
     (void)state;
@@ -155,7 +165,8 @@ static void describe_thread(void *state, ringstar_call *call)
     sched_getaffinity(0, sizeof cpus, &cpus);
     pthread_sigmask(SIG_BLOCK, NULL, &blocked);
     int facts[] = {CPU_COUNT(&cpus), sched_getcpu(),
-                   !sigismember(&blocked, SIGINT) + !sigismember(&blocked, SIGPIPE)};
+                   !sigismember(&blocked, SIGINT) + !sigismember(&blocked, SIGPIPE),
+                   sigismember(&blocked, SIGSEGV) + sigismember(&blocked, SIGBUS)};
     ringstar_reply(call, facts, sizeof facts);
 }
 
@@ -163,6 +174,7 @@ struct placement {
     int cpu_count;
     int cpu;
     int open_signals;
+    int blocked_faults;
 };
 
 static struct placement placement_of(struct member *member)
@@ -193,6 +205,7 @@ static void polling_threads_are_pinned_apart_and_take_no_signals(void **state)
     for (EACH_MEMBER(cluster, member)) {
         assert_int_equal(placement_of(member).cpu_count, 1);
         assert_int_equal(placement_of(member).open_signals, 0);
+        assert_int_equal(placement_of(member).blocked_faults, 0);
     }
     assert_int_equal(placement_of(&cluster->at[1]).cpu != placement_of(&cluster->at[2]).cpu,
                      allowed > 1);
@@ -241,6 +254,7 @@ int test_polling(void)
 {
     const struct CMUnitTest polling[] = {
         CLUSTER_TEST(a_node_that_nobody_has_polled_has_a_status_and_serves_its_opener),
+        CLUSTER_TEST(a_blocking_call_before_the_first_poll_leaves_the_descriptor_readable),
         CLUSTER_TEST(any_request_makes_the_descriptor_readable),
         CLUSTER_TEST(proposals_from_before_the_first_poll_keep_their_place),
         CLUSTER_TEST(no_wake_up_is_lost),

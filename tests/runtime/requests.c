@@ -210,7 +210,7 @@ static void *wait_for_a_proposal(void *arg)
     return &code;
 }
 
-static void closing_wakes_a_thread_that_waits(void **state)
+static void stopping_wakes_a_thread_that_waits(void **state)
 {
     struct cluster *cluster = cluster_plan(state, 2, IN_MEMORY);
     struct member *leader = cluster_start(cluster);
@@ -220,10 +220,34 @@ static void closing_wakes_a_thread_that_waits(void **state)
     pthread_t thread;
     assert_int_equal(pthread_create(&thread, NULL, wait_for_a_proposal, leader->node), 0);
     WAIT_UNTIL(member_status(leader).last_index > last_index);
-    member_close(leader);
+    ringstar_stop(leader->node);
     void *code;
     pthread_join(thread, &code);
     assert_int_equal(*(ringstar_code *)code, RINGSTAR_UNKNOWN);
+    assert_fails(ringstar_propose_wait(leader->node, "", 0, UINT64_MAX, NULL, NULL),
+                 RINGSTAR_CLOSED, "closing");
+}
+
+static void *poll_then_wait(void *node)
+{
+    ringstar_poll(node);
+    return wait_for_a_proposal(node);
+}
+
+static void stopping_wakes_the_polling_thread_in_a_blocking_call(void **state)
+{
+    struct member *member = &cluster_plan(state, 2, IN_MEMORY)->at[1];
+    member->config.caller_polls = true;
+    assert_ok(member_open(member));
+    pthread_t thread;
+    assert_int_equal(pthread_create(&thread, NULL, poll_then_wait, member->node), 0);
+    struct outcomes outcomes = {0};
+    assert_ok(ringstar_propose(member->node, "", 0, 20 * RINGSTAR_MS, count_outcome, &outcomes));
+    WAIT_UNTIL(outcomes.total == 1);
+    ringstar_stop(member->node);
+    void *code;
+    pthread_join(thread, &code);
+    assert_int_equal(*(ringstar_code *)code, RINGSTAR_CLOSED);
 }
 
 static void status_and_members_follow_the_cluster(void **state)
@@ -273,7 +297,8 @@ int test_requests(void)
         CLUSTER_TEST(a_full_queue_says_so_and_closing_ends_what_waits),
         CLUSTER_TEST(a_request_times_out_even_behind_others_that_fill_the_queue),
         CLUSTER_TEST(a_callback_may_make_requests_but_not_block_or_close),
-        CLUSTER_TEST(closing_wakes_a_thread_that_waits),
+        CLUSTER_TEST(stopping_wakes_a_thread_that_waits),
+        CLUSTER_TEST(stopping_wakes_the_polling_thread_in_a_blocking_call),
         CLUSTER_TEST(status_and_members_follow_the_cluster),
         CLUSTER_TEST(status_is_there_while_a_callback_is_stuck),
     };

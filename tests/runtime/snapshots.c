@@ -97,7 +97,8 @@ static void an_installed_snapshot_survives_a_restart(void **state)
     member_close(&scene.cluster->at[6 - scene.leader->config.id - scene.laggard->config.id]);
     member_commit(scene.leader, 8);
     member_close(scene.laggard);
-    assert_int_equal(summarize(scene.laggard->data_dir).files, 3);
+    assert_int_equal(summarize(scene.laggard->data_dir).files,
+                     4); /* identity, snapshot, log, closed */
 
     assert_ok(member_open(scene.laggard));
     assert_int_equal(scene.laggard->tally.restores, 1);
@@ -115,7 +116,7 @@ static void a_crash_in_the_middle_of_an_install_costs_one_more(void **state)
     WAIT_UNTIL(laggard->tally.held);
     char crashed[PATH_SIZE];
     copy_files(laggard->data_dir, path_join(crashed, scene.cluster->dir, "crashed"));
-    assert_int_equal(summarize(crashed).files, 3); /* with half a snapshot */
+    assert_int_equal(summarize(crashed).files, 4); /* with half a snapshot */
     laggard->tally.restores_to_fail = 1;
     laggard->tally.hold = HOLD_NOTHING;
     member_close(laggard);

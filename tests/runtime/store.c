@@ -1,4 +1,5 @@
 /* What recovery makes of torn, damaged, missing and foreign files. */
+#include "runtime/store/closed.h"
 #include "tests/runtime/harness.h"
 #include "tests/runtime/ledger.h"
 #include "tests/runtime/suites.h"
@@ -164,7 +165,36 @@ static void after_a_clean_close_the_last_batch_cannot_pass_for_torn(void **state
     ledger_close(&ledger);
     expect_records(RECORDS, false);
     flip(LAST, LAST_RECORD_AT + 100, 1);
-    expect_refusal(LAST, "byte 8192, which is not the last; move the directory away");
+    expect_refusal(LAST, "byte 8192: the log was longer when the replica last closed; move the");
+}
+
+static void after_a_clean_close_a_log_that_has_lost_its_end_is_damage(void **state)
+{
+    (void)state;
+    assert_ok(ledger_open(&ledger, dir));
+    assert_ok(rs_store_mark_closed(ledger.store));
+    ledger_close(&ledger);
+    struct content content = content_of(dir, LAST);
+    for (size_t size = RS_SECTOR; size <= LAST_RECORD_AT; size += RS_SECTOR) {
+        content_write(dir, LAST, content.data, size);
+        expect_refusal(LAST, "cut short");
+    }
+    content_write(dir, LAST, content.data, content.size);
+    free(content.data);
+    flip_each(RS_CLOSED_NAME, size_of(RS_CLOSED_NAME), 1);
+
+    assert_ok(ledger_open(&ledger, dir));
+    assert_ok(ledger_checkpoint(&ledger, 100));
+    ledger_close(&ledger);
+    expect_records(RECORDS, false);
+}
+
+static void a_bad_record_with_bytes_beyond_it_is_damage(void **state)
+{
+    (void)state;
+    flip(LAST, RS_SECTOR + 100, 1);
+    flip(LAST, LAST_RECORD_AT, 1);
+    expect_refusal(LAST, "byte 4096, which is not the last");
 }
 
 static void a_file_cut_short_between_records_is_damage(void **state)
@@ -221,8 +251,7 @@ static void a_file_from_elsewhere_is_refused(void **state)
     expect_refusal(LAST, "comes from another data directory");
 }
 
-/* A command may hold any bytes, such as those of an earlier record.
- */
+/* A command may hold any bytes, such as those of an earlier record. */
 static void a_record_inside_a_torn_one_proves_nothing(void **state)
 {
     (void)state;
@@ -245,6 +274,8 @@ int test_store(void)
         STORE_TEST(a_record_inside_a_torn_one_proves_nothing),
         STORE_TEST(a_flipped_bit_before_the_last_record_is_damage),
         STORE_TEST(after_a_clean_close_the_last_batch_cannot_pass_for_torn),
+        STORE_TEST(after_a_clean_close_a_log_that_has_lost_its_end_is_damage),
+        STORE_TEST(a_bad_record_with_bytes_beyond_it_is_damage),
         STORE_TEST(a_file_cut_short_between_records_is_damage),
         STORE_TEST(any_missing_file_is_noticed),
         STORE_TEST(a_newer_format_asks_for_an_upgrade),

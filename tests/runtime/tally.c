@@ -93,7 +93,10 @@ static bool restore(void *state, ringstar_stream *in)
         if (memcmp(piece, expected, size) != 0)
             abort();
     }
-    if (ringstar_stream_read(in, piece, 1) == RINGSTAR_OK)
+    size_t extra = 0;
+    if (ringstar_stream_read_some(in, piece, sizeof piece, &extra) != RINGSTAR_OK)
+        return false;
+    if (extra > 0 || ringstar_stream_read(in, piece, 1) == RINGSTAR_OK)
         abort();
     tally->count = saved.state.count;
     tally->digest = saved.state.digest;
