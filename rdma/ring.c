@@ -23,8 +23,7 @@ static void store(struct rs_ring *ring, size_t offset, uint64_t value)
 
 static void acquire_fence(void)
 {
-#ifndef __SANITIZE_THREAD__ /* which models neither fences nor a writer in another address space   \
-                             */
+#ifndef __SANITIZE_THREAD__ /* which models neither fences nor a writer in another process */
     __atomic_thread_fence(__ATOMIC_ACQUIRE);
 #endif
 }

@@ -11,6 +11,7 @@
 #include "runtime/inbox.h"
 #include "runtime/job.h"
 #include "runtime/journal.h"
+#include "runtime/spin.h"
 #include "runtime/status.h"
 
 enum rs_request_kind { RS_PROPOSAL, RS_READ, RS_ADMIN, RS_REQUEST_KINDS };
@@ -57,6 +58,8 @@ struct ringstar_node {
     uint64_t now_ns;                /* as of the last pass */
     uint64_t deadline_ns;
     uint64_t idle_since_ns; /* 0 while there is work */
+    uint64_t wrote_at_ns;   /* when the last pass began, if it wrote to a peer */
+    struct rs_spin spin;
     uint64_t crowded_until_ns;
     uint64_t sweep_ns; /* when stalled requests are next checked for timeouts; 0 if none stalls */
     uint64_t pass_messages;

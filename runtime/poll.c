@@ -30,6 +30,8 @@ static bool drive_replica(ringstar_node *node)
     if (rs_dispatch_drain(node))
         node->step_due = true;
     node->now_ns = rs_boot_ns();
+    if (node->wrote_at_ns != 0)
+        rs_spin_note_write(&node->spin, node->now_ns - node->wrote_at_ns);
     bool worked = node->step_due;
 
     bool has_record = false;
@@ -39,6 +41,7 @@ static bool drive_replica(ringstar_node *node)
         has_record = node->store && rs_journal_take(node);
     }
     bool wrote = rs_net_flush(node->net, node->now_ns);
+    node->wrote_at_ns = wrote ? node->now_ns : 0;
     /* After the flush, because the journal thread may take this core. */
     if (has_record)
         rs_journal_write(node);
@@ -74,8 +77,10 @@ bool rs_poll_pass(ringstar_node *node)
     if (news || node->now_ns >= node->board.stale_ns)
         rs_status_refresh(node);
     node->place = RS_OUTSIDE;
-    if (worked)
+    if (worked && node->idle_since_ns != 0) {
+        rs_spin_note_wait(&node->spin, node->now_ns - node->idle_since_ns);
         node->idle_since_ns = 0;
+    }
     return worked;
 }
 
@@ -139,7 +144,7 @@ static uint64_t poll_once(ringstar_node *node)
     uint64_t idle_ns = node->now_ns - node->idle_since_ns;
     if (idle_ns >= node->setup.config.spin_ns)
         return arm(node);
-    if (idle_ns < RS_BUSY_SPIN_NS)
+    if (idle_ns < rs_spin_ns(&node->spin))
         return 0;
     if (node->now_ns < node->crowded_until_ns)
         return arm(node);

@@ -40,6 +40,15 @@ def _accelerator() -> list[str]:
     return [*emulator, "-cpu", "max,-erms,-fsrm,-la57"]
 
 
+def _clock_option() -> str:
+    """Emulated, the kernel would fall back on the HPET, whose every reading costs microseconds.
+
+    Guests that talk to each other keep that one, since leases need their clocks to run alike.
+    """
+    steady = {"constant_tsc", "nonstop_tsc"} <= set(Path("/proc/cpuinfo").read_text().split())
+    return "tsc=reliable" if steady else ""
+
+
 class Guest:
     """While it is on, the link `hostN` in the lab's directory names this boot's directory."""
 
@@ -112,7 +121,7 @@ class Guest:
     def _qemu_command(self, boot: Path) -> list[str]:
         hardware = self._hardware
         link = "link=eth0 dummy.numdummies=0" if hardware.networked else \
-            "link=dummy0 dummy.numdummies=1"
+            f"link=dummy0 dummy.numdummies=1 {_clock_option()}"
         command = [
             tools.find("qemu-system-x86_64"), *_accelerator(),
             "-smp", str(hardware.cpus), "-m", str(hardware.memory_mib),
