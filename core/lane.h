@@ -42,6 +42,7 @@ struct rs_follower {
 /* What a leader knows of one follower. */
 struct rs_progress {
     uint64_t match;
+    uint64_t matched_ns; /* when that last rose */
     uint64_t next;
     uint64_t holders; /* as listed in the ack that brought `match` */
     uint64_t probe;
@@ -95,9 +96,8 @@ struct rs_lane {
         rewritten; /* the lowest index whose entry was dropped; whoever caches them resets it */
 
     /* Set from outside. */
-    uint64_t holders; /* this replica's grants: it counts toward a commit only as far as they do */
-    uint64_t
-        eager; /* followers that get entries and commits at once, even if none waits for them */
+    uint64_t holders;  /* this replica's grants: it counts toward a commit only as far as they do */
+    uint64_t eager;    /* followers that have requests of their own waiting for this log */
     uint64_t restored; /* 0, or while a snapshot is on its way, one more than the bytes received */
     bool frozen;       /* takes no entries and does not stand for election */
 

@@ -55,6 +55,23 @@ void rs_leader_peer_up(struct rs_lane *lane, uint32_t peer, bool new_incarnation
     progress->sent_probe = 0;
 }
 
+/* A follower that falls off the log needs a snapshot, which costs its own requests their replies.
+ * So one that is eager, and still moving, is never left more than half a log behind. */
+static bool outruns_the_eager(struct rs_lane *lane)
+{
+    struct rs_context *context = lane->context;
+    for (uint64_t rest = lane->eager & rs_lane_audience(lane); rest != 0;) {
+        const struct rs_progress *progress = &lane->leader.progress[rs_pop(&rest)];
+        if (progress->match >= lane->log.base &&
+            rs_log_bytes(&lane->log, progress->match, lane->log.last) > lane->log.limit / 2 &&
+            !rs_is_due(context, progress->matched_ns + context->settings.failure_timeout_ns)) {
+            context->tallies[RS_TALLY_PACED]++;
+            return true;
+        }
+    }
+    return false;
+}
+
 bool rs_leader_takes_values(struct rs_lane *lane)
 {
     const struct rs_settings *settings = &lane->context->settings;
@@ -63,7 +80,8 @@ bool rs_leader_takes_values(struct rs_lane *lane)
         lane->context->tallies[RS_TALLY_WINDOW_FULL]++;
         return false;
     }
-    return lane->leader.successor == 0 && (lane->leader.pinned == 0 || rs_pins_allow_more(lane));
+    return lane->leader.successor == 0 && (lane->eager == 0 || !outruns_the_eager(lane)) &&
+           (lane->leader.pinned == 0 || rs_pins_allow_more(lane));
 }
 
 bool rs_leader_reconfigure(struct rs_lane *lane, const struct rs_membership *membership)
@@ -106,6 +124,9 @@ const char *rs_leader_receive(struct rs_lane *lane, uint32_t peer, const struct 
     }
     leader->heard |= rs_bit(peer);
     progress->probe = rs_max(progress->probe, ack->probe);
+    if (ack->match > progress->match) {
+        progress->matched_ns = lane->context->now_ns;
+    }
     if (ack->match >= progress->match) {
         progress->match = ack->match;
         progress->holders = ack->holders;

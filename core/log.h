@@ -12,8 +12,7 @@ struct rs_log {
     size_t limit;  /* bytes of entries that it can hold */
 
     uint8_t *bytes;
-    size_t
-        capacity; /* over the limit by what a wrap can waste, so the layout never decides a fit */
+    size_t capacity; /* the limit and what a wrap can waste, so the layout never decides a fit */
     size_t tail;
     uint32_t *offsets; /* of each entry, in units of 8 bytes, by index modulo a power of two */
     uint64_t mask;

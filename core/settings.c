@@ -59,9 +59,8 @@ static const char *check_leases(const struct rs_settings *settings)
     }
     /* NTP may slew each of two clocks by 500 parts in a million. */
     if (settings->lease_margin_ns < settings->lease_ns / 1000) {
-        return "lease-margin is unsafe: ordinary clocks can drift further apart in one lease; use "
-               "at "
-               "least a thousandth of the lease";
+        return "lease-margin is unsafe: ordinary clocks can drift further apart in one lease; "
+               "use at least a thousandth of the lease";
     }
     if (settings->lease_margin_ns > HOUR_NS || settings->lease_lag_ns > HOUR_NS) {
         return "lease-margin or lease-lag is out of range: use at most 1 h";

@@ -31,7 +31,7 @@ LABELS = {
     "shm throughput": "Ringstar, shm, window 256",
     "shm thread throughput": "Ringstar, shm, window 256, called from another thread",
     "mencius one": "Mencius, shm, window 256 at one replica",
-    "mencius even": "Mencius, shm, window 256 at every replica, 4 KiB",
+    "mencius even": "Mencius, shm, 4 KiB, 100,000 a second spread over the replicas",
     "lease reads": "Read on a follower, shm, quorum-lease",
     "index reads": "Read on a follower, shm, index",
     "failover": "kill -9 of the leader to the next write, shm",
@@ -75,7 +75,7 @@ def runs_of_a_turn(seconds: float, disk: Path) -> Iterator[tuple[str, Callable[[
     yield "index reads", ours("reads")
     yield "failover", ours("failover --rounds 3")
     yield "shm thread throughput", ours("throughput --from thread")
-    yield "mencius even", ours("throughput --protocol mencius --load all --size 4KiB")
+    yield "mencius even", ours("open-loop --protocol mencius --load all --size 4KiB --rate 100000")
     yield "mencius one", ours("throughput --protocol mencius")
     yield "shm throughput", ours("throughput")
     yield "libraft tmpfs throughput", libraft(MEMORY, 256)

@@ -190,7 +190,8 @@ static void run_seeds(const struct arguments *arguments, uint64_t *tallies)
         return;
     }
     for (uint32_t i = 0; i < SIM_TALLIES; i++) {
-        printf("  %-26s%10" PRIu64 "%s", sim_tally_names[i], tallies[i], i % 2 == 1 ? "\n" : "");
+        bool ends_line = i % 2 == 1 || i + 1 == SIM_TALLIES;
+        printf("  %-26s%10" PRIu64 "%s", sim_tally_names[i], tallies[i], ends_line ? "\n" : "");
     }
     printf("%s, %s: %" PRIu64 " seeds passed, %.0f a CPU second\n",
            sim_protocol_names[options.protocol], sim_reads_names[options.reads], count,

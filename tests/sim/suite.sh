@@ -55,7 +55,7 @@ common=duplicate-dropped,suffix-dropped,log-full,window-full,snapshot-installed,
 common+=,readmitted,membership-change,transfer,unsynced-record-lost,checkpoint
 star=$common,extra-entries-adopted,append-too-short,padding,staged-append,paxos-phase-one-checked
 lease=read-by-lease,read-by-index,lease-read-waited,lease-denied
-mencius=early-execution,revoked-value-voided,lane-filled
+mencius=early-execution,revoked-value-voided,lane-filled,paced
 
 seeds "$star" --protocol raft-star
 seeds "$common" --protocol raft
