@@ -1,6 +1,7 @@
 /* Reads settings from an INI file, as people and their editors write one. */
 #include <iconv.h>
 #include <ini.h>
+#include <locale.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -108,6 +109,19 @@ static char *bare_value(char *value)
     return value;
 }
 
+/* A path in a code page would silently name another directory. */
+static bool is_utf8(const char *text)
+{
+    locale_t utf8 = newlocale(LC_CTYPE_MASK, "C.UTF-8", NULL);
+    if (!utf8)
+        return true;
+    locale_t before = uselocale(utf8);
+    bool valid = mbstowcs(NULL, text, 0) != (size_t)-1;
+    uselocale(before);
+    freelocale(utf8);
+    return valid;
+}
+
 static bool take_pair(ld_settings *settings, const char *section, const char *name,
                       const char *value)
 {
@@ -120,6 +134,8 @@ static bool take_pair(ld_settings *settings, const char *section, const char *na
     if (!bare)
         return ld_settings_fail(settings, "%s: put the whole value in one pair of straight quotes",
                                 name);
+    if (!is_utf8(bare))
+        return ld_settings_fail(settings, "%s is not UTF-8; save the file as UTF-8", name);
     return ld_settings_set(settings, name, bare, true);
 }
 

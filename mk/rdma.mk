@@ -30,10 +30,10 @@ test-links:
 # Always in a guest: these tests delete their device.
 test-verbs-links:
 	$(MAKE) build/test_links build/test_privileged
-	RINGSTAR_NATIVE=0 soft-roce/run -- env RECONNECTS=100 tests/rdma/in-guest build/test_links
+	soft-roce/run -- env RECONNECTS=100 tests/rdma/in-guest build/test_links
 
 # The full thousand reconnects, and AddressSanitizer, are too slow under emulation for every run.
 soak-verbs-links:
 	$(MAKE) build/test_privileged
 	$(MAKE) VARIANT=asan build/asan/test_links
-	RINGSTAR_NATIVE=0 soft-roce/run --timeout 3600 -- tests/rdma/in-guest build/asan/test_links
+	soft-roce/run --timeout 3600 -- tests/rdma/in-guest build/asan/test_links

@@ -118,7 +118,7 @@ def measure(arguments: argparse.Namespace, failures: list[str]) -> list[Turn]:
     def add_verbs_runs() -> None:
         command = [sys.executable, "-B", "bench/study/verbs.py", str(len(turns)),
                    str(arguments.seconds)]
-        for turn, runs in zip(turns, results_of(beside_rdma_device(command))):
+        for turn, runs in zip(turns, results_of(beside_rdma_device(command, arguments.native))):
             turn.update(runs)
 
     for count in range(1, arguments.turns + 1):
@@ -200,6 +200,8 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--docs", type=Path, default=Path("docs"), help="where the page goes")
     parser.add_argument("--disk", default="build", help="a directory on the disk to measure")
+    parser.add_argument("--native", action="store_true",
+                        help="take the Soft-RoCE rows on this machine's RDMA device")
     parser.add_argument("--turns", type=int, default=5, choices=range(1, 21), metavar="N")
     parser.add_argument("--seconds", type=float, default=0.5, help="how long each run is timed")
     parser.add_argument("--minutes", type=float, default=3.7,

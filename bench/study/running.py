@@ -44,8 +44,8 @@ def bench(line: str, *more: str) -> list[Result]:
     return results_of(["build/ringstar-bench", *line.split(), *more, "--json"])
 
 
-def beside_rdma_device(command: Sequence[str]) -> list[str]:
-    return ["soft-roce/run", "--", *command]
+def beside_rdma_device(command: Sequence[str], native: bool = False) -> list[str]:
+    return ["soft-roce/run", *(["--native"] if native else []), "--", *command]
 
 
 @contextlib.contextmanager

@@ -71,6 +71,11 @@ class Config(Case):
                 self.assertEqual(result.returncode, 2)
                 self.assertRegex(result.stderr, f"^ringstar: {self.path}:4: .*{cause}")
 
+    def test_a_value_in_a_code_page_is_refused(self):
+        text = "# caf\u00e9\n" + CLEAN.replace("ringstar\n", "caf\u00e9\n")
+        self.assertEqual(self.check(text.encode()).returncode, 0)
+        self.assertIn(":5: data is not UTF-8", self.check(text.encode("cp1252")).stderr)
+
     def test_what_is_missing_is_named(self):
         self.assertIn("--id", self.check(b"").stderr)
         self.assertIn("--data DIR or --memory", self.check(CLEAN.encode(), "--memory").stderr)
