@@ -1,5 +1,5 @@
-/* What every part of the protocol code uses: assertions, small arithmetic, and sets of replica ids.
- */
+/* What every part of the protocol code uses: assertions, small arithmetic, and sets
+ * of replica ids. */
 #ifndef RS_CORE_BASE_H
 #define RS_CORE_BASE_H
 

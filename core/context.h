@@ -81,8 +81,8 @@ static inline bool rs_every(struct rs_context *context, uint64_t *timer_ns, uint
 static inline void *rs_send(struct rs_context *context, uint32_t peer, struct rs_header header,
                             size_t size)
 {
-    /* What is owed to a peer's last connection must not reach its next, which may be a new process.
-     */
+    /* What is owed to a peer's last connection must not reach its next, which may be
+     * a new process. */
     if (!rs_has(context->connected, peer) && header.type != RS_MSG_BEACON) {
         return NULL;
     }

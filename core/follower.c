@@ -89,8 +89,8 @@ static void try_stage(struct rs_lane *lane, uint64_t opening)
 {
     struct rs_log *stage = &lane->stage;
     if (rs_log_is_empty(stage)) {
-        /* Under Paxos an old suffix can outlast the opening, if that is the same no-op as before.
-         */
+        /* Under Paxos an old suffix can outlast the opening, if that is the same
+         * no-op as before. */
         uint64_t match = lane->follower.match;
         lane->follower.too_short =
             match >= opening && match < lane->log.last && rs_lane_ballot(lane) < lane->term;

@@ -28,8 +28,8 @@ struct rs_host {
      * one the cluster was founded with, which the replica's own list of peers overrides. */
     void (*dial)(void *arg, uint32_t peer, const char *address, bool founding);
 
-    /* Applies a command or answers a query; with a ticket, also ends that request with the reply.
-     */
+    /* Applies a command or answers a query; with a ticket, also ends that request
+     * with the reply. */
     void (*execute)(void *arg, const ringstar_call *call, bool is_query,
                     const struct rs_ticket *ticket);
     /* Ends a request that has no reply. */
@@ -63,8 +63,8 @@ struct rs_host {
     /* No more bytes follow: the stream is complete, or broken off. Pairs with restore_begin. */
     void (*restore_end)(void *arg, bool complete);
     /* DONE once a complete stream has been restored (and, with a disk, written aside). FAILED,
-     * which may come before restore_end, once the attempt is over and the state is not to be used.
-     */
+     * which may come before restore_end, once the attempt is over and the state is not
+     * to be used. */
     enum rs_stream_state (*restore_state)(void *arg);
 };
 

@@ -92,8 +92,7 @@ struct rs_lane {
     uint64_t commit;
     struct rs_log log;
     struct rs_stored stored;
-    uint64_t
-        rewritten; /* the lowest index whose entry was dropped; whoever caches them resets it */
+    uint64_t rewritten; /* the lowest index that was dropped; whoever caches entries resets it */
 
     /* Set from outside. */
     uint64_t holders;  /* this replica's grants: it counts toward a commit only as far as they do */
@@ -150,8 +149,8 @@ void rs_lane_cut(const struct rs_lane *lane, struct rs_cut *cut);
 /* The log must reach back to the cut, or end before it. */
 void rs_lane_install(struct rs_lane *lane, const struct rs_cut *cut);
 
-/* An index a little before the applied one, which a snapshot taken anywhere now has likely passed.
- */
+/* An index a little before the applied one, which a snapshot taken anywhere now
+ * has likely passed. */
 uint64_t rs_lane_recent(const struct rs_lane *lane);
 
 static inline uint64_t rs_lane_synced(const struct rs_lane *lane)

@@ -40,8 +40,8 @@ bool rs_proposals_add(struct rs_proposals *proposals, enum rs_entry_kind kind, c
 /* Starts the clocks of new proposals, and tells whether any may be past its deadline. */
 bool rs_proposals_tick(struct rs_proposals *proposals);
 
-/* Ends the proposals whose deadline is at or before `time_ns`. Those that cannot apply get `code`.
- */
+/* Ends the proposals whose deadline is at or before `time_ns`. Those that cannot
+ * apply get `code`. */
 void rs_proposals_expire(struct rs_proposals *proposals, uint64_t time_ns, ringstar_code code,
                          const char *cause);
 

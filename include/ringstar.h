@@ -10,8 +10,8 @@
  * Ownership. The library copies what it is given before the call returns. What it passes to a
  * callback is valid until the callback returns.
  *
- * Growth. Structs only grow at the end. Those that the caller allocates start with their own size.
- */
+ * Growth. Structs only grow at the end. Those that the caller allocates start with
+ * their own size. */
 #ifndef RINGSTAR_H
 #define RINGSTAR_H
 
@@ -126,8 +126,7 @@ typedef struct ringstar_machine {
 
     /* Required. Replaces the whole state, and returns whether it could. Runs on a background
      * thread, never beside `apply`, `query` or `snapshot`. After a failure they wait for a restore
-     * that succeeds.
-     */
+     * that succeeds. */
     bool (*restore)(void *state, ringstar_stream *in);
 
     /* Optional. Stores the conflict keys of a command or query and returns how many there are; 0
@@ -281,8 +280,7 @@ typedef void (*ringstar_done)(void *arg, const ringstar_result *result);
 
 /* Proposes a command, at any replica. If this fails, the command is refused and `done` (which may
  * be NULL) is not called. Those of a thread's proposals that apply do so in the order it made them,
- * except that under Mencius one that has ended as RINGSTAR_UNKNOWN may apply after later ones.
- */
+ * except that under Mencius one that has ended as RINGSTAR_UNKNOWN may apply after later ones. */
 RINGSTAR_API ringstar_code ringstar_propose(ringstar_node *node, const void *command, size_t size,
                                             uint64_t timeout_ns, ringstar_done done, void *arg);
 

@@ -1,5 +1,5 @@
-/* Read-index: learns from each lane's leader a commit index that was current after a read arrived.
- */
+/* Read-index: learns from each lane's leader a commit index that was current after
+ * a read arrived. */
 #include "lease/read_index.h"
 
 #include <string.h>

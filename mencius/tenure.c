@@ -17,8 +17,8 @@ static bool append_mark(struct rs_lane *lane, struct rs_tenure *tenure, uint64_t
 }
 
 /* The highest round that any leader of the lane can have used or skipped. A leader's log has every
- * committed reservation, so this holds for an owner that lost its memory and for a successor too.
- */
+ * committed reservation, so this holds for an owner that lost its memory and for
+ * a successor too. */
 static uint64_t tail_mark(const struct rs_lane *lane)
 {
     uint64_t tail = lane->applied.reserved;

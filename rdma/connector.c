@@ -2,8 +2,8 @@
  *
  * A replica dials only while it has no connection to that peer, so a handshake that completes
  * proves any earlier connection stale, and replaces it. When both ends dial at once, the lower id
- * decides: it stays with its own attempt if it has sent its proof there, and else takes the other.
- */
+ * decides: it stays with its own attempt if it has sent its proof there, and else
+ * takes the other. */
 #include "rdma/connector.h"
 
 #include "rdma/reporter.h"

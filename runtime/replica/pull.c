@@ -1,5 +1,5 @@
-/* Fetches a snapshot from a peer when a leader no longer has the entries that this replica needs.
- */
+/* Fetches a snapshot from a peer when a leader no longer has the entries that
+ * this replica needs. */
 #include <string.h>
 
 #include "runtime/replica/state.h"
@@ -92,8 +92,8 @@ static void ask(struct rs_replica *replica)
     if (request == NULL) {
         return;
     }
-    /* The snapshot may be older than this replica's state in a lane, if the log makes up the rest.
-     */
+    /* The snapshot may be older than this replica's state in a lane, if the log makes
+     * up the rest. */
     for (uint32_t i = 0; i < replica->group.count; i++) {
         const struct rs_lane *lane = &replica->group.lanes[i];
         pull->least[i] =

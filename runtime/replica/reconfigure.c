@@ -50,8 +50,8 @@ static bool plan_removal(struct rs_replica *replica, struct rs_membership *next,
     if (!rs_is_majority(next->voters & ~rs_bit(id), alive)) {
         return false;
     }
-    /* A leader never removes itself. It hands over, and under Mencius asks not to be handed back.
-     */
+    /* A leader never removes itself. It hands over, and under Mencius asks not to
+     * be handed back. */
     if (id == self) {
         rs_admin_set_retired(replica, true);
         replica->admin.leaving_ns =

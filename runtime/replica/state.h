@@ -86,8 +86,7 @@ struct rs_journal_state {
     bool install;
     bool in_flight;
     uint64_t applied_taken[RS_MAX_LANES];
-    uint64_t
-        applied_synced[RS_MAX_LANES]; /* a restart applies this far before it needs more room */
+    uint64_t applied_synced[RS_MAX_LANES]; /* a restart applies this far before it needs room */
 };
 
 /* What the host has been told. */

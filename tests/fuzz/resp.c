@@ -1,5 +1,5 @@
-/* Fuzzes what a client sends: the RESP parser, the commands' arguments, and the store under them.
- */
+/* Fuzzes what a client sends: the RESP parser, the commands' arguments, and the
+ * store under them. */
 #include <stdlib.h>
 
 #include "lockd/server/commands.h"

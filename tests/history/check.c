@@ -7,8 +7,8 @@
  * latest invocation. Every cycle of that relation holds a cycle of two, so pairs are all we test.
  *
  * An operation of unknown outcome that nobody observed can be taken never to have happened. One
- * that was observed is a write that never returned; what it replaced is unknown, even for a swap.
- */
+ * that was observed is a write that never returned; what it replaced is unknown, even
+ * for a swap. */
 #include "tests/history/history.h"
 
 #include <stdlib.h>

@@ -1,8 +1,7 @@
 /* Client histories over keyed registers, and the check that one is linearizable.
  *
  * Every register starts at 0. No value is written twice to one key, and 0 is never written, so each
- * observation names the one operation that it saw. That makes the check O(n log n).
- */
+ * observation names the one operation that it saw. That makes the check O(n log n). */
 #ifndef RS_HISTORY_H
 #define RS_HISTORY_H
 

@@ -165,8 +165,8 @@ static void limit_locked_memory(rlim_t bytes)
     assert_int_equal(setrlimit(RLIMIT_MEMLOCK, &(struct rlimit){bytes, 8 << 20}), 0);
 }
 
-/* One process holds both ends here: ten rings with their mirrors, where a replica of five has four.
- */
+/* One process holds both ends here: ten rings with their mirrors, where a replica of
+ * five has four. */
 static void default_rings_fit_in_8_mib_of_locked_memory(void **state)
 {
     (void)state;

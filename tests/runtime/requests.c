@@ -90,8 +90,8 @@ struct proposer {
     struct outcomes *outcomes;
 };
 
-/* The digest holds each thread's next number, 16 bits apiece; the count, those that were in turn.
- */
+/* The digest holds each thread's next number, 16 bits apiece; the count, those that
+ * were in turn. */
 static void count_if_in_turn(void *state, ringstar_call *call)
 {
     struct tally *tally = state;

@@ -142,8 +142,8 @@ static void stop_faults(struct sim *sim)
         sim_node_start(node);
         sim_node_poke(node);
     }
-    /* Whatever was delayed arrives, and requests that were made amid the faults run their course.
-     */
+    /* Whatever was delayed arrives, and requests that were made amid the faults
+     * run their course. */
     sim_run_until(sim, sim->now_ns + 3 * sim->plan.settings.failure_timeout_ns);
     for (uint32_t id = 1; id <= sim->plan.ids; id++) {
         struct sim_node *node = &sim->nodes[id];

@@ -49,8 +49,8 @@ void sim_check_durable(struct sim_node *node, const struct sim_acceptor *accepto
     }
 }
 
-/* Phase1Succeed: a majority has promised, and each value is the one with the highest ballot in it.
- */
+/* Phase1Succeed: a majority has promised, and each value is the one with the highest
+ * ballot in it. */
 void sim_paxos_check_phase_one(struct sim_node *node, const struct rs_lane *lane,
                                const struct sim_shadow *before, struct sim_ballot *ballot)
 {

@@ -1,5 +1,5 @@
-/* The simulator: replicas, their links, disks and clients in virtual time, all drawn from one seed.
- */
+/* The simulator: replicas, their links, disks and clients in virtual time, all drawn
+ * from one seed. */
 #ifndef SIM_SIM_H
 #define SIM_SIM_H
 

@@ -3,8 +3,7 @@
  *
  * A host works in passes, as the polling thread does. A pass takes the CPU time that its work
  * costs, and what it sends then queues for the host's one outgoing link. Nothing fails and nothing
- * is lost.
- */
+ * is lost. */
 #ifndef MODEL_MODEL_H
 #define MODEL_MODEL_H
 
