@@ -170,23 +170,31 @@ static bool log_leads_to(const struct rs_lane *lane, const struct rs_cut *cut)
     return digest == cut->applied.digest;
 }
 
+void rs_lane_learn(struct rs_lane *lane, uint64_t index, uint64_t term)
+{
+    if (term > lane->term || index > lane->commit) {
+        uint32_t leader_id = term > lane->term ? 0 : lane->leader_id;
+        rs_lane_step_down(lane, term);
+        lane->leader_id = leader_id == lane->context->id ? 0 : leader_id;
+    }
+    lane->commit = rs_max(lane->commit, index);
+}
+
 void rs_lane_install(struct rs_lane *lane, const struct rs_cut *cut)
 {
     uint64_t index = cut->applied.index;
-    assert(index >= lane->log.base);
-    if (cut->lane_term > lane->term || index > lane->commit) {
-        uint32_t leader_id = cut->lane_term > lane->term ? 0 : lane->leader_id;
-        rs_lane_step_down(lane, cut->lane_term);
-        lane->leader_id = leader_id == lane->context->id ? 0 : leader_id;
+    /* If no later entry called the state machine, the snapshot is as good as one taken there. */
+    if (index < lane->applied.called || index >= lane->applied.index) {
+        assert(index >= lane->log.base);
+        if (!log_leads_to(lane, cut)) {
+            unstore_after(lane, lane->commit);
+            rs_log_reset(&lane->log, index, cut->entry_term);
+        }
+        lane->applied = cut->applied;
     }
-    if (!log_leads_to(lane, cut)) {
-        unstore_after(lane, lane->commit);
-        rs_log_reset(&lane->log, index, cut->entry_term);
-    }
+    rs_lane_learn(lane, index, cut->lane_term);
     lane->log.keep = lane->log.base;
     lane->rewritten = 0;
-    lane->commit = rs_max(lane->commit, index);
-    lane->applied = cut->applied;
     find_membership(lane);
     rs_follower_resume(lane);
 }

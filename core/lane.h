@@ -145,8 +145,11 @@ void rs_lane_truncate(struct rs_lane *lane, uint64_t last);
 /* Moves past the next committed entry. */
 void rs_lane_advance(struct rs_lane *lane, const struct rs_entry *entry);
 
+/* A replica in `term` says that the log is committed through `index`. */
+void rs_lane_learn(struct rs_lane *lane, uint64_t index, uint64_t term);
+
 void rs_lane_cut(const struct rs_lane *lane, struct rs_cut *cut);
-/* The log must reach back to the cut, or end before it. */
+/* The log must reach back to the cut, unless no entry since has called the state machine. */
 void rs_lane_install(struct rs_lane *lane, const struct rs_cut *cut);
 
 /* An index a little before the applied one, which a snapshot taken anywhere now

@@ -59,7 +59,8 @@ const char *rs_cut_check(const struct rs_cut *cut)
     const struct rs_applied *applied = &cut->applied;
     uint64_t numbers =
         cut->lane_term | cut->horizon | applied->index | applied->floor | applied->reserved;
-    if (numbers >= RS_NUMBER_LIMIT || cut->entry_term > cut->lane_term) {
+    if (numbers >= RS_NUMBER_LIMIT || cut->entry_term > cut->lane_term ||
+        applied->called > applied->index || applied->called_term > cut->lane_term) {
         return "a snapshot has a term, index or round out of range";
     }
     return rs_membership_check(&applied->membership, rs_membership_bytes(&applied->membership));
@@ -85,7 +86,7 @@ static const struct {
     [RS_MSG_SKIP] = {sizeof(struct rs_skip), 4, false},
     [RS_MSG_BEACON] = {sizeof(struct rs_beacon), 0, true},
     [RS_MSG_ADMIN] = {sizeof(struct rs_admin_request), 1, false},
-    [RS_MSG_SNAPSHOT_REQUEST] = {sizeof(struct rs_snapshot_request), RS_MAX_LANES, false},
+    [RS_MSG_SNAPSHOT_REQUEST] = {sizeof(struct rs_snapshot_request), 4 * RS_MAX_LANES, false},
     [RS_MSG_SNAPSHOT_CHUNK] = {sizeof(struct rs_snapshot_chunk), 2, true},
     [RS_MSG_SNAPSHOT_CREDIT] = {sizeof(struct rs_snapshot_credit), 1, false},
 };

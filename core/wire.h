@@ -115,9 +115,11 @@ struct rs_session {
 /* All that a lane's applied entries amount to, apart from the embedder's state. */
 struct rs_applied {
     uint64_t index;
-    uint64_t digest;   /* Paxos: of the values so far, since terms do not identify them */
-    uint64_t floor;    /* Mencius: the highest round used or closed */
-    uint64_t reserved; /* Mencius: the highest round reserved */
+    uint64_t called;      /* the last entry that called the state machine */
+    uint64_t called_term; /* ... and its term */
+    uint64_t digest;      /* Paxos: of the values so far, since terms do not identify them */
+    uint64_t floor;       /* Mencius: the highest round used or closed */
+    uint64_t reserved;    /* Mencius: the highest round reserved */
     struct rs_session sessions[RS_IDS];
     struct rs_membership membership;
 };
@@ -268,6 +270,10 @@ struct rs_admin_request {
 struct rs_snapshot_request {
     struct rs_header header;
     uint64_t least[RS_MAX_LANES]; /* the snapshot must have applied this much */
+    /* What the asker has applied, and so is committed. */
+    uint64_t called[RS_MAX_LANES];
+    uint64_t called_terms[RS_MAX_LANES];
+    uint64_t lane_terms[RS_MAX_LANES];
 };
 
 #define RS_SNAPSHOT_BEGIN 1U /* the bytes are a struct rs_cut for each lane */

@@ -51,6 +51,8 @@ static void run(struct rs_replica *replica, struct rs_lane *lane, const struct r
     bool is_query = entry->kind == RS_ENTRY_QUERY;
     struct rs_ticket ticket;
     consume(replica, lane, entry);
+    lane->applied.called = lane->applied.index;
+    lane->applied.called_term = entry->term;
     ringstar_call call = {
         .data = entry + 1,
         .size = entry->size,

@@ -197,8 +197,7 @@ static const char *load_entries(struct rs_lane *lane, const struct lane_record *
     for (const struct rs_entry *entry; (entry = rs_entries_next(&entries)) != NULL;) {
         if (rs_lane_append(lane, entry, entry + 1) == NULL) {
             return "its unapplied entries do not fit in memory: start with the log-bytes that it "
-                   "was "
-                   "written with";
+                   "was written with";
         }
     }
     return NULL;

@@ -18,8 +18,8 @@ static uint32_t choose_donor(const struct rs_replica *replica)
         const struct rs_lane *lane = &replica->group.lanes[i];
         donors |= is_behind(lane) ? rs_bit(lane->leader_id) : 0;
     }
-    if ((donors == 0 && pull->damaged) || donors == rs_bit(pull->donor)) {
-        donors = replica->group.lanes[0].membership.all;
+    if (donors == 0 || pull->donor != 0) {
+        donors |= replica->group.lanes[0].membership.all;
     }
     donors &= replica->context.connected;
     uint64_t later = donors & ~(2 * rs_bit(pull->donor) - 1);
@@ -92,14 +92,19 @@ static void ask(struct rs_replica *replica)
     if (request == NULL) {
         return;
     }
-    /* The snapshot may be older than this replica's state in a lane, if the log makes
-     * up the rest. */
+    /* The snapshot may be older than this replica's state in a lane, if the log makes up the rest,
+     * or if the rest did not call the state machine. */
+    *request = (struct rs_snapshot_request){.header = header};
     for (uint32_t i = 0; i < replica->group.count; i++) {
         const struct rs_lane *lane = &replica->group.lanes[i];
-        pull->least[i] =
-            is_behind(lane) && lane->leader_id == donor ? lane->commit + 1 : rs_lane_recent(lane);
+        pull->least[i] = rs_lane_recent(lane);
+        request->least[i] = is_behind(lane) && lane->leader_id == donor
+                                ? lane->commit + 1
+                                : rs_min(pull->least[i], lane->applied.called);
+        request->called[i] = lane->applied.called;
+        request->called_terms[i] = lane->applied.called_term;
+        request->lane_terms[i] = lane->term;
     }
-    memcpy(request->least, pull->least, sizeof pull->least);
     pull->donor = donor;
     pull->stream = header.stream;
     pull->received = 0;
@@ -116,8 +121,14 @@ static const char *take_cuts(struct rs_replica *replica, const struct rs_snapsho
     memcpy(pull->cuts, chunk + 1, chunk->size);
     for (uint32_t i = 0; i < replica->group.count; i++) {
         const char *problem = rs_cut_check(&pull->cuts[i]);
-        if (problem != NULL || pull->cuts[i].applied.index < pull->least[i]) {
-            return problem != NULL ? problem : "its snapshot is older than was asked for";
+        if (problem != NULL) {
+            return problem;
+        }
+        /* This replica may have applied more since it asked. */
+        if (pull->cuts[i].applied.index <
+            rs_min(pull->least[i], replica->group.lanes[i].applied.called)) {
+            rs_pull_abort(replica);
+            return NULL;
         }
     }
     set_phase(replica, RS_PULL_STARTING);

@@ -134,7 +134,7 @@ static inline bool rs_replica_is_founded(const struct rs_replica *replica)
 /* apply.c */
 bool rs_apply_may_use_state(struct rs_replica *replica);
 void rs_apply_step(struct rs_replica *replica);
-/* Applies exactly as far as `indexes` says, which an earlier run of this replica once had. */
+/* Applies as far as `indexes` says, which some replica once had. */
 void rs_apply_replay(struct rs_replica *replica, const uint64_t *indexes);
 
 /* founding.c */

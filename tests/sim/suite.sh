@@ -69,6 +69,13 @@ for replicas in 3 5; do
     seeds "$mencius,read-by-log" --protocol mencius --replicas "$replicas" --reads log
 done
 
+# Seeds in which replicas once waited for each other's snapshots for ever.
+check "$sim" --protocol mencius --seeds 9658 --replicas 3 --reads quorum-lease
+check "$sim" --protocol mencius --seeds 7560 --replicas 3 --reads log
+check "$sim" --protocol mencius --seeds 11796 --replicas 5 --reads quorum-lease
+check "$sim" --protocol mencius --seeds 1186 --replicas 5 --reads log
+check "$sim" --protocol mencius --seeds 483 --replicas 5 --require donor-caught-up
+
 check replays_identically --reads quorum-lease
 check replays_identically --protocol mencius
 check finds_stale_read_under_drift
