@@ -130,6 +130,8 @@ class Differential(Case):
                     queued.append(words[0].upper())
                 elif words[0].upper() == "MULTI" and reply[0] == "+":
                     queued.clear()
+                elif words[0].upper() == "EXEC" and reply[1] in (None, b""):
+                    self.compare(pair, ["CLIENT", "SETNAME", ""])  # ours may have been set
 
     def test_conversions_between_lua_and_replies(self):
         for protocol in 2, 3:
