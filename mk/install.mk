@@ -63,6 +63,7 @@ install: $(B)/$(SHARED) $(B)/install/libringstar.a $(COMMANDS:%=$(B)/%)
 	for name in $(FUNCTIONS); do ln -sf ringstar.3 "$(DESTDIR)$(MANDIR)/man3/$$name.3"; done
 	install -D -m 644 -t "$(DESTDIR)$(DOCDIR)" LICENSE packaging/ringstar.conf $(wildcard docs/*.md)
 	install -D -m 644 -t "$(DESTDIR)$(DOCDIR)/examples" examples/*.c
+	install -D -m 644 -t "$(DESTDIR)$(DOCDIR)/figures" docs/figures/*.png
 	$(refresh_loader)
 	echo "Installed under $(DESTDIR)$(PREFIX)"
 
@@ -74,8 +75,8 @@ uninstall:
 		"$(DESTDIR)$(LIBDIR)/pkgconfig/ringstar.pc" "$(DESTDIR)$(INCLUDEDIR)/ringstar.h" \
 		"$(DESTDIR)$(UNITDIR)/ringstar.service" \
 		$(patsubst %,"$(DESTDIR)$(DOCDIR)/%",LICENSE ringstar.conf $(wildcard examples/*.c) \
-			$(notdir $(wildcard docs/*.md)))
-	rmdir "$(DESTDIR)$(DOCDIR)/examples" "$(DESTDIR)$(DOCDIR)" 2>/dev/null || true
+			$(subst docs/,,$(wildcard docs/*.md docs/figures/*.png)))
+	rmdir $(patsubst %,"$(DESTDIR)$(DOCDIR)/%",examples figures) "$(DESTDIR)$(DOCDIR)" 2>/dev/null || true
 	$(refresh_loader)
 
 refresh_loader = if [ -z "$(DESTDIR)" ] && [ "$$(id -u)" = 0 ]; then /sbin/ldconfig; fi
