@@ -28,10 +28,9 @@ $(FUZZ_NAMES:%=fuzz-%): fuzz-%: fuzzers
 
 # From the seeds alone and with a fixed seed, so that it does not depend on earlier runs.
 TEST_SUITES += test-fuzz
-test-fuzz: fuzzers
-	rm -rf build/fuzz/short
-	for name in $(FUZZ_NAMES); do \
-		scripts/fuzz $$name build/fuzz/short/$$name -seed=1 -runs=$(FUZZ_TEST_RUNS) \
-			-max_total_time=3 || exit 1; \
-	done
+test-fuzz: $(FUZZ_NAMES:%=short-fuzz-%)
 	echo "fuzz: $(words $(FUZZ_NAMES)) passed, 0 failed"
+
+short-fuzz-%: fuzzers
+	rm -rf build/fuzz/short/$*
+	scripts/fuzz $* build/fuzz/short/$* -seed=1 -runs=$(FUZZ_TEST_RUNS) -max_total_time=3

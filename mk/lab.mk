@@ -3,11 +3,16 @@
 LAB_TESTS := PYTHONPATH=tests/lab /usr/bin/python3 -m unittest -v
 
 TEST_SUITES += test-scripts test-verbs-lab
-.PHONY: test-scripts test-verbs-lab
+.PHONY: test-scripts test-verbs-lab lab-single lab-networked
 
 test-scripts:
 	$(LAB_TESTS) test_scripts
 
 test-verbs-lab: $(B)/ringstar
+	$(MAKE) --output-sync lab-single lab-networked
+
+lab-single:
 	$(LAB_TESTS) test_run test_doctor
+
+lab-networked:
 	soft-roce/run --hosts 3 --drive -- env $(LAB_TESTS) test_faults

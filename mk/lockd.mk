@@ -25,6 +25,11 @@ build/node/installed: tests/lockd/node/package.json tests/lockd/node/package-loc
 # $(call lockd_tests,MODULES)
 lockd_tests = PYTHONPATH=tests/lockd /usr/bin/python3 -B -m unittest $(1:%=test_%)
 
+# $(call side_by_side,VARIANT,MODULES): these mostly wait, so several run at once.
+side_by_side = $(MAKE) --output-sync RINGSTAR=build/$(1)/ringstar $(2:%=lockd-module-%)
+lockd-module-%:
+	RINGSTAR=$(RINGSTAR) $(call lockd_tests,$*)
+
 TEST_SUITES += test-lockd test-lockd-faults test-lockd-redis test-verbs-lockd
 SOAK_SUITES += soak-lockd
 .PHONY: lockd-asan test-lockd test-lockd-faults test-lockd-redis test-verbs-lockd soak-lockd
@@ -34,16 +39,17 @@ lockd-asan:
 
 test-lockd: lockd-asan $(B)/ringstar
 	build/asan/test-lockd-state
-	RINGSTAR=build/asan/ringstar $(call lockd_tests,locks limits config command scale)
+	+$(call side_by_side,asan,command locks limits config)
+	RINGSTAR=build/asan/ringstar $(call lockd_tests,scale)
 
 # A snapshot is the only time that a second thread touches the store.
 test-lockd-faults: lockd-asan
 	$(MAKE) VARIANT=tsan build/tsan/ringstar
 	RINGSTAR=build/tsan/ringstar $(call lockd_tests,snapshots)
-	RINGSTAR=build/asan/ringstar $(call lockd_tests,failures chaos)
+	+$(call side_by_side,asan,failures chaos)
 
 test-lockd-redis: lockd-asan $(B)/ringstar-check build/node/installed
-	RINGSTAR=build/asan/ringstar $(call lockd_tests,clients differential scripts)
+	+$(call side_by_side,asan,scripts clients differential)
 
 test-verbs-lockd: $(B)/ringstar
 	soft-roce/run -- env TRANSPORT=verbs $(call lockd_tests,locks scripts) \

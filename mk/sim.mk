@@ -16,7 +16,7 @@ $(B)/core/test_%: $(B)/obj/tests/core/test_%.o $(PROTOCOL_OBJECTS)
 
 FUZZ_OBJECTS_messages := $(SIM_WORLD_OBJECTS)
 
-.PHONY: protocol-tests test-sim soak-sim mutants coverage-sim
+.PHONY: protocol-tests test-sim sim-sanitized sim-paths soak-sim mutants coverage-sim
 
 # The unit tests, the scenarios and SIM_SEEDS seeds of each mode, in the current variant.
 protocol-tests: $(CORE_TESTS:%=$(B)/%) $(B)/ringstar-sim $(B)/ringstar-check
@@ -25,7 +25,12 @@ protocol-tests: $(CORE_TESTS:%=$(B)/%) $(B)/ringstar-sim $(B)/ringstar-check
 
 TEST_SUITES += test-sim
 test-sim:
+	$(MAKE) --output-sync=recurse sim-sanitized sim-paths
+
+sim-sanitized:
 	$(MAKE) VARIANT=asan SIM_SEEDS=20 protocol-tests
+
+sim-paths:
 	$(MAKE) SIM_SEEDS=400 SIM_PATHS=paths protocol-tests
 
 SOAK_SUITES += soak-sim mutants

@@ -138,18 +138,18 @@ class Lock(Command):
         self.assertIn("lost the lock", holder.stderr.read())
         until(lambda: not is_running(grandchild), "its child is gone")
 
-    def suspend_a_holder(self, name):
-        holder = self.lock(name, "echo $$; read line; echo went on", "--ttl", "3s")
+    def suspend_a_holder(self, name, ttl):
+        holder = self.lock(name, "echo $$; read line; echo went on", "--ttl", ttl)
         child = int(holder.stdout.readline())
         holder.send_signal(signal.SIGTSTP)
         until(lambda: [state_of(holder.pid), state_of(child)] == ["T", "T"], "both have stopped")
         return holder
 
     def test_a_suspended_command_goes_on_only_if_the_lock_is_still_held(self):
-        holder = self.suspend_a_holder("brief pause")
+        holder = self.suspend_a_holder("brief pause", "600s")
         holder.send_signal(signal.SIGCONT)
         self.assertEqual((holder.communicate("\n")[0], holder.returncode), ("went on\n", 0))
-        holder = self.suspend_a_holder("long pause")
+        holder = self.suspend_a_holder("long pause", "3s")
         self.assertTrue(self.client()("LOCK.ACQUIRE", "long pause", "next", LONG, "WAIT", LONG))
         holder.send_signal(signal.SIGCONT)
         self.assertEqual((holder.communicate("\n")[0], holder.returncode), ("", 75))

@@ -134,42 +134,44 @@ class Mencius(RaftStar):
 
 
 class Claims(Case):
-    SLOWLY = "for i = 1, 15000000 do end "
+    def lose_a_race(self, rerun):
+        """Runs a script at a follower, where it reads `first` just before that changes, and so
+        claims `first` and `second`. Its second run is `rerun`. Returns the reply."""
+        leader, home = self.cluster.leader(), self.cluster.followers()[0]
+        observer, writer, client = (self.client(home) for _ in range(3))
+        large = 30000
 
-    def lose_a_race(self, client, script):
-        """Returns the reply of a script whose first run read a value that then changed."""
-        def attempt():
-            other("SET", "first", "old")
-            before = other.info()
-            client.send("EVAL", script, 0)
-            until(lambda: other.info()["scripts"] > before["scripts"], "it runs")
-            time.sleep(0.02)
-            other("SET", "first", "new")
-            reply = client.read()
-            return other.info()["script_retries"] > before["script_retries"] and [reply]
+        def send_on(sender, *words):
+            enough = observer.info()["peer_bytes_sent"] + large
+            sender.send(*words)
+            until(lambda: observer.info()["peer_bytes_sent"] > enough, "it is forwarded")
 
-        other = self.client()
-        return until(attempt, "the script loses a race")[0]
-
-    def entries_for_a_write(self, client, key):
-        before = client.info()["applied_index"]
-        self.assertEqual(client("SET", key, 1), "OK")
-        return client.info()["applied_index"] - before
+        self.cluster.pause(leader)
+        send_on(writer, "SET", "first", "x" * large)
+        send_on(client, "EVAL", f"if redis.call('get', 'first') then {rerun} "
+                "else redis.call('set', 'second', ARGV[1]) end", 0, "x" * large)
+        self.cluster.resume(leader)
+        reply = client.read()
+        self.assertEqual(observer.info()["script_retries"], 1)
+        return reply
 
     def test_a_rerun_that_touches_less_gives_back_every_claim(self):
-        self.start(size=1)
-        client = self.client()
-        self.lose_a_race(client, "if redis.call('get', 'first') == 'old' then "
-                         f"{self.SLOWLY} redis.call('set', 'second', 1) end")
-        self.assertEqual(self.entries_for_a_write(client, "second"), 1)
+        self.start(failure_timeout="20s")
+        self.assertEqual(self.lose_a_race("return 1"), 1)
+        client = self.client(self.cluster.leader())
+        before = client.info()["applied_index"]
+        self.assertEqual(client("SET", "second", 1), "OK")
+        self.assertEqual(client.info()["applied_index"], before + 1)
 
     def test_a_claim_that_is_left_behind_does_not_outlast_a_short_command_timeout(self):
-        self.start(size=1, command_timeout="240ms")
-        client = self.client()
-        reply = self.lose_a_race(client, "if redis.call('get', 'first') == 'old' then "
-                                 "for i = 1, 3000000 do end redis.call('set', 'second', 1) "
-                                 "else while true do end end")
-        self.assertError(reply, ".")
+        cluster = self.start(failure_timeout="20s")
+        hasty = cluster.followers()[1]
+        cluster.stop(hasty)
+        cluster.settings["command_timeout"] = "240ms"
+        cluster.start(hasty)
+        cluster.await_health()
+        self.assertError(self.lose_a_race("while true do end"), "instructions")
+        client = self.client(hasty)
         until(lambda: client("SET", "second", 1) == "OK", "a write gets through")
 
 
