@@ -22,10 +22,11 @@ test-rings:
 test-links:
 	$(MAKE) VARIANT=asan build/asan/test_links
 	$(MAKE) VARIANT=tsan build/tsan/test_links
-	build/asan/test_links shm
-	build/asan/test_links tcp
-	RECONNECTS=50 build/tsan/test_links shm
-	RECONNECTS=50 build/tsan/test_links tcp
+	$(MAKE) --output-sync links-on-shm links-on-tcp
+
+links-on-%:
+	build/asan/test_links $*
+	RECONNECTS=50 build/tsan/test_links $*
 
 # Always in a guest: these tests delete their device.
 test-verbs-links:

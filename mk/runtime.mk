@@ -11,14 +11,17 @@ $(B)/test_runtime: $(RUNTIME_HARNESS) $(call runtime_objects,main settings store
 $(B)/test_allocations: $(RUNTIME_HARNESS) $(call runtime_objects,allocations)
 	$(LINK) -Wl,--wrap=mmap -lcmocka $(LIB_LIBS)
 
-.PHONY: test-runtime test-runtime-threads test-allocations
-TEST_SUITES += test-runtime test-runtime-threads test-allocations
+.PHONY: test-runtime runtime-asan runtime-tsan test-allocations
+TEST_SUITES += test-runtime test-allocations
 
 test-runtime:
+	$(MAKE) --output-sync runtime-asan runtime-tsan
+
+runtime-asan:
 	$(MAKE) VARIANT=asan build/asan/test_runtime
 	build/asan/test_runtime
 
-test-runtime-threads:
+runtime-tsan:
 	$(MAKE) VARIANT=tsan build/tsan/test_runtime
 	build/tsan/test_runtime threads
 
