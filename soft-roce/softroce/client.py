@@ -203,8 +203,13 @@ class Lab:
             raise LabError(f"there is no host {host}; this lab has 1 to {len(self.hosts)}")
 
     def _request(self, verb: str, host: int, job: str = "") -> None:
-        """A request is an empty file whose name says it all; the owner removes it when done."""
+        """A request is an empty file whose name says it all; the owner removes it when done.
+
+        It is made out of the owner's sight. A guest creates a file in several steps, and fails
+        if the file is removed between them.
+        """
         self._check(host)
-        request = self._directory / "requests" / f"{uuid.uuid4().hex}.{verb}.{host}.{job}"
-        os.close(os.open(request, os.O_CREAT | os.O_WRONLY, 0o600))
+        draft = self._directory / f"{uuid.uuid4().hex}.{verb}.{host}.{job}"
+        os.close(os.open(draft, os.O_CREAT | os.O_WRONLY, 0o600))
+        request = draft.rename(self._directory / "requests" / draft.name)
         wait_until(lambda: not request.exists(), f"the lab to {verb} host {host}")

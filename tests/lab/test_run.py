@@ -6,9 +6,10 @@ import subprocess
 import unittest
 from contextlib import suppress
 from pathlib import Path
+from unittest import mock
 
 from support import ROOT, RUN, call, scratch
-from softroce.client import wait_until
+from softroce.client import Lab, wait_until
 
 PROBE = r'''
 echo "$PWD|$1|$GREETING|$RINGSTAR_ADDR"
@@ -111,11 +112,34 @@ class Endings(unittest.TestCase):
             self.assertIn(cause, done.stderr)
 
 
+class Requests(unittest.TestCase):
+    def test_an_owner_that_is_quicker_than_the_creation_of_a_file_does_no_harm(self):
+        directory = scratch(self.addCleanup)
+        (directory / "requests").mkdir()
+        (directory / "hosts").write_text("1")
+        served = []
+
+        def serve(*_):
+            for request in (directory / "requests").iterdir():
+                served.append(request.name.split(".")[1])
+                request.unlink()
+
+        def open_as_a_guest_does(path, *arguments, create=os.open):
+            descriptor = create(path, *arguments)
+            serve()
+            os.stat(path)
+            return descriptor
+
+        with mock.patch("os.open", open_as_a_guest_does), mock.patch("time.sleep", serve):
+            Lab(directory).plug(1)
+        self.assertEqual(served, ["plug"])
+
+
 class SeveralGuests(unittest.TestCase):
     def test_each_runs_the_command_and_a_failure_ends_the_run(self):
         script = '''echo "$RINGSTAR_HOST $RINGSTAR_ADDR $RINGSTAR_ADDRS"
-            if [ "$RINGSTAR_HOST" = 1 ]; then touch $RINGSTAR_LAB/printed; sleep 1000; fi
-            until [ -e $RINGSTAR_LAB/printed ]; do sleep 0.1; done
+            if [ "$RINGSTAR_HOST" = 1 ]; then sleep 1000; fi
+            until grep -qs ^1 $RINGSTAR_LAB/host1/job*/stdout; do sleep 0.1; done
             soft-roce/ctl exec 1 -- sh -c 'echo from $RINGSTAR_HOST; exit 3' '''
         done = call(RUN, "--hosts", "2", "--", "sh", "-c", script, cwd=ROOT)
         self.assertEqual(done.returncode, 3, done.stderr)
