@@ -108,6 +108,14 @@ bool rs_endpoint_is_loopback(const union rs_endpoint *endpoint)
     return IN6_IS_ADDR_LOOPBACK(&endpoint->v6.sin6_addr);
 }
 
+bool rs_endpoint_host(const union rs_endpoint *endpoint, char host[INET6_ADDRSTRLEN])
+{
+    if (endpoint->any.sa_family == AF_INET)
+        return inet_ntop(AF_INET, &endpoint->v4.sin_addr, host, INET6_ADDRSTRLEN) != NULL;
+    return inet_ntop(endpoint->any.sa_family, &endpoint->v6.sin6_addr, host, INET6_ADDRSTRLEN) !=
+           NULL;
+}
+
 struct rs_lookup {
     atomic_int holders; /* the caller, and the thread until it has stored the result */
     char text[RINGSTAR_MAX_ADDRESS];

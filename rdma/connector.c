@@ -140,7 +140,12 @@ static void refuse(struct rs_connector *connector, struct rs_connection *connect
     char who[32] = "a peer";
     if (connection->handshake.peer)
         snprintf(who, sizeof who, "replica %" PRIu32, connection->handshake.peer);
-    REPORT(connector, RINGSTAR_LOG_WARNING, MUTE_PROBLEM_NS, "refused %s: %s", who, cause);
+    /* The id is only a claim. The port is left out, so that repeated tries give one line. */
+    char host[INET6_ADDRSTRLEN];
+    char where[sizeof host + 16] = "";
+    if (rs_endpoint_host(&link->remote, host))
+        snprintf(where, sizeof where, " (host %s)", host);
+    REPORT(connector, RINGSTAR_LOG_WARNING, MUTE_PROBLEM_NS, "refused %s: %s%s", who, cause, where);
     bool told = rs_handshake_farewell(&connection->handshake, record) &&
                 !link->transport->send(link, record);
     connection->state = told ? RS_CONNECTION_PARTING : RS_CONNECTION_OVER;
@@ -358,6 +363,7 @@ static void dial(struct rs_connector *connector, uint32_t id)
         cause = "it is beyond loopback; set secret-file, or allow-unauthenticated";
     struct rs_link *link = cause ? NULL : site->transport->dial(site, peer->address, &endpoint);
     if (link) {
+        link->remote = endpoint;
         peer->dial_at_ns = connector->now_ns + FIRST_RETRY_NS;
         add_connection(connector, link, id);
         return;

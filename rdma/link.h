@@ -67,7 +67,8 @@ struct rs_link {
 
     /* For the connector's thread alone. */
     struct pollfd watch[2];
-    bool connected; /* records can be sent */
+    union rs_endpoint remote; /* where the peer is, if the transport uses IP */
+    bool connected;           /* records can be sent */
     bool own_fault; /* the cause lies with this host, and the operator should hear of it */
     char cause[RS_CAUSE_BYTES];
 };

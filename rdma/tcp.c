@@ -53,7 +53,10 @@ static struct rs_link *wrap(struct rs_site *site, int fd)
 
 static struct rs_link *tcp_accept(struct rs_site *site)
 {
-    return wrap(site, rs_socket_accept(site));
+    struct rs_link *link = wrap(site, rs_socket_accept(site));
+    if (link)
+        getpeername(link->doorbell_fd, &link->remote.any, &(socklen_t){sizeof link->remote});
+    return link;
 }
 
 static struct rs_link *tcp_dial(struct rs_site *site, const char *address,

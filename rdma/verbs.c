@@ -167,6 +167,7 @@ static struct rs_link *accept_request(struct rs_site *site, struct rdma_cm_id *i
     }
     verbs->id = id;
     verbs->device = rs_device_hold(id->verbs);
+    memcpy(&verbs->link.remote, rdma_get_peer_addr(id), sizeof verbs->link.remote);
     const char *cause = open_link_events(verbs);
     if (!cause && rdma_migrate_id(id, verbs->events) != 0)
         cause = strerror(errno);

@@ -47,6 +47,9 @@ static void expect_refusal(struct node *two, const char *at_one, const char *at_
     run_for(100 * RINGSTAR_MS);
     expect_one_warning(at_one);
     assert_int_equal(node_logged(two, "warning: "), 1);
+    char where[RINGSTAR_MAX_ADDRESS + 8];
+    snprintf(where, sizeof where, "(host %.*s)", (int)strcspn(two->address, ":"), two->address);
+    assert_int_equal(node_logged(one, where), test_transport != RINGSTAR_TRANSPORT_SHM);
     assert_false(one->peers[2].up || one->peers[2].downs || two->peers[1].up);
 }
 
