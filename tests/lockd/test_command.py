@@ -196,6 +196,19 @@ class Operation(Command):
         self.assertEqual((run.communicate(timeout=PATIENCE)[0], run.returncode), ("ran\n", 0))
         self.assertIsInstance(later.read(), int)
 
+    def test_lock_survives_a_failover_late_in_a_long_wait(self):
+        cluster = self.start()
+        leader, others = cluster.leader(), cluster.followers()
+        client = self.client(others[0])
+        client("LOCK.ACQUIRE", "job", "a", LONG)
+        run = self.lock("job", "echo ran", "--ttl", "4s", servers=[leader, *others])
+        self.await_waiters(client, "job", 1)
+        with self.assertRaises(subprocess.TimeoutExpired):
+            run.wait(11)  # longer than it bears with a service that cannot be used
+        cluster.stop(leader)
+        until(lambda: client("LOCK.RELEASE", "job", "a") in (0, 1), "the lock is released")
+        self.assertEqual((run.communicate(timeout=PATIENCE)[0], run.returncode), ("ran\n", 0))
+
     def test_members_are_added_promoted_made_leader_and_removed(self):
         cluster = self.start()
         token = self.client()("LOCK.ACQUIRE", "job", "a", LONG)

@@ -159,6 +159,28 @@ static void an_address_without_a_device_names_the_other_transports(void **state)
     expect_error(node, RINGSTAR_TRANSPORT, "no RDMA device", "shm or tcp");
 }
 
+static size_t count_mappings_kept_from_children(void)
+{
+    char line[1024];
+    size_t count = 0;
+    FILE *maps = fopen("/proc/self/smaps", "re");
+    assert_non_null(maps);
+    /* The device's queues are kept from children too, but they are shared mappings. */
+    while (fgets(line, sizeof line, maps))
+        count += strstr(line, "VmFlags:") && strstr(line, " dc ") && !strstr(line, " sh ");
+    fclose(maps);
+    return count;
+}
+
+static void registered_memory_is_not_passed_to_a_forked_child(void **state)
+{
+    (void)state;
+    assert_int_equal(count_mappings_kept_from_children(), 0);
+    struct node *one = node_open(node_create(1));
+    node_connect(one, node_open(node_create(2)));
+    assert_int_not_equal(count_mappings_kept_from_children(), 0);
+}
+
 static void limit_locked_memory(rlim_t bytes)
 {
     assert_int_not_equal(geteuid(), 0); /* no limit holds for root */
@@ -217,6 +239,7 @@ int run_transport_tests(void)
         NODE_TEST(listening_beyond_loopback_needs_a_secret_or_a_setting),
         NODE_TEST(dialling_beyond_loopback_needs_a_secret_or_a_setting),
         NODE_TEST(an_address_without_a_device_names_the_other_transports),
+        NODE_TEST(registered_memory_is_not_passed_to_a_forked_child),
         NODE_TEST(default_rings_fit_in_8_mib_of_locked_memory),
         NODE_TEST(too_little_locked_memory_is_named_at_open_and_later),
     };
