@@ -183,8 +183,9 @@ void rs_lane_learn(struct rs_lane *lane, uint64_t index, uint64_t term)
 void rs_lane_install(struct rs_lane *lane, const struct rs_cut *cut)
 {
     uint64_t index = cut->applied.index;
-    /* If no later entry called the state machine, the snapshot is as good as one taken there. */
-    if (index < lane->applied.called || index >= lane->applied.index) {
+    /* If no later entry called the state machine, the snapshot is as good as one taken here. */
+    bool same_state = index >= lane->applied.called && index < lane->applied.index;
+    if (!same_state) {
         assert(index >= lane->log.base);
         if (!log_leads_to(lane, cut)) {
             unstore_after(lane, lane->commit);

@@ -96,7 +96,7 @@ struct rs_lane {
 
     /* Set from outside. */
     uint64_t holders;  /* this replica's grants: it counts toward a commit only as far as they do */
-    uint64_t eager;    /* followers that have requests of their own waiting for this log */
+    uint64_t eager;    /* followers whose own requests or lease reads wait for this log */
     uint64_t restored; /* 0, or while a snapshot is on its way, one more than the bytes received */
     bool frozen;       /* takes no entries and does not stand for election */
 

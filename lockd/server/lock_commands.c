@@ -6,14 +6,6 @@
 #define MAX_OWNER 1024
 #define MAX_SPAN_MS INT64_C(315360000000) /* ten years */
 
-static bool check_size(const ld_call *call, const char *what, ld_bytes bytes, size_t most)
-{
-    if (bytes.size > 0 && bytes.size <= most)
-        return true;
-    ld_out_error(call->out, "ERR the %s must have 1 to %zu bytes", what, most);
-    return false;
-}
-
 static bool parse_span(const ld_call *call, const char *what, ld_bytes text, int64_t least,
                        int64_t *span_ms)
 {
@@ -27,13 +19,18 @@ static bool parse_span(const ld_call *call, const char *what, ld_bytes text, int
 static bool take_name(const ld_call *call, ld_op *op)
 {
     op->key = call->argv[1];
-    return check_size(call, "name", op->key, LD_MAX_NAME);
+    if (op->key.size == 0)
+        ld_out_error(call->out, "ERR the name must not be empty");
+    return op->key.size > 0;
 }
 
 static bool take_name_and_owner(const ld_call *call, ld_op *op)
 {
     op->value = call->argv[2];
-    return take_name(call, op) && check_size(call, "owner", op->value, MAX_OWNER);
+    if (op->value.size > 0 && op->value.size <= MAX_OWNER)
+        return take_name(call, op);
+    ld_out_error(call->out, "ERR the owner must have 1 to %d bytes", MAX_OWNER);
+    return false;
 }
 
 static bool take_hold(const ld_call *call, ld_op *op)

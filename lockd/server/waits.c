@@ -22,7 +22,7 @@ static ld_bytes key_of(const uint64_t *id)
 static void on_abandoned(ld_request *request, const ld_result *result)
 {
     ld_server *server = request->server;
-    if (result->code == RINGSTAR_OK || server->closed || ld_now_ms() >= request->deadline_ms)
+    if (result->code == RINGSTAR_OK || server->closed || ld_request_left_ms(request) == 0)
         ld_request_finish(request);
     else
         ld_request_propose_in(request, ABANDON_AGAIN_MS);
