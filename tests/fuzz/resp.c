@@ -81,8 +81,9 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     }
     ld_bytes input = {(const char *)data, size};
     ld_bytes replies = input;
-    for (ld_value value; ld_parse_value(&replies, &value) == LD_PARSED;)
-        require(replies.size < size);
+    size_t left = size;
+    for (ld_value value; ld_parse_value(&replies, &value) == LD_PARSED; left = replies.size)
+        require(replies.size < left);
     while (ld_parse_request(input, &server.argv) == LD_PARSED) {
         require(server.argv.wire_size > 0 && server.argv.wire_size <= input.size);
         check_round_trip(&server.argv);

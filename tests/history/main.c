@@ -76,6 +76,10 @@ static rs_verdict report(const history *h)
     size_t ended[RS_OP_REFUSED + 1] = {0};
     for (size_t i = 0; i < h->count; i++)
         ended[h->ops[i].outcome]++;
+    if (ended[RS_OP_OK] == 0) {
+        (void)fputs("ringstar-check: not checked. No operation ended ok.\n", stderr);
+        return RS_HISTORY_UNCHECKED;
+    }
     rs_verdict verdict = rs_history_check(h->ops, h->count, &why);
     if (verdict == RS_HISTORY_LINEARIZABLE)
         printf("linearizable: %zu operations (%zu ok, %zu refused, %zu unknown)\n", h->count,

@@ -54,17 +54,12 @@ struct sim_ballot *sim_find_ballot(const struct sim_lane_history *history, uint6
     return NULL;
 }
 
-static struct sim_lane_history *history_of(const struct sim_node *node, const struct rs_lane *lane)
-{
-    return &node->sim->checks->lanes[lane->number];
-}
-
 /* Brings the shadow's entries up to date. Returns the first index that changed, or one past the
  * end. */
 static uint64_t read_log(struct sim_node *node, const struct rs_lane *lane,
                          struct sim_shadow *shadow)
 {
-    struct sim_lane_history *history = history_of(node, lane);
+    struct sim_lane_history *history = sim_history_of(node, lane);
     uint64_t from = rs_max(shadow->commit, lane->log.base) + 1;
     if (from - 1 > history->chosen_count) {
         sim_fail(node->sim, "replica %u has moved past index %" PRIu64 ", which is not committed",
@@ -91,7 +86,7 @@ static uint64_t read_log(struct sim_node *node, const struct rs_lane *lane,
 static struct sim_ballot *open_ballot(struct sim_node *node, const struct rs_lane *lane,
                                       struct sim_shadow *shadow)
 {
-    struct sim_lane_history *history = history_of(node, lane);
+    struct sim_lane_history *history = sim_history_of(node, lane);
     for (uint64_t index = shadow->commit + 1; index <= history->chosen_count; index++) {
         const struct sim_slot *chosen = sim_slot_at(&history->chosen, index);
         if (chosen->term < lane->term && index > lane->log.base &&
@@ -115,7 +110,7 @@ static struct sim_ballot *open_ballot(struct sim_node *node, const struct rs_lan
 static void check_leader(struct sim_node *node, const struct rs_lane *lane,
                          struct sim_shadow *shadow, uint64_t first_changed)
 {
-    struct sim_ballot *ballot = sim_find_ballot(history_of(node, lane), lane->term);
+    struct sim_ballot *ballot = sim_find_ballot(sim_history_of(node, lane), lane->term);
     bool is_new = ballot == NULL;
     if (is_new) {
         ballot = open_ballot(node, lane, shadow);
@@ -139,7 +134,7 @@ static void check_log_matching(struct sim_node *node, const struct rs_lane *lane
                                struct sim_shadow *shadow, uint64_t index)
 {
     const struct sim_slot *slot = sim_slot_at(&shadow->slots, index);
-    struct sim_ballot *ballot = sim_find_ballot(history_of(node, lane), slot->term);
+    struct sim_ballot *ballot = sim_find_ballot(sim_history_of(node, lane), slot->term);
     if (ballot == NULL || index <= ballot->first || index > ballot->last ||
         sim_slot_at(&ballot->slots, index - ballot->first)->chain != slot->chain) {
         sim_fail(node->sim,
@@ -160,7 +155,7 @@ static void check_skips(const struct sim *sim, uint32_t lane, const struct sim_s
 
 static void choose(struct sim_node *node, const struct rs_lane *lane, const struct sim_slot *slot)
 {
-    struct sim_lane_history *history = history_of(node, lane);
+    struct sim_lane_history *history = sim_history_of(node, lane);
     uint64_t index = ++history->chosen_count;
     const struct rs_entry *entry = rs_log_at(&lane->log, index);
     struct sim_slot *chosen = sim_slot_at(&history->chosen, index);
@@ -184,7 +179,7 @@ static void choose(struct sim_node *node, const struct rs_lane *lane, const stru
 static void check_commit(struct sim_node *node, const struct rs_lane *lane,
                          struct sim_shadow *shadow)
 {
-    struct sim_lane_history *history = history_of(node, lane);
+    struct sim_lane_history *history = sim_history_of(node, lane);
     if (lane->commit < shadow->commit || lane->commit > lane->log.last) {
         sim_fail(node->sim, "the commit index of replica %u is out of bounds", node->id);
     }
@@ -202,7 +197,7 @@ static void check_commit(struct sim_node *node, const struct rs_lane *lane,
 
 static void check_lane(struct sim_node *node, const struct rs_lane *lane, bool restarted)
 {
-    struct sim_shadow *shadow = &history_of(node, lane)->shadows[node->id];
+    struct sim_shadow *shadow = &sim_history_of(node, lane)->shadows[node->id];
     uint64_t installs = node->replica->context.tallies[RS_TALLY_SNAPSHOT_INSTALLED];
     if (lane->term < shadow->term) {
         sim_fail(node->sim, "the term of replica %u has gone back", node->id);
@@ -236,7 +231,7 @@ static void check_lanes(struct sim_node *node, bool restarted)
     if (!node->sim->plan.settings.durable) {
         struct sim_acceptor acceptors[RS_MAX_LANES];
         sim_acceptors_of(node, acceptors);
-        sim_check_durable(node, acceptors);
+        sim_note_durable(node, acceptors);
     }
     for (uint32_t i = 0; i < group->count; i++) {
         check_lane(node, &group->lanes[i], restarted);

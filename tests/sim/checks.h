@@ -6,7 +6,7 @@
 
 struct sim_slot {
     uint64_t term;
-    uint64_t value; /* a hash of all but the term */
+    uint64_t value; /* a hash of the header but for its term, and of the payload's start */
     uint64_t chain; /* a hash of the values through this one */
     uint64_t skip;  /* Mencius: no value after this index counts unless its round is above this */
     uint64_t round; /* Mencius: 0 unless it is a value that counts */
@@ -60,6 +60,12 @@ struct sim_checks {
     bool reconfigured; /* Paxos has a fixed set of acceptors, so its checks end here */
     struct sim_lane_history lanes[RS_MAX_LANES];
 };
+
+static inline struct sim_lane_history *sim_history_of(const struct sim_node *node,
+                                                      const struct rs_lane *lane)
+{
+    return &node->sim->checks->lanes[lane->number];
+}
 
 struct sim_slot *sim_slot_at(struct sim_slots *slots, uint64_t index);
 struct sim_ballot *sim_find_ballot(const struct sim_lane_history *history, uint64_t term);

@@ -8,6 +8,11 @@ static rs_op *op_of(const struct sim_request *request)
     return &request->sim->clients.ops[request->call.op];
 }
 
+static uint8_t padding_at(const struct sim_request *request, size_t at)
+{
+    return (uint8_t)(request->call.op + at);
+}
+
 static struct sim_request *open_request(struct sim_node *node, struct sim_call call,
                                         rs_op_kind kind, uint64_t timeout_ns)
 {
@@ -27,9 +32,8 @@ static struct sim_request *open_request(struct sim_node *node, struct sim_call c
     clients->requests[call.op] = (struct sim_request){.sim = sim,
                                                       .call = call,
                                                       .node = node->id,
-                                                      .boot = node->boot,
                                                       .started_ns = sim->now_ns,
-                                                      .deadline_ns = sim->now_ns + timeout_ns,
+                                                      .timeout_ns = timeout_ns,
                                                       .open = true};
     sim_node_poke(node);
     return &clients->requests[call.op];
@@ -45,7 +49,10 @@ struct sim_request *sim_client_request(struct sim_node *node, bool is_read, stru
               request->call.op, call.key);
     _Alignas(8) uint8_t data[SIM_MAX_COMMAND];
     size_t size = rs_min(sizeof call + padding, sizeof data);
-    memset(data, (int)request->call.op, size);
+    request->size = size;
+    for (size_t at = sizeof call; at < size; at++) {
+        data[at] = padding_at(request, at);
+    }
     memcpy(data, &request->call, sizeof call);
 
     struct rs_ticket ticket = {.arg = request};
@@ -92,6 +99,18 @@ static void note_latency(struct sim_request *request, bool is_write)
     }
 }
 
+/* A timeout runs on the replica's clock, and a pause may put off both its start and its end. */
+static void check_deadline(const struct sim_request *request)
+{
+    const struct sim *sim = request->sim;
+    const struct sim_node *node = &sim->nodes[request->node];
+    uint64_t took_ns = sim->now_ns - rs_max(request->started_ns, node->resumed_ns);
+    double on_its_clock_ns = (double)took_ns * (double)node->clock_ppm / 1e6;
+    if (!node->paused && on_its_clock_ns > (double)request->timeout_ns + RINGSTAR_US) {
+        sim_fail(sim, "request %u ends after its deadline", request->call.op);
+    }
+}
+
 void sim_client_end(struct sim_request *request, ringstar_code code, uint64_t observed,
                     const char *message)
 {
@@ -102,6 +121,7 @@ void sim_client_end(struct sim_request *request, ringstar_code code, uint64_t ob
     if (!request->open) {
         sim_fail(sim, "request %u ends a second time", request->call.op);
     }
+    check_deadline(request);
     request->open = false;
     sim->clients.open--;
     op->returned = ++sim->clients.ticks;
@@ -123,6 +143,23 @@ void sim_client_end(struct sim_request *request, ringstar_code code, uint64_t ob
     }
     if (message == NULL || message[0] == 0) {
         sim_fail(sim, "request %u fails without a cause", request->call.op);
+    }
+}
+
+void sim_client_check_bytes(const struct sim_node *node, const ringstar_call *call)
+{
+    const struct sim_clients *clients = &node->sim->clients;
+    const struct sim_call *own = call->data;
+    const uint8_t *bytes = call->data;
+    bool known = call->size >= sizeof *own && own->op < clients->count;
+    const struct sim_request *request = known ? &clients->requests[own->op] : NULL;
+    bool same =
+        known && call->size == request->size && memcmp(own, &request->call, sizeof *own) == 0;
+    for (size_t at = sizeof *own; same && at < call->size; at++) {
+        same = bytes[at] == padding_at(request, at);
+    }
+    if (!same) {
+        sim_fail(node->sim, "replica %u runs bytes that no client sent", node->id);
     }
 }
 

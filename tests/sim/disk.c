@@ -39,7 +39,7 @@ static void land_record(struct sim_node *node)
     struct sim_disk *disk = &node->disk;
     struct sim_record *record = disk->unsynced;
     disk->unsynced = NULL;
-    sim_check_durable(node, disk->acceptors);
+    sim_note_durable(node, disk->acceptors);
     if (disk->installs) {
         publish(disk, (struct sim_snapshot){record, disk->installed, disk->next});
     } else if (disk->next <= disk->first) {
@@ -55,7 +55,7 @@ static void end_checkpoint(struct sim_node *node, bool lands)
     struct sim_disk *disk = &node->disk;
     if (lands && disk->checkpoint.first > disk->snapshot.first) {
         if (disk->unsynced != NULL && disk->checkpoint.first == disk->next) {
-            sim_check_durable(node, disk->acceptors);
+            sim_note_durable(node, disk->acceptors);
         }
         publish(disk, disk->checkpoint);
         node->sim->tallies[SIM_TALLY_CHECKPOINT]++;

@@ -4,23 +4,13 @@
 #include "tests/sim/sim.h"
 
 #define WRITE_GAP_NS (10 * RINGSTAR_US)
+#define ELECT_WITHIN 20 /* failure timeouts */
 
 struct cost {
     double time_ms;
     double vote_bytes;
     double append_bytes;
 };
-
-static struct sim_node *established_leader(struct sim *sim)
-{
-    for (uint32_t id = 1; id <= sim->plan.ids; id++) {
-        struct sim_node *node = &sim->nodes[id];
-        if (node->replica != NULL && rs_lane_is_established(&node->replica->group.lanes[0])) {
-            return node;
-        }
-    }
-    return NULL;
-}
 
 static struct cost replace_leader(const struct sim_options *options, enum sim_death death)
 {
@@ -29,7 +19,7 @@ static struct cost replace_leader(const struct sim_options *options, enum sim_de
     sim->plan.scripted = false;
     sim_begin(sim);
     sim_run_until(sim, 2 * sim->plan.settings.failure_timeout_ns);
-    struct sim_node *leader = established_leader(sim);
+    struct sim_node *leader = sim_leader(sim);
     assert(leader != NULL);
     for (uint64_t count = sim_between(sim, 100, 200); count > 0; count--) {
         sim_client_request(leader, false, (struct sim_call){0}, 56, RINGSTAR_SECOND);
@@ -39,7 +29,10 @@ static struct cost replace_leader(const struct sim_options *options, enum sim_de
     uint64_t died_ns = sim->now_ns;
     uint64_t *bytes = sim->bytes_sent;
     bytes[RS_MSG_VOTE_REQUEST] = bytes[RS_MSG_VOTE] = bytes[RS_MSG_APPEND] = 0;
-    while (established_leader(sim) == NULL) {
+    while (sim_leader(sim) == NULL) {
+        if (sim->now_ns > died_ns + ELECT_WITHIN * sim->plan.settings.failure_timeout_ns) {
+            sim_fail(sim, "no leader is elected");
+        }
         sim_run_until(sim, sim->now_ns + WRITE_GAP_NS);
     }
     struct cost cost = {(double)(sim->now_ns - died_ns) / 1e6,

@@ -154,7 +154,7 @@ static void revive(struct sim *sim)
 {
     for (uint32_t id = 1; id <= sim->plan.ids; id++) {
         if (sim_chance(sim, 700)) {
-            sim->nodes[id].paused = false;
+            sim_node_resume(&sim->nodes[id]);
             sim->nodes[id].next_ns = 0;
             sim_node_start(&sim->nodes[id]);
         }

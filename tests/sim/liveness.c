@@ -66,12 +66,12 @@ bool sim_survives(const struct sim *sim, uint32_t wiped)
     return founded;
 }
 
-static const struct rs_replica *first_leader(const struct sim *sim)
+struct sim_node *sim_leader(struct sim *sim)
 {
     for (uint32_t id = 1; id < SIM_IDS; id++) {
-        const struct rs_replica *replica = sim->nodes[id].replica;
-        if (replica != NULL && rs_lane_is_established(&replica->group.lanes[0])) {
-            return replica;
+        struct sim_node *node = &sim->nodes[id];
+        if (node->replica != NULL && rs_lane_is_established(&node->replica->group.lanes[0])) {
+            return node;
         }
     }
     return NULL;
@@ -95,16 +95,16 @@ static bool has_converged(const struct sim_node *node, const struct sim_node *le
 }
 
 /* The members, once all of them are in step; until then, none. */
-static uint64_t converged_members(const struct sim *sim)
+static uint64_t converged_members(struct sim *sim)
 {
-    const struct rs_replica *leader = first_leader(sim);
+    const struct sim_node *leader = sim_leader(sim);
     if (leader == NULL || sim->clients.open != 0 ||
-        leader->group.lanes[0].membership.returning != 0) {
+        leader->replica->group.lanes[0].membership.returning != 0) {
         return 0;
     }
-    uint64_t members = leader->group.lanes[0].membership.all;
+    uint64_t members = leader->replica->group.lanes[0].membership.all;
     for (uint64_t rest = members; rest != 0;) {
-        if (!has_converged(&sim->nodes[rs_pop(&rest)], &sim->nodes[leader->context.id])) {
+        if (!has_converged(&sim->nodes[rs_pop(&rest)], leader)) {
             return 0;
         }
     }
@@ -138,16 +138,20 @@ static void stop_faults(struct sim *sim)
     sim_net_heal(sim);
     for (uint32_t id = 1; id <= sim->plan.ids; id++) {
         struct sim_node *node = &sim->nodes[id];
-        node->paused = false;
+        sim_node_resume(node);
         sim_node_start(node);
         sim_node_poke(node);
     }
     /* Whatever was delayed arrives, and requests that were made amid the faults
      * run their course. */
     sim_run_until(sim, sim->now_ns + 3 * sim->plan.settings.failure_timeout_ns);
+    uint64_t deadline_ns = sim->now_ns + CONVERGE_WITHIN * sim->plan.settings.failure_timeout_ns;
     for (uint32_t id = 1; id <= sim->plan.ids; id++) {
         struct sim_node *node = &sim->nodes[id];
         while (node->replica->admin.op != 0) {
+            if (sim->now_ns > deadline_ns) {
+                sim_fail(sim, "a change of members at replica %u does not end", id);
+            }
             sim_run_until(sim, sim->now_ns + sim->plan.settings.heartbeat_ns);
         }
         rs_admin_set_retired(node->replica, false);
@@ -155,11 +159,21 @@ static void stop_faults(struct sim *sim)
     }
 }
 
+/* With no state anywhere nothing has been lost, and the founders have to found a cluster. */
+static bool has_lost_majority(const struct sim *sim)
+{
+    bool founded = false;
+    for (uint32_t id = 1; id <= sim->plan.ids; id++) {
+        founded |= rs_replica_is_founded(sim->nodes[id].replica);
+    }
+    return founded && !sim_survives(sim, 0);
+}
+
 void sim_check_liveness(struct sim *sim)
 {
     stop_faults(sim);
     uint64_t members = converge(sim);
-    if (members == 0 && !sim_survives(sim, 0) && sim->clients.open == 0 && !sim->plan.scripted) {
+    if (members == 0 && has_lost_majority(sim) && sim->clients.open == 0 && !sim->plan.scripted) {
         sim->tallies[SIM_TALLY_MAJORITY_LOST]++;
         return;
     }

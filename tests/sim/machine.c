@@ -77,6 +77,7 @@ static void execute(void *node_arg, const ringstar_call *call, bool is_query,
     const struct sim_call *own = call->data;
     uint64_t observed = 0;
     if (node->sim->checks != NULL) {
+        sim_client_check_bytes(node, call);
         observed = sim_machine_query(node, own);
     }
     if (node->sim->checks != NULL && !is_query) {

@@ -46,7 +46,7 @@ def simulate(scratch, flags):
         flags = ["--seeds", SEEDS] + flags
     run = subprocess.run([scratch / "build/ringstar-sim"] + flags, cwd=HERE / "scenarios",
                          stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, timeout=900)
-    if run.returncode not in (0, 1):
+    if run.returncode not in (0, 1) or "cannot open" in run.stdout:
         sys.exit(f"mutants: the simulator did not run:\n{run.stdout}")
     lines = run.stdout.splitlines()
     if run.returncode == 0:

@@ -118,6 +118,14 @@ void sim_node_poke(struct sim_node *node)
     node->next_ns = 0;
 }
 
+void sim_node_resume(struct sim_node *node)
+{
+    if (node->paused) {
+        node->paused = false;
+        node->resumed_ns = node->sim->now_ns;
+    }
+}
+
 uint64_t sim_node_next(struct sim_node *node)
 {
     if (node->replica == NULL || node->paused) {

@@ -13,11 +13,6 @@ static bool applies(const struct sim *sim)
     return sim->options.protocol != RINGSTAR_PROTOCOL_RAFT && !sim->checks->reconfigured;
 }
 
-static struct sim_lane_history *history_of(const struct sim_node *node, const struct rs_lane *lane)
-{
-    return &node->sim->checks->lanes[lane->number];
-}
-
 /* What the leader of a ballot proposed at an index, or knew to be chosen there. */
 static uint64_t value_at(struct sim_lane_history *history, struct sim_ballot *ballot,
                          uint64_t index)
@@ -37,7 +32,7 @@ void sim_acceptors_of(const struct sim_node *node, struct sim_acceptor *acceptor
     }
 }
 
-void sim_check_durable(struct sim_node *node, const struct sim_acceptor *acceptors)
+void sim_note_durable(struct sim_node *node, const struct sim_acceptor *acceptors)
 {
     for (uint32_t i = 0; i < node->replica->group.count && node->sim->checks != NULL; i++) {
         struct sim_lane_history *history = &node->sim->checks->lanes[i];
@@ -55,7 +50,7 @@ void sim_paxos_check_phase_one(struct sim_node *node, const struct rs_lane *lane
                                const struct sim_shadow *before, struct sim_ballot *ballot)
 {
     struct sim *sim = node->sim;
-    struct sim_lane_history *history = history_of(node, lane);
+    struct sim_lane_history *history = sim_history_of(node, lane);
     struct sim_promise *promises = history->promises[node->id];
     if (!applies(sim)) {
         return;
@@ -96,7 +91,7 @@ void sim_paxos_check_proposal(struct sim_node *node, const struct rs_lane *lane,
                               struct sim_ballot *ballot, uint64_t index)
 {
     struct sim *sim = node->sim;
-    struct sim_lane_history *history = history_of(node, lane);
+    struct sim_lane_history *history = sim_history_of(node, lane);
     for (size_t at = 0; at < history->ballot_count && applies(sim); at++) {
         struct sim_ballot *earlier = &history->ballots[at];
         if (earlier->term >= ballot->term || index > earlier->last ||
@@ -138,7 +133,7 @@ void sim_paxos_check_accept(struct sim_node *node, const struct rs_lane *lane,
 void sim_paxos_check_chosen(struct sim_node *node, const struct rs_lane *lane, uint64_t index)
 {
     struct sim *sim = node->sim;
-    const struct sim_ballot *ballot = sim_find_ballot(history_of(node, lane), lane->term);
+    const struct sim_ballot *ballot = sim_find_ballot(sim_history_of(node, lane), lane->term);
     uint32_t votes = 0;
     for (uint32_t id = 1; id <= sim->plan.founders; id++) {
         bool own = id == node->id && !sim->plan.settings.durable;

@@ -153,7 +153,7 @@ static void act_stand(struct script *script)
 /* cut A B: both ways, and noticed. drop/pass A B [TYPE...]: one way, and unnoticed. */
 static void act_links(struct script *script)
 {
-    uint32_t types = script->count == 3 ? UINT32_MAX : 0;
+    uint32_t types = script->count == 3 || says(script, 3, "after") ? UINT32_MAX : 0;
     for (size_t at = 3; at < script->count && !says(script, at, "after"); at++) {
         types |= 1U << choice(script, at, sim_message_names, RS_MSG_TYPES);
     }
@@ -197,6 +197,7 @@ static void act_process(struct script *script)
         if (says(script, 0, "start")) {
             sim_node_start(node);
         } else if (says(script, 0, "pause") || says(script, 0, "resume")) {
+            sim_node_resume(node);
             node->paused = says(script, 0, "pause");
             node->next_ns = 0;
         } else {

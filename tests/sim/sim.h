@@ -12,7 +12,7 @@
 #define SIM_MAX_COMMAND 1500
 #define SIM_MAX_FILLER 3000
 
-/* What a run is asked to be. Whatever is left at 0 is drawn from the seed. */
+/* What a run is asked to be. If `replicas` is 0, the seed chooses. */
 struct sim_options {
     uint64_t seed;
     ringstar_protocol protocol;
@@ -121,6 +121,7 @@ struct sim_node {
     uint64_t boot;
     bool paused;
     bool has_state;
+    uint64_t resumed_ns; /* from its last pause */
     uint64_t wake_ns;
     uint64_t next_ns; /* of anything that it has to do; 0 if that must be worked out again */
     uint64_t clock_offset_ns;
@@ -145,9 +146,9 @@ struct sim_request {
     struct sim *sim;
     struct sim_call call;
     uint32_t node;
-    uint64_t boot;
+    size_t size;
     uint64_t started_ns;
-    uint64_t deadline_ns;
+    uint64_t timeout_ns;
     uint64_t position; /* 0 until it has been applied somewhere */
     bool open;
     bool must_succeed;
@@ -270,6 +271,7 @@ void sim_node_pass(struct sim_node *node);
 uint64_t sim_node_next(struct sim_node *node);
 uint64_t sim_node_clock(const struct sim_node *node);
 void sim_node_poke(struct sim_node *node);
+void sim_node_resume(struct sim_node *node);
 
 /* clients.c */
 struct sim_request *sim_client_request(struct sim_node *node, bool is_read, struct sim_call call,
@@ -278,6 +280,7 @@ struct sim_request *sim_client_admin(struct sim_node *node, enum rs_admin_op op,
                                      uint64_t timeout_ns);
 void sim_client_end(struct sim_request *request, ringstar_code code, uint64_t observed,
                     const char *message);
+void sim_client_check_bytes(const struct sim_node *node, const ringstar_call *call);
 void sim_client_applied(struct sim_node *node, const struct sim_call *call, uint64_t position);
 void sim_clients_orphan(struct sim_node *node);
 void sim_clients_check_history(struct sim *sim);
@@ -288,10 +291,14 @@ void sim_checks_destroy(struct sim_checks *checks);
 void sim_check_node(struct sim_node *node);
 void sim_check_started(struct sim_node *node);
 void sim_check_sent(struct sim_node *node, uint32_t peer, const struct rs_header *message);
-void sim_check_durable(struct sim_node *node, const struct sim_acceptor *acceptors);
+
+/* paxos.c */
+void sim_note_durable(struct sim_node *node, const struct sim_acceptor *acceptors);
 void sim_acceptors_of(const struct sim_node *node, struct sim_acceptor *acceptors);
 
 /* liveness.c */
+/* The first replica that is an established leader of lane 0, or NULL. */
+struct sim_node *sim_leader(struct sim *sim);
 bool sim_survives(const struct sim *sim, uint32_t wiped);
 void sim_check_liveness(struct sim *sim);
 

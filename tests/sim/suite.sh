@@ -47,6 +47,10 @@ writes_a_history() {
         "$(dirname "$sim")/ringstar-check" "$scratch/history"
 }
 
+refuses_an_empty_history() {
+    ! "$(dirname "$sim")/ringstar-check" /dev/null
+}
+
 for scenario in "$here"/scenarios/*.txt; do
     check "$sim" --scenario "$scenario"
 done
@@ -80,6 +84,7 @@ check replays_identically --reads quorum-lease
 check replays_identically --protocol mencius
 check finds_stale_read_under_drift
 check writes_a_history
+check refuses_an_empty_history
 check "$sim" --elections --seeds 1..3
 
 echo "sim: $passed passed, $failed failed"

@@ -2,6 +2,7 @@
 #include "tests/sim/model/site.h"
 
 #include "bench/system.h"
+#include "core/base.h"
 
 #include <inttypes.h>
 #include <stdio.h>
@@ -15,16 +16,6 @@
 #define WINDOW_BYTES (8U << 20)
 #define LOG_BYTES (64U << 20)
 #define FAILURE_TIMEOUT_NS (10 * RINGSTAR_SECOND)
-
-static uint64_t earlier(uint64_t a, uint64_t b)
-{
-    return a < b ? a : b;
-}
-
-static uint64_t later(uint64_t a, uint64_t b)
-{
-    return a > b ? a : b;
-}
 
 /* ---- What the replica asks of its host ---- */
 
@@ -257,7 +248,7 @@ void site_pass(struct site *site, struct site *all, uint64_t time_ns)
     site->cpu_used_ns += (uint64_t)cost_ns;
     site->cpu_free_ns = time_ns + (uint64_t)cost_ns;
 
-    uint64_t start_ns = later(site->link_free_ns, site->cpu_free_ns);
+    uint64_t start_ns = rs_max(site->link_free_ns, site->cpu_free_ns);
     site->link_free_ns = start_ns;
     for (size_t i = 0; i < SITE_COUNT; i++) {
         site->link_free_ns =
@@ -270,8 +261,8 @@ uint64_t site_next_pass(const struct site *site, const struct site *all, uint64_
 {
     uint64_t work_ns = site->loaded && site->idle_clients > 0 ? 0 : site->step_due_ns;
     for (size_t i = 0; i < SITE_COUNT; i++) {
-        work_ns = earlier(work_ns, wire_next_arrival(&all[i].wires[site->id - 1]));
-        work_ns = earlier(work_ns, wire_next_departure(&site->wires[i]));
+        work_ns = rs_min(work_ns, wire_next_arrival(&all[i].wires[site->id - 1]));
+        work_ns = rs_min(work_ns, wire_next_departure(&site->wires[i]));
     }
-    return later(work_ns, later(site->cpu_free_ns, time_ns));
+    return rs_max(work_ns, rs_max(site->cpu_free_ns, time_ns));
 }
