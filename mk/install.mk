@@ -104,7 +104,7 @@ test-abi:
 		"The ABI has changed. If old programs still work, run: make abi-baseline"; exit 1; }
 
 test-install:
-	/usr/bin/python3 -m unittest discover -v -s tests/install
+	PYTHONPATH=tests/lockd /usr/bin/python3 -B -m unittest discover -v -s tests/install
 
 SOAK_SUITES += soak-fresh-debian
 soak-fresh-debian:

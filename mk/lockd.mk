@@ -51,7 +51,7 @@ test-lockd-faults: lockd-asan
 test-lockd-redis: lockd-asan $(B)/ringstar-check build/node/installed
 	+$(call side_by_side,asan,scripts clients differential)
 
-test-verbs-lockd: $(B)/ringstar
+test-verbs-lockd: $(B)/ringstar $(B)/ringstar-check
 	soft-roce/run -- env TRANSPORT=verbs $(call lockd_tests,locks scripts) \
 		-k redis_cli -k order_of_arrival -k never_early -k hot_key
 

@@ -53,14 +53,14 @@ class Job:
     def running(self) -> bool:
         return self.status() is None and self._lab.boot_of(self.host) == self._directory.parent
 
-    def wait(self, seconds: float = PATIENCE_SECONDS) -> int | None:
+    def wait(self) -> int | None:
         """Returns the exit status, or None if the guest lost power first."""
-        wait_until(lambda: not self.running(), f"a command on host {self.host} to end", seconds)
+        wait_until(lambda: not self.running(), f"a command on host {self.host} to end")
         return self.status()
 
-    def output(self, seconds: float = PATIENCE_SECONDS) -> str:
+    def output(self) -> str:
         """Waits for the command, which must succeed, and returns what it printed."""
-        status = self.wait(seconds)
+        status = self.wait()
         if status != 0:
             raise LabError(f"a command on host {self.host} ended with {status}: "
                            + self.stderr.read_text(errors="replace").strip())
@@ -117,9 +117,9 @@ class Lab:
         self._request("start", host, job.stdout.parent.name)
         return job
 
-    def run(self, host: int, command: Sequence[str], seconds: float = PATIENCE_SECONDS) -> str:
+    def run(self, host: int, command: Sequence[str]) -> str:
         """Runs a command that must succeed, and returns what it printed."""
-        return self.start(host, command).output(seconds)
+        return self.start(host, command).output()
 
     def power_off(self, host: int) -> None:
         """Cuts the power. The disk keeps what was synced."""

@@ -79,11 +79,11 @@ class Guest:
         command += ["-chardev", f"socket,id=monitor,fd={theirs.fileno()}",
                     "-mon", "chardev=monitor,mode=control"]
         with ours, theirs, open(boot / "console", "ab") as console:
+            ours.settimeout(PATIENCE_SECONDS)
+            self._monitor = ours.makefile("rw")
             self._qemu = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=console,
                                           stderr=console, bufsize=0, start_new_session=True,
                                           pass_fds=[theirs.fileno()])
-            ours.settimeout(PATIENCE_SECONDS)
-            self._monitor = ours.makefile("rw")
         self._link.symlink_to(boot.name)
 
     def power_off(self) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from . import LabError, tools
+from .client import address_of
 
 
 @contextmanager
@@ -16,7 +17,7 @@ def device() -> Iterator[str | None]:
         yield address
         return
     name = f"rxe{os.getpid()}"
-    address = "192.0.2.1"
+    address = address_of(1)
     try:
         yield address if _add_rxe(name, address) else None
     finally:

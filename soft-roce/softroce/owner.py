@@ -66,7 +66,7 @@ class Owner:
 
         variables = {name: os.environ[name] for name in os.environ.keys() - NOT_PASSED_ON}
         variables |= self.variables | {"TMPDIR": "/run/scratch", "RINGSTAR_LAB": "/run/lab"}
-        variables["PATH"] = os.environ.get("PATH", os.defpath) + ":/usr/sbin:/sbin"
+        variables["PATH"] = tools.search_path()
         if hardware.networked:
             variables["RINGSTAR_DISK"] = "/run/disk"
         environment = exports(variables) + f"cd {quote(os.getcwd())} || exit 125\n"

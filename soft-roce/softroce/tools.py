@@ -8,9 +8,13 @@ from pathlib import Path
 from . import LabError
 
 
+def search_path() -> str:
+    """Debian leaves the sbin directories out of a user's PATH."""
+    return os.environ.get("PATH", os.defpath) + ":/usr/sbin:/sbin"
+
+
 def find(name: str) -> str:
-    """Returns a program's path. Debian leaves the sbin directories out of a user's PATH."""
-    path = shutil.which(name, path=os.environ.get("PATH", os.defpath) + ":/usr/sbin:/sbin")
+    path = shutil.which(name, path=search_path())
     if path is None:
         raise LabError(f"{name} is not installed; run `scripts/setup soft-roce`")
     return path

@@ -4,12 +4,12 @@ import os
 import re
 import shlex
 import shutil
-import socket
 import subprocess
 import tempfile
-import time
 import unittest
 from pathlib import Path
+
+from harness import dev_port, until
 
 ROOT = Path(__file__).resolve().parents[2]
 WORK = Path()  # set up for the module
@@ -50,24 +50,6 @@ def setUpModule():
           dpkg-deb -x ringstar.deb package""")
 
 
-def free_ports(count):
-    """The first of some consecutive ports that nothing listens on."""
-    for _ in range(100):
-        sockets = [socket.socket() for _ in range(count)]
-        try:
-            sockets[0].bind(("127.0.0.1", 0))
-            first = sockets[0].getsockname()[1]
-            for offset in range(1, count):
-                sockets[offset].bind(("127.0.0.1", first + offset))
-            return first
-        except (OSError, OverflowError):
-            continue
-        finally:
-            for each in sockets:
-                each.close()
-    raise AssertionError("no free ports")
-
-
 class Usable:
     """What must hold of any installation. `prefix` is where it lies."""
 
@@ -100,17 +82,14 @@ class Usable:
         self.assertIn('"verified": true', self.sh("ringstar-bench latency --seconds 0.1 --json"))
 
     def test_dev_serves_a_lock(self):
-        port = free_ports(3)
+        port = self.enterContext(dev_port())
         dev = subprocess.Popen([self.prefix / "bin/ringstar", "dev", "--port", str(port)], cwd=WORK,
-                               stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+                               stdout=subprocess.DEVNULL)
         self.addCleanup(dev.wait, 60)
         self.addCleanup(dev.terminate)
-        deadline = time.monotonic() + 60
-        token = ""
-        while not token.isdigit() and time.monotonic() < deadline:
-            time.sleep(0.05)
-            token = sh(f"redis-cli -p {port} LOCK.ACQUIRE door me 600000 || true").strip()
-        self.assertEqual(sh(f"redis-cli -p {port} LOCK.CHECK door {shlex.quote(token)}"), "1\n")
+        acquire = f"redis-cli -p {port} LOCK.ACQUIRE door me 600000 || true"
+        token = until(lambda: re.fullmatch(r"(\d+)\n", sh(acquire)), "it grants a lock")[1]
+        self.assertEqual(sh(f"redis-cli -p {port} LOCK.CHECK door {token}"), "1\n")
 
 
 class FromThePackage(Usable, unittest.TestCase):

@@ -47,14 +47,19 @@ class Faults(unittest.TestCase):
         self.assertTrue(self.is_cut(1, 2))
         wait_until(lambda: self.echo_requests_seen(2) > before, "the request to arrive", 30)
 
+    def fastest_write_us(self, source, target):
+        """One way. None if a stall of the guest spoiled perftest's calibration of its clock."""
+        server = self.lab.start(target, ["ib_write_lat", "-F", "-n", "5"])
+        wait_until(lambda: "18515" in self.lab.run(target, ["ss", "-ltn"]), "the server to listen")
+        table = self.lab.run(source, ["ib_write_lat", "-F", "-n", "5", address_of(target)])
+        self.assertEqual(server.wait(), 0)
+        fastest = re.search(r"^ 2 +5 +([\d.]+)", table, re.M)
+        return fastest and float(fastest[1])
+
     def test_a_delay_holds_rdma_traffic(self):
         self.ctl("delay", 1, 2, 40)
-        server = self.lab.start(2, ["ib_write_lat", "-F", "-n", "5"])
-        wait_until(lambda: "18515" in self.lab.run(2, ["ss", "-ltn"]), "the server to listen")
-        table = self.lab.run(1, ["ib_write_lat", "-F", "-n", "5", address_of(2)])
-        self.assertEqual(server.wait(), 0)
-        fastest_one_way_us = float(re.search(r"^ 2 +5 +([\d.]+)", table, re.M)[1])
-        self.assertGreater(fastest_one_way_us, 30000)
+        tries = (self.fastest_write_us(1, 2) for _ in range(5))
+        self.assertGreater(next(filter(None, tries), 0), 30000)
 
     def test_loss_drops_some_packets_but_not_all(self):
         self.ctl("lose", 1, 2, 50, "--one-way")

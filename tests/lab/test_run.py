@@ -94,7 +94,7 @@ class Endings(unittest.TestCase):
 
     def test_sigterm_leaves_nothing_behind(self):
         lab = self.start()
-        wait_until(self.guests, "QEMU to start")
+        wait_until(lambda: self.guests() and any(self.temporary.glob("*/host1")), "QEMU to start")
         lab.terminate()
         self.assertEqual(lab.wait(), 143)
         self.assertEqual((self.guests(), list(self.temporary.iterdir())), ([], []))

@@ -1,4 +1,5 @@
-"""Starts clusters of `ringstar serve`, and talks to them with a client that hides nothing."""
+"""Starts clusters of `ringstar serve` for tests, and waits for them."""
+import contextlib
 import http.client
 import os
 import resource
@@ -10,95 +11,17 @@ import time
 import unittest
 from concurrent.futures import ThreadPoolExecutor
 
+from resp import PATIENCE, Client, Error
+
 RINGSTAR = os.path.abspath(os.environ.get("RINGSTAR", "build/ringstar"))
 PLAIN_RINGSTAR = os.path.abspath("build/ringstar")  # for tests of memory and scale
 TRANSPORT = os.environ.get("TRANSPORT", "shm")
 PEER_HOST = os.environ["RINGSTAR_ADDR"] if TRANSPORT == "verbs" else "127.0.0.1"
 SOAK = "SOAK" in os.environ
-PATIENCE = 60  # seconds that any one step may take on a loaded machine
 LONG = 600000  # a TTL or wait that no test outlasts
 
 _, MOST_FILES = resource.getrlimit(resource.RLIMIT_NOFILE)
 resource.setrlimit(resource.RLIMIT_NOFILE, (MOST_FILES, MOST_FILES))
-
-
-class Error(str):
-    """An error reply."""
-
-
-class Status(str):
-    """A status reply."""
-
-
-def encode(*words):
-    parts = [word if isinstance(word, bytes) else str(word).encode() for word in words]
-    return b"*%d\r\n" % len(parts) + b"".join(b"$%d\r\n%s\r\n" % (len(p), p) for p in parts)
-
-
-class Client:
-    def __init__(self, port, host="127.0.0.1", timeout=PATIENCE):
-        self.socket = socket.create_connection((host, port), timeout)
-        self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self.input = self.socket.makefile("rb")
-
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *_):
-        self.close()
-
-    def __call__(self, *words):
-        self.send(*words)
-        return self.read()
-
-    def close(self):
-        self.input.close()
-        self.socket.close()
-
-    def send(self, *words):
-        self.socket.sendall(encode(*words))
-
-    def pipeline(self, commands):
-        self.socket.sendall(b"".join(encode(*words) for words in commands))
-        return [self.read() for _ in commands]
-
-    def read_typed(self):
-        """The next reply as (type, content), with the same for the elements of an aggregate."""
-        line = self.input.readline()
-        if not line.endswith(b"\r\n"):
-            raise ConnectionError("the server closed the connection")
-        kind, text = chr(line[0]), line[1:-2]
-        if kind in "$=*~%" and text == b"-1":
-            return kind, None
-        if kind in "$=":
-            return kind, self.input.read(int(text) + 2)[:-2]
-        if kind in "*~%":
-            return kind, [self.read_typed() for _ in range(int(text) * (2 if kind == "%" else 1))]
-        return kind, text
-
-    def read(self):
-        return plain(self.read_typed())
-
-    def info(self):
-        lines = self("INFO").decode().splitlines()
-        pairs = (line.split(":", 1) for line in lines if ":" in line)
-        return {name.removeprefix("ringstar_"): int(value) if value.isdigit() else value
-                for name, value in pairs}
-
-    def lock_info(self, name):
-        reply = self("LOCK.INFO", name)
-        return {key.decode(): value for key, value in zip(reply[::2], reply[1::2])}
-
-
-def plain(typed):
-    kind, content = typed
-    if kind == "_" or content is None:
-        return None
-    if kind in "*~%":
-        return [plain(element) for element in content]
-    if kind in "+-":
-        return (Status if kind == "+" else Error)(content.decode(errors="replace"))
-    return int(content) if kind == ":" else content
 
 
 def until(condition, what):
@@ -124,13 +47,29 @@ def in_parallel(function, arguments):
 def reserve_port(port=0):
     """A bound socket that keeps others off a port, while a server may still listen on it."""
     holder = socket.socket()
-    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
     try:
         holder.bind(("127.0.0.1", port))
     except OSError:
         holder.close()
         raise
+    # Only now, or it could have bound a port that another test has reserved.
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
     return holder
+
+
+@contextlib.contextmanager
+def dev_port():
+    """A --port for `ringstar dev`, with the ports of its clients and peers reserved."""
+    with contextlib.ExitStack() as holders:
+        def reserve():
+            first = holders.enter_context(reserve_port()).getsockname()[1]
+            if first > 65000:
+                return None
+            for offset in 1, 2, 100, 101, 102:
+                holders.enter_context(reserve_port(first + offset))
+            return first
+
+        yield until(reserve, "the ports for three replicas are free")
 
 
 class Cluster:
@@ -171,13 +110,14 @@ class Cluster:
         with open(self.path(f"{replica}.log"), errors="replace") as log:
             return log.read()
 
-    def start(self, replica):
+    def start(self, replica, **changes):
         command = [self.program, "serve", "--id", str(replica), "--allow-unauthenticated",
                    "--peers", ",".join(f"{i}={self.peer_address(i)}" for i in self.ids),
                    "--http", f"127.0.0.1:{self.port(replica, 'http')}"]
         command += ["--data", self.path(str(replica))] if self.disk else ["--memory"]
         host = self.settings.get("listen", "127.0.0.1")
-        for name, value in {**self.settings, "listen": f"{host}:{self.port(replica)}"}.items():
+        settings = self.settings | changes | {"listen": f"{host}:{self.port(replica)}"}
+        for name, value in settings.items():
             command += ["--" + name.replace("_", "-"), str(value)]
         with open(self.path(f"{replica}.log"), "a") as log:
             self.processes[replica] = subprocess.Popen(command, stderr=log)
@@ -198,9 +138,9 @@ class Cluster:
         if status != (-number if number == signal.SIGKILL else 0):
             raise AssertionError(f"replica {replica} ended with {status}:\n{self.log(replica)}")
 
-    def client(self, replica, **options):
+    def client(self, replica):
         host = self.settings.get("listen", "127.0.0.1").strip("[]")
-        client = Client(self.port(replica), host, **options)
+        client = Client(self.port(replica), host)
         if "password_file" in self.settings:
             with open(self.settings["password_file"]) as file:
                 client("AUTH", file.read().strip())
@@ -230,9 +170,13 @@ class Cluster:
         return until(lambda: next((i for i in among if self.info(i)["role"] == "leader"), None),
                      "there is a leader")
 
-    def followers(self):
+    def roles(self):
+        """The leader and the others, as of one moment."""
         leader = self.leader()
-        return [replica for replica in self.processes if replica != leader]
+        return leader, [replica for replica in self.processes if replica != leader]
+
+    def followers(self):
+        return self.roles()[1]
 
     def close(self):
         """Stops every replica. A crash or a sanitizer's finding, leaks included, fails here."""
@@ -285,12 +229,12 @@ class Case(unittest.TestCase):
     def await_waiters(self, client, name, count):
         until(lambda: client.lock_info(name)["waiters"] == count, f"{count} wait for {name}")
 
-    def enqueue(self, replica, name, owner, *options, ttl=LONG, wait=LONG):
+    def enqueue(self, replica, name, owner, *options, ttl=LONG):
         """A new client that waits at the end of the lock's queue."""
         client = self.client(replica)
         with self.cluster.client(replica) as observer:
             before = observer.lock_info(name)["waiters"]
-            client.send("LOCK.ACQUIRE", name, owner, ttl, "WAIT", wait, *options)
+            client.send("LOCK.ACQUIRE", name, owner, ttl, "WAIT", LONG, *options)
             self.await_waiters(observer, name, before + 1)
         return client
 

@@ -7,7 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import redis
 
-from harness import LONG, SOAK, Case, Error, until
+from harness import LONG, SOAK, Case, until
+from resp import Error
 
 FAULTS = 40 if SOAK else 3
 SEED = int(os.environ.get("SEED", 1))

@@ -6,7 +6,8 @@ import threading
 
 import redis
 
-from harness import PATIENCE, Case
+from harness import Case
+from resp import PATIENCE
 
 COMPARE_AND_DELETE = """if redis.call("get", KEYS[1]) == ARGV[1] then
     return redis.call("del", KEYS[1])

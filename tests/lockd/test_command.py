@@ -6,7 +6,8 @@ import re
 import signal
 import subprocess
 
-from harness import LONG, PATIENCE, RINGSTAR, Case, Client, reserve_port, ringstar, until
+from harness import LONG, RINGSTAR, Case, dev_port, reserve_port, ringstar, until
+from resp import PATIENCE, Client
 
 
 def state_of(pid):
@@ -76,14 +77,8 @@ class Usage(Command):
             environment = {"RINGSTAR_SERVER": server, "RINGSTAR_PASSWORD_FILE": password}
             self.assertIn("healthy", ringstar("status", env=environment).stdout)
 
-    def reserve_three_ports(self):
-        first = self.enterContext(reserve_port()).getsockname()[1]
-        for port in first + 1, first + 2:
-            self.enterContext(reserve_port(port))
-        return first < 65000 and first
-
     def test_dev_runs_three_replicas_until_interrupted(self):
-        port = until(self.reserve_three_ports, "three ports in a row are free")
+        port = self.enterContext(dev_port())
         dev = self.spawn("dev", "--port", port, "--command-timeout", "30s")
         pids = [int(dev.stdout.readline().split()[-1]) for _ in range(3)]
         self.assertIn("Ready", dev.stdout.readline())
@@ -168,7 +163,7 @@ class Lock(Command):
 class Operation(Command):
     def test_lock_renews_through_a_failover_and_stops_without_a_majority(self):
         cluster = self.start(failure_timeout="700ms")
-        leader, others = cluster.leader(), cluster.followers()
+        leader, others = cluster.roles()
         holder = self.lock("job", "echo $RINGSTAR_TOKEN; exec sleep 600", "--ttl", "4s",
                            servers=[leader, *others])
         token = int(holder.stdout.readline())
@@ -177,14 +172,14 @@ class Operation(Command):
         until(lambda: client.lock_info("job")["ttl_ms"] < 3500, "some of the TTL is gone")
         until(lambda: client.lock_info("job")["ttl_ms"] > 3500, "it is renewed")
         self.assertEqual((client("LOCK.CHECK", "job", token), holder.poll()), (1, None))
-        self.assertEqual(cluster.http(others[0], "/health"), (200, "ok\n"))
+        until(lambda: cluster.http(others[0], "/health") == (200, "ok\n"), "it is healthy")
         cluster.stop(others[1])
         self.assertEqual(holder.wait(PATIENCE), 75)
         until(lambda: cluster.http(others[0], "/health")[0] == 503, "the health check fails")
 
     def test_lock_keeps_its_place_when_its_replica_stalls(self):
         cluster = self.start()
-        leader, home = cluster.leader(), cluster.followers()[0]
+        leader, (home, _) = cluster.roles()
         client = self.client(leader)
         client("LOCK.ACQUIRE", "job", "a", LONG)
         run = self.lock("job", "echo ran", "--ttl", "6s", servers=[home, leader])
@@ -198,13 +193,13 @@ class Operation(Command):
 
     def test_lock_survives_a_failover_late_in_a_long_wait(self):
         cluster = self.start()
-        leader, others = cluster.leader(), cluster.followers()
+        leader, others = cluster.roles()
         client = self.client(others[0])
         client("LOCK.ACQUIRE", "job", "a", LONG)
         run = self.lock("job", "echo ran", "--ttl", "4s", servers=[leader, *others])
         self.await_waiters(client, "job", 1)
         with self.assertRaises(subprocess.TimeoutExpired):
-            run.wait(11)  # longer than it bears with a service that cannot be used
+            run.wait(15)  # longer than it bears with a service that cannot be used
         cluster.stop(leader)
         until(lambda: client("LOCK.RELEASE", "job", "a") in (0, 1), "the lock is released")
         self.assertEqual((run.communicate(timeout=PATIENCE)[0], run.returncode), ("ran\n", 0))

@@ -5,7 +5,8 @@ import os
 import random
 import subprocess
 
-from harness import SOAK, Case, Client, reserve_port, until
+from harness import SOAK, Case, reserve_port, until
+from resp import Client
 
 SEEDS = range(int(os.environ.get("SEED", 1)), 101 if SOAK else 5)
 STEPS = 1000

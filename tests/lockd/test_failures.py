@@ -1,11 +1,12 @@
 """Single failures, each of a kind that has broken some lock service."""
+import itertools
 import shutil
 import signal
 import socket
 import struct
 import time
 
-from harness import LONG, Case, Error, ringstar, until
+from harness import LONG, Case, ringstar, until
 
 RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 
@@ -13,7 +14,7 @@ RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 class Failures(Case):
     def test_a_stalled_leader_does_not_revoke_a_renewed_lock(self):
         cluster = self.start(failure_timeout="700ms")
-        old, others = cluster.leader(), cluster.followers()
+        old, others = cluster.roles()
         stalled, client = self.client(old), self.client(others[0])
         token = stalled("LOCK.ACQUIRE", "job", "a", 4000)
         runs_out = time.monotonic() + 4
@@ -30,21 +31,26 @@ class Failures(Case):
     def test_repeated_elections_do_not_keep_an_abandoned_lock_alive(self):
         cluster = self.start()
         client = self.client()
-        client("LOCK.ACQUIRE", "job", "crashed", 1000)
-        first_term = client.info()["term"]
 
         def elect_and_look():
             client("RINGSTAR.TRANSFER", cluster.followers()[0])
             return client.info()["locks"] == 0  # INFO carries no expiry, as a command would
 
-        until(elect_and_look, "the lock expires")
-        self.assertGreater(client.info()["term"], first_term + 1)
+        def expires_amid_elections():
+            self.assertIsInstance(client("LOCK.ACQUIRE", "job", "crashed", 1000), int)
+            first_term = client.info()["term"]
+            until(elect_and_look, "the lock expires")
+            return client.info()["term"] > first_term + 1
+
+        until(expires_amid_elections, "two elections fit in a TTL")
 
     def test_a_wait_expires_though_its_replica_has_died(self):
         cluster = self.start()
         client, home = self.client(cluster.leader()), cluster.followers()[0]
         client("LOCK.ACQUIRE", "job", "a", LONG)
-        self.enqueue(home, "job", "b", wait=1500)
+        applied = client.info()["applied_index"]
+        self.client(home).send("LOCK.ACQUIRE", "job", "b", LONG, "WAIT", 1500)
+        until(lambda: client.info()["applied_index"] > applied, "it waits")
         cluster.stop(home)
         until(lambda: client.info()["waiters"] == 0, "the wait expires")
         client("LOCK.RELEASE", "job", "a")
@@ -52,13 +58,16 @@ class Failures(Case):
 
     def test_a_forwarded_reply_never_reaches_the_wrong_client(self):
         cluster = self.start(failure_timeout="20s")
-        leader, home = cluster.leader(), cluster.followers()[0]
+        leader, (home, _) = cluster.roles()
         observer = self.client(home)
         observer("SET", "secret", "for the first client")
         cluster.pause(leader)
         for _ in range(20):
             with cluster.client(home) as leaver:
+                commands = observer.info()["commands"]
                 leaver.send("SET", "secret", "x", "NX", "GET")
+                looks = itertools.count(1)  # each is a command too
+                until(lambda: observer.info()["commands"] > commands + next(looks), "it is read")
                 leaver.socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, RESET_ON_CLOSE)
         until(lambda: observer.info()["clients"] == 1, "their descriptors are free again")
         heirs = [self.client(home) for _ in range(20)]
@@ -70,7 +79,7 @@ class Failures(Case):
 
     def test_a_command_reported_as_refused_never_takes_effect(self):
         cluster = self.start(failure_timeout="700ms", command_timeout="200ms")
-        lonely, others = cluster.leader(), cluster.followers()
+        lonely, others = cluster.roles()
         client = self.client(lonely)
         for replica in others:
             cluster.pause(replica)
@@ -88,8 +97,8 @@ class Failures(Case):
         until(lambda: client("SET", "x", 1) == "OK", "service returns")
         for name, reply in enumerate(replies):
             if reply.startswith("TRYAGAIN"):
-                until(lambda: not isinstance(client("LOCK.INFO", name), Error), "reads work")
-                self.assertEqual(client.lock_info(name)["mode"], b"free")
+                self.assertEqual(until(lambda: client.lock_info(name), "reads work")["mode"],
+                                 b"free")
 
     def test_a_failed_watch_does_not_let_its_transaction_run(self):
         cluster = self.start(size=1)
@@ -120,7 +129,7 @@ class Failures(Case):
                 self.assertEqual(client.lock_info("job")["waiters"], 0)
 
     def test_recover_goes_on_from_one_survivor_with_higher_tokens(self):
-        cluster = self.start(disk=True, failure_timeout="700ms", command_timeout="1500ms")
+        cluster = self.start(disk=True, failure_timeout="700ms")
         client, survivor = self.client(cluster.leader()), cluster.followers()[0]
         recover = ("recover", "--server", cluster.servers([survivor]))
         self.assertIn("--accept-data-loss", ringstar(*recover).stderr)
@@ -134,7 +143,7 @@ class Failures(Case):
         for replica in lost:
             cluster.stop(replica)
             shutil.rmtree(cluster.path(str(replica)))
-        cluster.start(survivor)
+        cluster.start(survivor, command_timeout="200ms")  # a recovery first waits for that long
         until(lambda: cluster.info(survivor), "the survivor listens")
         result = ringstar(*recover, "--accept-data-loss")
         self.assertEqual(result.returncode, 0, result.stderr)

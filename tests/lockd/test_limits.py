@@ -2,7 +2,8 @@
 import re
 import socket
 
-from harness import LONG, Case, Client, encode, until
+from harness import LONG, Case, until
+from resp import Client, encode
 
 
 class Limits(Case):

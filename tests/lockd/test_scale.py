@@ -1,5 +1,6 @@
 """Many connections and many locks: what each takes, and that the cost grows linearly."""
-from harness import LONG, PLAIN_RINGSTAR, SOAK, Case, encode, until
+from harness import LONG, PLAIN_RINGSTAR, SOAK, Case, until
+from resp import encode
 
 LOCKS = 1000000 if SOAK else 200000
 CONNECTIONS = 10000
@@ -51,7 +52,8 @@ class Scale(Case):
 
     def test_locks_that_expire_together_are_all_dropped(self):
         cluster = self.start(program=PLAIN_RINGSTAR)
-        self.client(2).pipeline([("LOCK.ACQUIRE", n, "a", 500) for n in range(LOCKS // 10)])
+        acquires = [("LOCK.ACQUIRE", n, "a", 500) for n in range(LOCKS // 10)]
+        self.assertEqual(set(map(type, self.client(2).pipeline(acquires))), {int})
         until(lambda: not any(cluster.info(i)["state_bytes"] for i in cluster.ids), "all are gone")
 
     def test_connections(self):

@@ -2,6 +2,7 @@
 import hashlib
 import itertools
 import json
+import select
 import subprocess
 import threading
 import time
@@ -213,12 +214,13 @@ class Runaways(Case):
         self.assertEqual(client("EVAL", "return {string.len('ab'), rawget(_G, 'left')}", 0), [2])
 
     def test_a_script_that_no_hook_can_stop_holds_up_no_one(self):
-        cluster = self.start(failure_timeout="1500ms", script_timeout="3s")
+        cluster = self.start(script_timeout="7s")  # over two failure timeouts
         stuck, other = self.client(cluster.leader()), self.client(cluster.leader())
         terms = [cluster.info(replica)["term"] for replica in cluster.ids]
         stuck.send("EVAL", WRITE_FIRST + self.PATTERN, 0)
         until(lambda: other.info()["scripts"] == 1, "it runs")
         self.assertEqual(other("EVAL", "return redis.call('incr', 'n')", 0), 1)
+        self.assertEqual(select.select([stuck.socket], [], [], 0)[0], [])
         self.assertError(stuck.read(), "^ERR .*script-timeout")
         self.assertIsNone(other("GET", "victim"))
         self.assertEqual([cluster.info(replica)["term"] for replica in cluster.ids], terms)

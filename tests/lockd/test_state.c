@@ -272,6 +272,11 @@ static void timers_fire_in_order_whatever_is_moved_or_cancelled(void **unused)
             first_ms = at_ms[i] && at_ms[i] < first_ms ? at_ms[i] : first_ms;
         assert_int_equal(ld_timers_next_ms(&heap), first_ms);
         assert_null(ld_timers_due(&heap, first_ms - 1));
+        if (first_ms != LD_NEVER) {
+            const ld_timer *due = ld_timers_due(&heap, first_ms);
+            assert_non_null(due);
+            assert_int_equal(at_ms[due - timers], first_ms);
+        }
     }
     ld_timers_free(&heap);
 }
