@@ -10,7 +10,7 @@ cluster-programs: $(B)/test-replica $(B)/ringstar-check
 
 CLUSTER_RUN := /usr/bin/python3 -B tests/cluster/run.py
 CLUSTER_IN_GUEST := soft-roce/run --memory 3072 --timeout 3600 -- env RINGSTAR_TRANSPORT=verbs
-CLUSTER_CASES := replication crashes snapshots membership leases mencius links
+CLUSTER_CASES := mencius leases replication crashes snapshots membership links
 
 # One of each kind of fault.
 CLUSTER_SAMPLE := crashes:raft_star snapshots:keeps_the_snapshot membership:dead_member \

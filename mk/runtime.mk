@@ -34,14 +34,8 @@ TEST_SUITES += test-verbs-runtime
 test-verbs-runtime: $(B)/test_runtime
 	soft-roce/run -- env TMPDIR=/tmp $< an_installed_snapshot_survives_a_restart
 
-$(B)/soak_runtime: $(RUNTIME_HARNESS) $(call runtime_objects,soak)
-	$(LINK) -lcmocka $(LIB_LIBS)
-
-.PHONY: soak-runtime soak-verbs-runtime
-SOAK_SUITES += soak-runtime soak-verbs-runtime
-
-soak-runtime: $(B)/soak_runtime
-	$<
+.PHONY: soak-verbs-runtime
+SOAK_SUITES += soak-verbs-runtime
 
 soak-verbs-runtime: $(B)/test_runtime $(B)/test_allocations
 	soft-roce/run --timeout 1800 -- sh -c '$(B)/test_runtime threads && $(B)/test_allocations'

@@ -220,8 +220,11 @@ class Replica:
         return next(int(line.split()[1]) * 1024 for line in lines if line.startswith(field))
 
     def cpu_seconds(self) -> float:
-        threads = Path(f"/proc/{self.process.pid}/task").glob("*/schedstat")
-        return sum(int(path.read_text().split()[0]) for path in threads) / 1e9
+        total_ns = 0
+        for path in Path(f"/proc/{self.process.pid}/task").glob("*/schedstat"):
+            with suppress(FileNotFoundError, ProcessLookupError):
+                total_ns += int(path.read_text().split()[0])
+        return total_ns / 1e9
 
     def disk_bytes(self) -> int:
         total = 0
@@ -274,6 +277,12 @@ class Cluster:
         for replica in self.live:
             replica.await_voter()
             replica.eventually("swap", 0)
+
+    def await_links(self) -> None:
+        """A cluster serves before its followers have finished greeting each other."""
+        wait_for("every link", lambda: all(member.connected or member.id == replica.id
+                                           for replica in self.live
+                                           for member in replica.status().members))
 
     def newcomer(self) -> Replica:
         replica = Replica(self, len(self.replicas) + 1)

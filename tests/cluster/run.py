@@ -48,7 +48,7 @@ def main() -> int:
     with ThreadPoolExecutor(options.jobs) as pool:
         outcomes = list(pool.map(passes, [test for test in tests if test not in alone]))
     outcomes += map(passes, alone)
-    print(f"{sum(outcomes)} of {len(outcomes)} cluster tests passed on {TRANSPORT}")
+    print(f"{TRANSPORT}: {sum(outcomes)} passed, {outcomes.count(False)} failed")
     return 0 if all(outcomes) else 1
 
 

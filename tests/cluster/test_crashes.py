@@ -82,7 +82,7 @@ class LostState(ClusterTest):
     def refuses_service_until_forced(self, **settings):
         cluster = self.found(**settings)
         survivor, *blank = cluster.replicas
-        self.assertNotEqual(survivor.attempt("recover").code, Code.OK)
+        self.assertIn("has a leader", survivor.attempt("recover").message)
         last = survivor.eventually("swap", 1).written
         for replica in blank:
             replica.kill()
@@ -94,7 +94,7 @@ class LostState(ClusterTest):
             self.assertEqual(refusal.code, Code.UNAVAILABLE)
             self.assertIn("majority", refusal.message)
             self.assertNotEqual(replica.attempt("swap", 2, seconds=0.1).code, Code.OK)
-        self.assertNotEqual(blank[0].attempt("recover", seconds=1).code, Code.OK)
+        self.assertIn("holds no state", blank[0].attempt("recover").message)
 
         survivor.eventually("recover")
         cluster.await_service()

@@ -79,7 +79,7 @@ class Strangers(ClusterTest):
                         if word in line]
             stranger.start(**settings)
             wait_for(f"the leader to log a different {word}", complaints)
-            time.sleep(0.5)
+            time.sleep(0.1)  # several more tries
             leader.await_progress()
             self.assertEqual(stranger.status().bytes_received, 0)
             self.assertEqual(len(complaints()), 1, complaints())

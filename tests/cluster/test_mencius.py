@@ -73,12 +73,12 @@ class Mencius(ClusterTest):
         cluster = self.found_calm()
         before = [replica.status().bytes_sent for replica in cluster.live]
         cluster.burst(cluster.live, COUNT, size=4096)
+        cluster.verify()
         sent = [replica.status().bytes_sent - old for replica, old in zip(cluster.live, before)]
         ratio = max(sent) / (sum(sent) / len(sent))
         report(f"4 KiB commands at all replicas: the busiest sent {ratio:.3f} of the mean bytes")
         self.assertGreater(min(sent), 2 * COUNT * 4096)
         self.assertLessEqual(ratio, 1.2)
-        cluster.verify()
 
     def test_idle_lanes_add_no_entries_for_each_command(self):
         """One command at a time, so that no two share a skip; then slower than the heartbeat."""
@@ -96,16 +96,22 @@ class Mencius(ClusterTest):
         cluster = self.found_calm(durable=True, heartbeat="200ms")
         cluster.burst(cluster.live[:1], 100)
         cluster.verify()
+
+        def rate_without_a_write():
+            """None if the slowest replica was still storing the commands."""
+            start = time.monotonic()
+            before = [replica.status() for replica in cluster.live]
+            time.sleep(beats * heartbeat_s)
+            pairs = [(old, replica.status()) for old, replica in zip(before, cluster.live)]
+            elapsed_beats = (time.monotonic() - start) / heartbeat_s
+            if any((new.last_index, new.log_syncs) != (old.last_index, old.log_syncs)
+                   for old, new in pairs):
+                return None
+            most = max(new.messages_sent - old.messages_sent for old, new in pairs)
+            return most / 2 / (elapsed_beats + 1)
+
         time.sleep(2 * heartbeat_s)
-        start = time.monotonic()
-        before = [replica.status() for replica in cluster.live]
-        time.sleep(beats * heartbeat_s)
-        after = [replica.status() for replica in cluster.live]
-        elapsed_beats = (time.monotonic() - start) / heartbeat_s
-        rate = max(new.messages_sent - old.messages_sent
-                   for old, new in zip(before, after)) / 2 / (elapsed_beats + 1)
+        rate = wait_for("the logs to rest", rate_without_a_write)
         report(f"idle: {rate:.1f} messages to each peer in each heartbeat interval")
-        # Its lane's heartbeat, the answer to the peer's, and word that it is alive.
-        self.assertLessEqual(rate, 3)
-        for old, new in zip(before, after):
-            self.assertEqual((new.last_index, new.log_syncs), (old.last_index, old.log_syncs))
+        # Its lane's heartbeat and the answer to the peer's, and rarely a beacon or a skip.
+        self.assertLessEqual(rate, 2.5)

@@ -9,18 +9,29 @@ FIRST, SIZE = (1_000_000, 64) if SOAK and not EMULATED else (20_000, 1024)
 LAST = FIRST * (10 if SOAK else 4)
 
 
-class Resources(ClusterTest):
-    def test_an_idle_replica_uses_under_two_percent_of_a_core(self):
-        cluster = self.found(failure_timeout=None)
+class Idle(ClusterTest):
+    alone = True
+
+    def uses_under_two_percent(self, protocol, reads):
+        cluster = self.found(failure_timeout=None, protocol=protocol, reads=reads)
         start = time.monotonic()
         before = [replica.cpu_seconds() for replica in cluster.live]
-        time.sleep(20 if SOAK else 3)
+        time.sleep(10 if SOAK else 2)
         used = [replica.cpu_seconds() - old for replica, old in zip(cluster.live, before)]
         shares = [100 * seconds / (time.monotonic() - start) for seconds in used]
-        report("idle replicas use " + ", ".join(f"{share:.2f}%" for share in shares) + " of a core")
+        report(f"{protocol}, {reads}: idle replicas use "
+               + ", ".join(f"{share:.2f}%" for share in shares) + " of a core")
         self.assertGreater(min(shares), 0)
         self.assertLess(max(shares), 2)
+        cluster.close()
 
+    def test_a_replica_uses_under_two_percent_of_a_core(self):
+        for protocol in ("raft-star", "mencius") if SOAK else ("raft-star",):
+            for reads in ("index", "quorum-lease") if SOAK else ("index",):
+                self.uses_under_two_percent(protocol, reads)
+
+
+class Resources(ClusterTest):
     def run_commands(self, cluster, count):
         """Returns the most memory, and the most disk, that any replica was seen to use."""
         steps, memory, disk = 20, 0, 0

@@ -1,8 +1,9 @@
 """A replica that has fallen out of the log catches up by one snapshot, whatever goes wrong."""
 
 import signal
+import time
 
-from harness import EMULATED, KEYS, MIB, SOAK, ClusterTest, Code, report, wait_for
+from harness import EMULATED, KEYS, MIB, PATIENCE_S, SOAK, ClusterTest, Code, report, wait_for
 
 
 class Snapshots(ClusterTest):
@@ -40,8 +41,9 @@ class Snapshots(ClusterTest):
         cluster = self.found(durable=True, failure_timeout="3s")
         old_leader = cluster.leader()
         followers = cluster.others(old_leader)
-        for follower in followers:
-            follower.pause()
+        followers[0].pause()
+        old_leader.must("swap", 0)  # needs its own sync, so none is left in flight
+        followers[1].pause()
         syncs = old_leader.status().log_syncs
         orphan = old_leader.attempt("swap", KEYS, seconds=0.2)
         self.assertEqual(orphan.code, Code.UNKNOWN)
@@ -90,12 +92,13 @@ class Snapshots(ClusterTest):
 
         joiner.start(restore_ms_per_mib=max(1, 2000 // mebibytes))
         wait_for("the restore to begin", lambda: joiner.status().restores)
-        writes = 0
+        writes, deadline = 0, time.monotonic() + 10 * PATIENCE_S
         while True:
             for sender in senders:
                 sender.must("swap", 0)
             if joiner.status().snapshots_installed:
                 break
+            self.assertLess(time.monotonic(), deadline, "the install does not end")
             writes += len(senders)
         joiner.await_voter()
         summary = cluster.verify()

@@ -20,6 +20,7 @@ class Verbs(ClusterTest):
         count, command_bytes = 300, 1024
         cluster = self.found(size, failure_timeout="10s")
         leader = cluster.leader()
+        cluster.await_links()
         before = [replica.status() for replica in cluster.live]
         cluster.burst([leader], count, size=command_bytes)
         cluster.verify()

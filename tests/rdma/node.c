@@ -2,6 +2,7 @@
 #include "tests/rdma/node.h"
 
 #include "rdma/address.h"
+#include "rdma/system.h"
 #include "tests/rdma/traffic.h"
 
 #include <dirent.h>
@@ -31,25 +32,29 @@ uint64_t now_ns(void)
     return (uint64_t)now.tv_sec * RINGSTAR_SECOND + (uint64_t)now.tv_nsec;
 }
 
-static unsigned free_tcp_port(void)
+/* A socket that never listens keeps others off the port, and lets the node have it. */
+static unsigned reserve_tcp_port(struct node *node)
 {
     union rs_endpoint at = {.v4 = {.sin_family = AF_INET, .sin_addr = {htonl(INADDR_LOOPBACK)}}};
     socklen_t size = sizeof at.v4;
-    int fd = socket(AF_INET, SOCK_STREAM, 0);
+    int fd = socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0);
     assert_int_equal(bind(fd, &at.any, size), 0);
+    assert_int_equal(setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &(int){1}, sizeof(int)), 0);
     assert_int_equal(getsockname(fd, &at.any, &size), 0);
-    close(fd);
+    node->port_holder = fd;
     return ntohs(at.v4.sin_port);
 }
 
-static void choose_address(char *address)
+static void choose_address(struct node *node)
 {
     static unsigned serial;
+    char *address = node->address;
+    node->port_holder = -1;
     serial++;
     if (test_transport == RINGSTAR_TRANSPORT_SHM)
         snprintf(address, RINGSTAR_MAX_ADDRESS, "test-%d:%u", getpid(), serial);
     else if (test_transport == RINGSTAR_TRANSPORT_TCP)
-        snprintf(address, RINGSTAR_MAX_ADDRESS, "127.0.0.1:%u", free_tcp_port());
+        snprintf(address, RINGSTAR_MAX_ADDRESS, "127.0.0.1:%u", reserve_tcp_port(node));
     else
         snprintf(address, RINGSTAR_MAX_ADDRESS, "%s:%u", getenv("RINGSTAR_ADDR"), 7000 + serial);
 }
@@ -81,7 +86,7 @@ struct node *node_create(uint32_t id)
         abort();
     nodes[node_count++] = node;
     pthread_mutex_init(&node->log_lock, NULL);
-    choose_address(node->address);
+    choose_address(node);
     node->terms[0] = (struct rs_net_term){"cluster", "test"};
     node->terms[1] = (struct rs_net_term){"protocol", "raft-star"};
     node->options = (struct rs_net_options){.transport = test_transport,
@@ -306,6 +311,7 @@ int remove_nodes(void **state)
     while (node_count > 0) {
         struct node *node = nodes[--node_count];
         node_close(node);
+        rs_fd_close(&node->port_holder);
         pthread_mutex_destroy(&node->log_lock);
         free(node);
     }

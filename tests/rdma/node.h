@@ -17,6 +17,7 @@ struct node {
     struct rs_net_options options; /* may be changed until node_open() */
     struct rs_net_term terms[2];
     char address[RINGSTAR_MAX_ADDRESS];
+    int port_holder;
     char error[512];
     struct rs_net *net;
     bool frozen;       /* left out by run_nodes(), as if its process were stopped */

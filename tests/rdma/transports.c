@@ -92,7 +92,7 @@ static void connect_through(const char *host)
     struct node *one = node_open(node_create(1));
     struct node *two = node_create(2);
     set_host(two, host);
-    two->options.secret = NULL;
+    two->options.secret = NULL; /* it counts as loopback, which needs none */
     node_close(node_open(two));
     two->options.secret = SECRET;
     node_connect(one, node_open(two));

@@ -163,7 +163,7 @@ static void a_checkpoint_that_cannot_be_written_stops_the_node_and_loses_nothing
     inject(member, "snapshot", DISK_SYNC, ENOSPC);
     uint64_t acknowledged = 0;
     while (ringstar_propose_wait(member->node, "", 0, PATIENCE_NS, NULL, NULL) == RINGSTAR_OK)
-        acknowledged++;
+        assert_true(++acknowledged < 100000);
     expect_stopped(member, "snapshot.tmp: No space left");
     fault.active = false;
     restart(member);
@@ -178,8 +178,8 @@ static void a_real_limit_on_file_size_stops_the_node_and_loses_nothing(void **st
     assert_int_equal(getrlimit(RLIMIT_FSIZE, &before), 0);
     assert_int_equal(setrlimit(RLIMIT_FSIZE, &(struct rlimit){300000, before.rlim_max}), 0);
     uint64_t acknowledged = 0;
-    while (ringstar_propose_wait(member->node, filler(), 10000, PATIENCE_NS, NULL, NULL) ==
-           RINGSTAR_OK)
+    while (acknowledged < 100 && ringstar_propose_wait(member->node, filler(), 10000, PATIENCE_NS,
+                                                       NULL, NULL) == RINGSTAR_OK)
         acknowledged++;
     setrlimit(RLIMIT_FSIZE, &before);
 

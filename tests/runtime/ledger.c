@@ -4,7 +4,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-const struct rs_dir_identity ledger_identity = {.id = 2, .cluster = "ledger"};
+static const struct rs_dir_identity ledger_identity = {.id = 2, .cluster = "ledger"};
 
 static uint8_t expected[RINGSTAR_MAX_COMMAND];
 

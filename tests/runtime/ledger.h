@@ -5,8 +5,6 @@
 #include "runtime/store/store.h"
 #include "runtime/system.h"
 
-extern const struct rs_dir_identity ledger_identity;
-
 struct ledger {
     struct rs_store *store;
     struct rs_recovery recovery;

@@ -48,12 +48,26 @@ static void a_blocking_call_before_the_first_poll_leaves_the_descriptor_readable
     assert_true(is_readable(ringstar_fd(member->node), 0));
 }
 
-static void *propose_once(void *node)
+static void *look_once(void *node)
 {
     ringstar_status status = {.size = sizeof status};
-    bool fine = ringstar_get_status(node, &status) == RINGSTAR_OK && status.commands_applied == 1 &&
-                ringstar_propose(node, "", 0, PATIENCE_NS, NULL, NULL) == RINGSTAR_OK;
+    bool fine = ringstar_get_status(node, &status) == RINGSTAR_OK && status.commands_applied == 1;
     return fine ? node : NULL;
+}
+
+static void *propose_once(void *node)
+{
+    return ringstar_propose(node, "", 0, PATIENCE_NS, NULL, NULL) == RINGSTAR_OK ? node : NULL;
+}
+
+static void expect_a_wake_up(ringstar_node *node, void *(*call)(void *))
+{
+    poll_until_quiet(node);
+    pthread_t thread;
+    void *fine;
+    assert_int_equal(pthread_create(&thread, NULL, call, node), 0);
+    pthread_join(thread, &fine);
+    assert_true(fine && is_readable(ringstar_fd(node), 0));
 }
 
 static void any_request_makes_the_descriptor_readable(void **state)
@@ -62,12 +76,8 @@ static void any_request_makes_the_descriptor_readable(void **state)
     ringstar_node *node = member->node;
     member_commit(member, 0);
 
-    poll_until_quiet(node);
-    pthread_t thread;
-    void *fine;
-    assert_int_equal(pthread_create(&thread, NULL, propose_once, node), 0);
-    pthread_join(thread, &fine);
-    assert_true(fine && is_readable(ringstar_fd(node), 0));
+    expect_a_wake_up(node, look_once);
+    expect_a_wake_up(node, propose_once);
 
     poll_until_quiet(node);
     assert_ok(ringstar_propose(node, "", 0, PATIENCE_NS, NULL, NULL));

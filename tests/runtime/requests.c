@@ -258,9 +258,10 @@ static void status_and_members_follow_the_cluster(void **state)
     assert_ok(ringstar_transfer(heir->node, heir->config.id, PATIENCE_NS, NULL, NULL));
     uint64_t count = member_commit(heir, 64);
     WAIT_UNTIL(member_status(heir).commands_applied == count);
+    WAIT_UNTIL(member_status(heir).connections >= 2);
     ringstar_status status = member_status(heir);
     assert_int_equal(status.role, RINGSTAR_ROLE_LEADER);
-    assert_true(status.members == 3 && status.connections >= 2 && status.bytes_sent > 64);
+    assert_true(status.members == 3 && status.bytes_sent > 64);
     assert_true(heir->tally.events[RINGSTAR_EVENT_LEADER] >= 2);
 
     ringstar_member member = {.size = sizeof member};

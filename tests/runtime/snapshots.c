@@ -8,6 +8,7 @@ struct scene {
     struct cluster *cluster;
     struct member *leader;
     struct member *laggard; /* closed, and too far behind for any log to help */
+    struct member *third;
 };
 
 static struct scene leave_one_behind(void **state, enum storage storage)
@@ -17,6 +18,7 @@ static struct scene leave_one_behind(void **state, enum storage storage)
         member->tally.ballast = BALLAST;
     scene.leader = cluster_start(scene.cluster);
     scene.laggard = cluster_follower(scene.cluster);
+    scene.third = &scene.cluster->at[6 - scene.leader->config.id - scene.laggard->config.id];
     member_close(scene.laggard);
     member_pour(scene.leader, 16, RINGSTAR_MAX_COMMAND - 64);
     return scene;
@@ -80,9 +82,7 @@ static void commands_commit_but_wait_for_a_snapshot_that_is_not_detached(void **
     WAIT_UNTIL(scene.leader->tally.held);
     uint64_t count = scene.leader->tally.count;
     assert_ok(ringstar_propose(scene.leader->node, "", 0, PATIENCE_NS, NULL, NULL));
-    struct member *third =
-        &scene.cluster->at[6 - scene.leader->config.id - scene.laggard->config.id];
-    WAIT_UNTIL(third->tally.count == count + 1);
+    WAIT_UNTIL(scene.third->tally.count == count + 1);
     assert_int_equal(scene.leader->tally.count, count);
     scene.leader->tally.hold = HOLD_NOTHING;
     expect_one_install(&scene);
@@ -94,7 +94,7 @@ static void an_installed_snapshot_survives_a_restart(void **state)
     assert_ok(member_open(scene.laggard));
     expect_one_install(&scene);
     /* With the third replica gone, a commit shows that the laggard has synced all that it has. */
-    member_close(&scene.cluster->at[6 - scene.leader->config.id - scene.laggard->config.id]);
+    member_close(scene.third);
     member_commit(scene.leader, 8);
     member_close(scene.laggard);
     assert_int_equal(summarize(scene.laggard->data_dir).files,
