@@ -12,7 +12,8 @@
 enum order {
     ORDER_JOIN,      /* wait until the cluster serves */
     ORDER_LEAD,      /* become the leader */
-    ORDER_SETTLE,    /* wait for this replica's lane and lease */
+    ORDER_SETTLE,    /* wait for this replica's links, lane and lease */
+    ORDER_FILL,      /* write records, so that reads have something to get wrong */
     ORDER_LOAD,      /* run the clients until STAGE_STOP */
     ORDER_PERSIST,   /* until STAGE_STOP, write one command at a time, each until acknowledged */
     ORDER_COUNT,     /* fill in the counters */
@@ -42,6 +43,7 @@ struct desk {
 
     _Alignas(128) _Atomic uint64_t completed; /* requests that succeeded; read at any time */
     struct ledger ledger;
+    bool unsettled;          /* ORDER_SETTLE gave up */
     uint64_t first_write_ns; /* when ORDER_PERSIST's first command was acknowledged */
     struct counters counters;
     struct summary summary;

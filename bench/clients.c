@@ -19,6 +19,10 @@
 /* An open loop spins for a send that is nearer than this, since a sleep may overshoot as much. */
 #define SPIN_AHEAD_NS (200 * RINGSTAR_US)
 
+/* Filling ends at whichever comes first. */
+#define FILL_WRITES 100
+#define FILL_NS (100 * RINGSTAR_MS)
+
 struct request {
     struct clients *clients;
     uint64_t stamp;
@@ -284,6 +288,19 @@ void clients_run(struct worker *worker)
     }
     while (idle_count(clients) < clients->plan.window) {
         let_node_work(worker, RINGSTAR_MS);
+    }
+    clients_destroy(clients);
+}
+
+void clients_fill(struct worker *worker)
+{
+    struct clients *clients = clients_create(worker);
+    struct request *request = &clients->requests[0];
+    uint64_t end_ns = now_ns() + FILL_NS;
+    for (uint32_t i = 0; i < FILL_WRITES && now_ns() < end_ns; i++) {
+        prepare(clients, request, 0);
+        call(clients, request);
+        worker->sequence++;
     }
     clients_destroy(clients);
 }

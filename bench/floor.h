@@ -1,6 +1,6 @@
 /* The floor: a bare round trip between two processes, with nothing of Ringstar in it. It is timed
- * as a commit is, with a clock read at either end, on the CPUs of the leader and its first
- * follower. */
+ * as a commit is, with a clock read at either end, on the CPUs of the measured replica and of one
+ * other. */
 #ifndef BENCH_FLOOR_H
 #define BENCH_FLOOR_H
 

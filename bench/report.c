@@ -41,6 +41,11 @@ static void json_count(const char *key, uint64_t value)
     printf(", \"%s\": %" PRIu64, key, value);
 }
 
+static void json_flag(const char *key, bool value)
+{
+    printf(", \"%s\": %s", key, value ? "true" : "false");
+}
+
 static void json_real(const char *key, double value)
 {
     printf(", \"%s\": %.3f", key, value);
@@ -82,7 +87,8 @@ static void json_close(const struct histogram *histogram, double ops_per_s, cons
     if (problem != NULL) {
         json_text("problem", problem);
     }
-    printf(", \"verified\": %s}\n", problem == NULL ? "true" : "false");
+    json_flag("verified", problem == NULL);
+    puts("}");
 }
 
 static void json_replica(uint32_t id, const struct replica_result *replica)
@@ -132,6 +138,7 @@ static void json_load(const struct options *options, const struct placement *pla
     putchar(']');
     json_real("busiest_over_mean_bytes", busiest_over_mean(options, result));
     json_count("failed", result->failed);
+    json_flag("settled", !result->unsettled);
     json_close(&result->all, result->ops_per_s, result->problem);
 }
 
@@ -167,7 +174,7 @@ static void print_load_heading(const struct options *options)
 
 void report_heading(const struct options *options, const struct placement *placement)
 {
-    if (options->json || options->command == FLOOR) {
+    if (options->json) {
         return;
     }
     printf("%s: %s, %" PRIu32 " replica%s over %s%s, %s\n%s\n", command_names[options->command],

@@ -31,6 +31,7 @@ struct load_result {
     struct histogram groups[GROUP_COUNT];
     struct replica_result replicas[MAX_REPLICAS];
     uint64_t failed;
+    bool unsettled;
     double floor_us[2];  /* the medians before and after, with --floor */
     const char *problem; /* NULL if it was verified */
 };

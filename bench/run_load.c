@@ -25,6 +25,21 @@ static uint64_t completed_by_timed_clients(const struct cluster *cluster)
     return sum;
 }
 
+/* A load that only reads could not fail its check on an empty state. Every load draws the same
+ * records in the same order, so these are among those that it reads. */
+static void fill_records(struct cluster *cluster, const struct load_result *result)
+{
+    const struct options *options = cluster->options;
+    cluster_set_stage(cluster, STAGE_WARM_UP);
+    for (uint32_t id = 1; id <= options->replicas; id++) {
+        if (options->read_percent == 100 && options_loads(options, id)) {
+            cluster_desk(cluster, id)->plan = (struct load_plan){.size = result->size, .window = 1};
+            cluster_order(cluster, id, ORDER_FILL);
+        }
+    }
+    cluster_await(cluster);
+}
+
 static void start_clients(struct cluster *cluster, const struct load_result *result)
 {
     const struct options *options = cluster->options;
@@ -91,6 +106,7 @@ static void add_counters(struct cluster *cluster, struct load_result *result, in
         replica->reads_by_lease += factor * status->reads_by_lease;
         replica->elections += factor * status->elections;
         replica->snapshots_installed += factor * status->snapshots_installed;
+        result->unsettled |= desk->unsettled;
         result->failed += factor * (desk->ledger.failed + desk->ledger.unknown);
     }
 }
@@ -125,6 +141,7 @@ static void measure(struct cluster *cluster, const struct placement *placement,
                     struct load_result *result)
 {
     const struct options *options = cluster->options;
+    fill_records(cluster, result);
     result->floor_us[0] = floor_median_us(options, placement);
     add_counters(cluster, result, -1);
     start_clients(cluster, result);

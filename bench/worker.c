@@ -68,10 +68,24 @@ static void insist(struct worker *worker, ringstar_code (*attempt)(struct worker
     }
 }
 
+static bool reaches_all(const struct worker *worker)
+{
+    ringstar_member member = {.size = sizeof member};
+    for (uint32_t nth = 0; ringstar_get_member(worker->node, nth, &member) == RINGSTAR_OK; nth++) {
+        if (!member.connected && member.id != worker->config.id) {
+            return false;
+        }
+    }
+    return true;
+}
+
 static bool is_settled(const struct worker *worker)
 {
     const ringstar_config *config = &worker->config;
     ringstar_status status = status_of(worker);
+    if (!reaches_all(worker)) {
+        return false;
+    }
     bool may_hold = config->lease_holders == 0 || (config->lease_holders >> config->id & 1) != 0;
     if (config->reads == RINGSTAR_READS_QUORUM_LEASE && may_hold && !status.holds_lease) {
         return false;
@@ -88,8 +102,10 @@ static void settle(struct worker *worker)
     uint64_t deadline_ns = now_ns() + SETTLE_TIMEOUT_NS;
     while (!is_settled(worker)) {
         if (now_ns() > deadline_ns) {
-            fprintf(stderr, "replica %" PRIu32 " starts without its leader, lane or lease\n",
+            fprintf(stderr,
+                    "replica %" PRIu32 " starts without a link, or its leader, lane or lease\n",
                     worker->config.id);
+            worker->desk->unsettled = true;
             return;
         }
         worker_pump(worker, RINGSTAR_MS);
@@ -107,6 +123,9 @@ static void obey(struct worker *worker, enum order order)
         break;
     case ORDER_SETTLE:
         settle(worker);
+        break;
+    case ORDER_FILL:
+        clients_fill(worker);
         break;
     case ORDER_LOAD:
         clients_run(worker);

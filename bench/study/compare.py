@@ -212,10 +212,13 @@ def main() -> int:
     Path("build/compare.json").write_text(json.dumps(turns))
     parts = tables(turns, arguments.seconds)
     print("\n\n".join(parts.values()))
+    if failures:
+        for failure in failures:
+            progress(f"compare: {failure}")
+        progress("compare: the page is left as it was")
+        return 1
     page.rewrite(arguments.docs, parts)
-    for failure in failures:
-        progress(f"compare: {failure}")
-    return 1 if failures else 0
+    return 0
 
 
 if __name__ == "__main__":

@@ -41,7 +41,12 @@ def results_of(command: Sequence[str]) -> list[Result]:
 
 def bench(line: str, *more: str) -> list[Result]:
     """ringstar-bench exits with 0 only if every run was verified."""
-    return results_of(["build/ringstar-bench", *line.split(), *more, "--json"])
+    runs = results_of(["build/ringstar-bench", *line.split(), *more, "--json"])
+    for run in runs:
+        elections = sum(replica["elections"] for replica in run.get("by_replica", []))
+        if elections or run.get("failed") or not run.get("settled", True):
+            raise Failure(f"`{line}` had an election, a failed request or an unsettled start")
+    return runs
 
 
 def beside_rdma_device(command: Sequence[str], native: bool = False) -> list[str]:

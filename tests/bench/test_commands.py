@@ -69,7 +69,7 @@ class Runs(BenchCase):
         self.assertTrue(0 < result["acknowledged_after"] < result["acknowledged"])
 
     def test_a_lost_command_is_not_verified(self):
-        for command in ("latency", "failover --rounds 1"):
+        for command in ("latency", "reads", "failover --rounds 1"):
             done = run(f"{command} --inject-loss --json --seconds 0.05")
             self.assertEqual(done.returncode, 1)
             self.assertIs(json.loads(done.stdout)["verified"], False)

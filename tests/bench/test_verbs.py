@@ -9,7 +9,7 @@ class Verbs(BenchCase):
     seconds = 0.4
 
     def measure(self, line):
-        result = self.result(f"{line} --transport verbs")
+        result = self.result(f"{line} --transport verbs --set failure-timeout=10s")
         print(f"\nmeasured: Soft-RoCE, {line}: {result['ops_per_s']:,.0f} ops/s, "
               f"p50 {result['p50_us']:,.0f} us, p99 {result['p99_us']:,.0f} us", flush=True)
         return result
