@@ -67,7 +67,8 @@ static void heed_news(ringstar_node *node)
 
 bool rs_poll_pass(ringstar_node *node)
 {
-    if (node->armed)
+    bool slept = node->armed;
+    if (slept)
         disarm(node);
     node->place = RS_IN_PASS;
     bool news = rs_bell_take_news(&node->bell);
@@ -78,7 +79,10 @@ bool rs_poll_pass(ringstar_node *node)
         rs_status_refresh(node);
     node->place = RS_OUTSIDE;
     if (worked && node->idle_since_ns != 0) {
-        rs_spin_note_wait(&node->spin, node->now_ns - node->idle_since_ns);
+        uint64_t idle_ns = node->now_ns - node->idle_since_ns;
+        if (slept && idle_ns / RS_LULL_SPINS >= node->setup.config.spin_ns)
+            rs_spin_note_lull(&node->spin);
+        rs_spin_note_wait(&node->spin, idle_ns);
         node->idle_since_ns = 0;
     }
     return worked;
@@ -146,7 +150,8 @@ static uint64_t poll_once(ringstar_node *node)
         return arm(node);
     if (idle_ns < rs_spin_ns(&node->spin))
         return 0;
-    if (node->now_ns < node->crowded_until_ns)
+    bool expects_work = rs_spin_is_steady(&node->spin) || rs_replica_is_busy(node->replica);
+    if (!expects_work || node->now_ns < node->crowded_until_ns)
         return arm(node);
     yield(node);
     return 0;

@@ -3,7 +3,10 @@
  * A peer's answer takes a few writes to come, and a yield to another poller costs far more. What a
  * write costs differs a hundredfold between links and machines, so it is measured. Where answers do
  * not come in that time, the thread that owes them may need this very core, so the long spin is
- * then tried only now and then. */
+ * then tried only now and then.
+ *
+ * Polling on for the configured time pays only while work keeps coming. After each heartbeat and
+ * lease renewal of an idle cluster it would be most of what the replica costs. */
 #ifndef RS_RUNTIME_SPIN_H
 #define RS_RUNTIME_SPIN_H
 
@@ -11,12 +14,15 @@
 
 #define RS_WRITES_WORTH_SPINNING 8
 #define RS_MAX_SHORT_SPINS 256
+#define RS_LULL_SPINS 8    /* a sleep of this many configured spins is a lull */
+#define RS_STEADY_BOUTS 16 /* more work between two lulls than heartbeats bring */
 
 /* Starts zeroed. */
 struct rs_spin {
     uint64_t cheapest_write_ns;
     uint32_t short_spins_left;
     uint32_t short_spins; /* after the last long one that was in vain */
+    uint32_t bouts;       /* of work since the last lull, up to RS_STEADY_BOUTS */
 };
 
 static inline uint64_t rs_spin_ns(const struct rs_spin *spin)
@@ -32,9 +38,20 @@ static inline void rs_spin_note_write(struct rs_spin *spin, uint64_t took_ns)
         spin->cheapest_write_ns = took_ns;
 }
 
+static inline bool rs_spin_is_steady(const struct rs_spin *spin)
+{
+    return spin->bouts == RS_STEADY_BOUTS;
+}
+
+static inline void rs_spin_note_lull(struct rs_spin *spin)
+{
+    spin->bouts = 0;
+}
+
 /* Work came after this long without any. */
 static inline void rs_spin_note_wait(struct rs_spin *spin, uint64_t idle_ns)
 {
+    spin->bouts += !rs_spin_is_steady(spin);
     if (spin->short_spins_left > 0) {
         spin->short_spins_left--;
     } else if (idle_ns <= rs_spin_ns(spin)) {

@@ -117,4 +117,7 @@ const char *rs_replica_load(struct rs_replica *replica, const void *record, size
 void rs_replica_status(const struct rs_replica *replica, ringstar_status *status);
 bool rs_replica_member(const struct rs_replica *replica, uint32_t nth, ringstar_member *member);
 
+/* Whether a request waits here, or an entry is yet to be applied. */
+bool rs_replica_is_busy(const struct rs_replica *replica);
+
 #endif

@@ -5,6 +5,15 @@
 
 #include "runtime/replica/state.h"
 
+bool rs_replica_is_busy(const struct rs_replica *replica)
+{
+    bool busy = !rs_log_is_empty(&replica->proposals.queue) || replica->reads.count != 0;
+    for (uint32_t i = 0; i < replica->group.count; i++) {
+        busy |= replica->group.lanes[i].applied.index != replica->group.lanes[i].log.last;
+    }
+    return busy;
+}
+
 uint64_t rs_status_commit(const struct rs_replica *replica)
 {
     uint64_t commit = 0;

@@ -1,4 +1,5 @@
 /* The polling thread: the caller's or the node's own, its sleep, its CPU and its signals. */
+#include "runtime/node.h"
 #include "tests/runtime/harness.h"
 #include "tests/runtime/suites.h"
 
@@ -166,6 +167,26 @@ static void an_idle_node_lets_its_caller_sleep(void **state)
     WAIT_UNTIL(ringstar_poll(member->node) > member->config.heartbeat_ns / 2);
 }
 
+static void a_long_spin_is_spent_only_on_steady_work(void **state)
+{
+    struct member *member = plan_single(state, IN_MEMORY);
+    member->config.caller_polls = true;
+    member->config.spin_ns = 3600 * RINGSTAR_SECOND;
+    assert_ok(member_open(member));
+    member_commit(member, 0);
+    const struct rs_spin *spin = &member->node->spin;
+    /* It must not sleep only because a yield once lost it the core. */
+    member->node->crowded_until_ns = 0;
+    WAIT_UNTIL(ringstar_poll(member->node) > 0);
+    assert_int_equal(member->node->crowded_until_ns, 0);
+
+    for (int bout = 0; bout < RS_STEADY_BOUTS; bout++) {
+        member_commit(member, 0);
+        WAIT_UNTIL(ringstar_poll(member->node) > 0 || member->node->idle_since_ns != 0);
+    }
+    assert_true(rs_spin_is_steady(spin));
+}
+
 /* Replies with a struct placement. */
 static void describe_thread(void *state, ringstar_call *call)
 {
@@ -270,6 +291,7 @@ int test_polling(void)
         CLUSTER_TEST(no_wake_up_is_lost),
         CLUSTER_TEST(a_lease_read_on_the_polling_thread_is_never_stale),
         CLUSTER_TEST(an_idle_node_lets_its_caller_sleep),
+        CLUSTER_TEST(a_long_spin_is_spent_only_on_steady_work),
         CLUSTER_TEST(polling_threads_are_pinned_apart_and_take_no_signals),
         CLUSTER_TEST(a_node_runs_where_affinity_and_numa_calls_are_forbidden),
     };
