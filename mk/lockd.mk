@@ -39,7 +39,7 @@ lockd-asan:
 
 test-lockd: lockd-asan $(B)/ringstar
 	build/asan/test-lockd-state
-	+$(call side_by_side,asan,command locks limits config)
+	+$(call side_by_side,asan,operation command locks limits config)
 	RINGSTAR=build/asan/ringstar $(call lockd_tests,scale)
 
 # A snapshot is the only time that a second thread touches the store.

@@ -49,7 +49,7 @@ def solve(equations: list[list[float]], request_ns: float) -> Costs:
 def measure(seconds: float) -> Costs:
     common = f"--transport tcp --replicas 5 --set spin=1ns --seconds {seconds}"
     reads = bench(f"reads --reads quorum-lease --window 256 {common}")[0]["by_replica"]
-    reader = max(reads, key=lambda replica: replica["requests"])
+    reader = max(reads, key=lambda replica: int(replica["requests"]))
     equations = [equation(replica) for load in LOADS
                  for replica in bench(f"throughput {common} {load}")[0]["by_replica"]]
     return solve(equations, reader["cpu_ns"] / reader["requests"])

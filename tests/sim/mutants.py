@@ -38,13 +38,17 @@ def plant(source, old, new):
     return mutated
 
 
-def simulate(scratch, flags):
-    """Returns why the simulator failed, or None."""
+def build(scratch):
     subprocess.run(["make", "-j2", "-C", scratch, "VARIANT=", "build/ringstar-sim"], check=True,
                    stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    return scratch / "build/ringstar-sim"
+
+
+def simulate(simulator, flags, seeds):
+    """Returns why the simulator failed, or None."""
     if "--scenario" not in flags:
-        flags = ["--seeds", SEEDS] + flags
-    run = subprocess.run([scratch / "build/ringstar-sim"] + flags, cwd=HERE / "scenarios",
+        flags = ["--seeds", seeds] + flags
+    run = subprocess.run([simulator] + flags, cwd=HERE / "scenarios",
                          stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, timeout=900)
     if run.returncode not in (0, 1) or "cannot open" in run.stdout:
         sys.exit(f"mutants: the simulator did not run:\n{run.stdout}")
@@ -52,6 +56,16 @@ def simulate(scratch, flags):
     if run.returncode == 0:
         return None
     return lines[-1].split(" failed")[0] + ": " + re.sub(r"^FAILED at .*? ms +", "", lines[0])
+
+
+def catch(mutated, sound, flags):
+    """Returns how the mutant was caught, or None. Without it the same run must pass."""
+    failure = simulate(mutated, flags, SEEDS)
+    if failure:
+        seed = re.match(r"seed (\d+)", failure)
+        if blame := simulate(sound, flags, seed[1] if seed else SEEDS):
+            sys.exit(f"mutants: this fails with no bug planted: {blame}")
+    return failure
 
 
 def main():
@@ -64,12 +78,13 @@ def main():
         for name in COPIED:
             copy = shutil.copytree if (ROOT / name).is_dir() else shutil.copy
             copy(ROOT / name, scratch / name)
+        sound = shutil.copy(build(scratch), scratch / "sound-sim")
         for name, path, edits, flags in mutants:
             source = mutated = (ROOT / path).read_text()
             for old, new in edits:
                 mutated = plant(mutated, old, new)
             (scratch / path).write_text(mutated)
-            failure = simulate(scratch, flags)
+            failure = catch(build(scratch), sound, flags)
             (scratch / path).write_text(source)
             print(f"{name:32}{failure or 'SURVIVED'}"[:180], flush=True)
             survivors += failure is None

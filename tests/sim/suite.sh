@@ -73,7 +73,7 @@ for replicas in 3 5; do
     seeds "$mencius,read-by-log" --protocol mencius --replicas "$replicas" --reads log
 done
 
-# Seeds in which replicas once waited for each other's snapshots for ever.
+# Seeds in which replicas need each other's snapshots.
 check "$sim" --protocol mencius --seeds 9658 --replicas 3 --reads quorum-lease
 check "$sim" --protocol mencius --seeds 7560 --replicas 3 --reads log
 check "$sim" --protocol mencius --seeds 11796 --replicas 5 --reads quorum-lease
