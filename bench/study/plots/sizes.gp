@@ -2,7 +2,7 @@
 eval picture("sizes", 760, 440)
 set title "Commit latency, three replicas, one command at a time (solid: median; dashed: p99)"
 set logscale xy
-set format y "%.0f"
+set format y "%g"
 set xtics ("8 B" 8, "64 B" 64, "256 B" 256, "1 KiB" 1024, "4 KiB" 4096, "16 KiB" 16384, "64 KiB" 65536, "256 KiB" 262144, "1 MiB" 1048576)
 set xrange [6:1400000]
 set xlabel "command"
