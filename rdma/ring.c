@@ -8,11 +8,18 @@
 
 enum { NOTE_WORDS = RS_RING_NOTE_BYTES / 8 - 1, PREFETCH_BYTES = 2048 };
 
+/* The most that XXH3 hashes without vector instructions. Those gain about 3% on a real CPU, and
+ * under emulation cost a fifth of the throughput. XXH64 would not do: it has collisions that hold
+ * for every seed, with which a client could make the bytes of an earlier lap pass for its own. */
+enum { PIECE_BYTES = 240 };
+
 /* The label goes into the seed, so the one copy of it that the reader uses is the one verified. */
-static uint64_t frame_checksum(const struct rs_ring *ring, uint64_t label, const void *payload,
+static uint64_t frame_checksum(const struct rs_ring *ring, uint64_t label, const uint8_t *payload,
                                size_t size)
 {
     uint64_t seed = ((ring->nonce + ring->position) * UINT64_C(0x9e3779b97f4a7c15)) ^ label;
+    for (; size > PIECE_BYTES; size -= PIECE_BYTES, payload += PIECE_BYTES)
+        seed = XXH3_64bits_withSeed(payload, PIECE_BYTES, seed);
     return XXH3_64bits_withSeed(payload, size, seed);
 }
 

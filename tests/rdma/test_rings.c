@@ -78,6 +78,45 @@ static void frames_of_every_size_cross_the_end_of_the_ring(void **state)
     assert_true(crossings > 30);
 }
 
+/* Puts a frame on the second line of a ring of its own, and returns the reader's end. */
+static struct rs_ring ring_with_frame(size_t size)
+{
+    static uint64_t region[(RS_RING_FRAMES + RS_RING_MIN_BYTES) / 8];
+    uint8_t payload[RS_RING_MIN_BYTES / 4];
+    for (size_t i = 0; i < size; i++)
+        payload[i] = (uint8_t)(i % 251);
+    struct rs_ring in = {(uint8_t *)region, RS_RING_MIN_BYTES, NONCE, RS_RING_LINE};
+    struct rs_ring out = in;
+    rs_ring_put(&out, payload, size, 7);
+    return in;
+}
+
+/* The words were worked out from docs/rings.md. Other releases read what this one writes. */
+static void a_frame_has_the_documented_header(void **state)
+{
+    (void)state;
+    struct rs_ring in = ring_with_frame(600);
+    assert_int_equal(rs_ring_load(&in, rs_ring_offset(&in)), UINT64_C(0x9018c35ddf48ab16));
+    assert_int_equal(rs_ring_load(&in, rs_ring_offset(&in) + 8), UINT64_C(0x00000007004beed5));
+}
+
+static void the_checksum_covers_every_byte_of_a_frame(void **state)
+{
+    (void)state;
+    for (size_t size = 8; size <= rs_ring_max_frame(RS_RING_MIN_BYTES) - RS_RING_HEADER;
+         size += 8) {
+        struct rs_ring in = ring_with_frame(size);
+        uint8_t *bytes = in.region + rs_ring_offset(&in);
+        struct rs_frame frame;
+        for (size_t i = 0; i < RS_RING_HEADER + size; i++) {
+            bytes[i] ^= 1;
+            assert_false(rs_ring_peek(&in, &frame));
+            bytes[i] ^= 1;
+        }
+        assert_true(rs_ring_peek(&in, &frame));
+    }
+}
+
 static void an_earlier_lap_is_not_read_again(void **state)
 {
     (void)state;
@@ -337,6 +376,8 @@ int main(void)
     const struct CMUnitTest tests[] = {
         WIRE_TEST(bytes_may_land_in_any_order_on_every_lap),
         WIRE_TEST(frames_of_every_size_cross_the_end_of_the_ring),
+        cmocka_unit_test(a_frame_has_the_documented_header),
+        cmocka_unit_test(the_checksum_covers_every_byte_of_a_frame),
         WIRE_TEST(an_earlier_lap_is_not_read_again),
         WIRE_TEST(a_full_ring_holds_the_writer_until_credit_comes),
         WIRE_TEST(a_message_of_1_mib_passes_through_a_ring_of_4_kib),
