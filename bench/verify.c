@@ -36,6 +36,10 @@ const char *verify_exact(const struct summary *summaries, size_t summary_count,
     if (problem != NULL) {
         return problem;
     }
+    if (summaries[0].applied > total.acknowledged && total.unknown > 0) {
+        return "some commands ended as unknown, as they do at a replica that falls so far behind "
+               "that it needs a snapshot; lower --window or raise --set log-bytes=";
+    }
     if (summaries[0].applied != total.acknowledged) {
         return "the number of commands applied is not the number acknowledged";
     }

@@ -87,6 +87,9 @@ static void a_fault_that_all_replicas_share_is_noticed(void **state)
     assert_mentions(exact(AFTER(a), AFTER(a), ledger), "number of commands");
     assert_mentions(exact(AFTER(a, b, b), AFTER(a, b, b), ledger), "number of commands");
     assert_mentions(exact(AFTER(a, a), AFTER(a, a), ledger), "not those acknowledged");
+    ledger.unknown = 1;
+    assert_mentions(exact(AFTER(a, b, b), AFTER(a, b, b), ledger), "ended as unknown");
+    assert_mentions(exact(AFTER(a), AFTER(a), ledger), "number of commands");
     ledger.stale = 1;
     assert_mentions(exact(AFTER(a, b), AFTER(a, b), ledger), "missed a write");
 }
