@@ -242,13 +242,28 @@ uint64_t rs_leader_confirmed_probe(const struct rs_lane *lane)
 
 /* ---- Transfer ---- */
 
+static bool is_far_behind(const struct rs_lane *lane, const struct rs_progress *progress)
+{
+    return progress->match + lane->context->settings.window_entries < lane->commit;
+}
+
 bool rs_leader_is_caught_up(const struct rs_lane *lane, uint32_t id)
 {
     const struct rs_leader *leader = &lane->leader;
     const struct rs_progress *progress = &leader->progress[id];
     return rs_has(rs_lane_audience(lane) & leader->heard & ~leader->restoring, id) &&
            progress->match >= rs_max(leader->opening, lane->membership_index) &&
-           progress->match + lane->context->settings.window_entries >= lane->commit;
+           !is_far_behind(lane, progress);
+}
+
+bool rs_leader_has_straggler(const struct rs_lane *lane)
+{
+    for (uint64_t rest = rs_lane_audience(lane); rest != 0;) {
+        if (is_far_behind(lane, &lane->leader.progress[rs_pop(&rest)])) {
+            return true;
+        }
+    }
+    return false;
 }
 
 uint32_t rs_leader_best_successor(const struct rs_lane *lane, uint64_t candidates)

@@ -37,6 +37,9 @@ uint32_t rs_leader_best_successor(const struct rs_lane *lane, uint64_t candidate
 /* Whether a follower is connected, has its state, and has had less than a window left to take. */
 bool rs_leader_is_caught_up(const struct rs_lane *lane, uint32_t id);
 
+/* Whether a connected follower has more than a window of committed entries left to take. */
+bool rs_leader_has_straggler(const struct rs_lane *lane);
+
 /* How far a member counts as having the log: not at all, unless it is a trusted voter. */
 uint64_t rs_leader_match(const struct rs_lane *lane, uint32_t id);
 

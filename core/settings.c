@@ -37,6 +37,7 @@ void rs_settings_from_config(struct rs_settings *settings, const ringstar_config
         .window_entries = 4096,
         .window_bytes = 2 * MIB,
         .chunk_bytes = 64 * KIB,
+        .step_calls = 128,
         .log_bytes = or_default(config->log_bytes, 32 * MIB),
         .queue_requests = or_default(config->queue_requests, 16384),
         .queue_bytes = or_default(config->queue_bytes, 16 * MIB),

@@ -26,6 +26,7 @@ struct rs_settings {
     size_t window_entries; /* a leader takes no proposal with this many entries uncommitted */
     size_t window_bytes;   /* ... or this many bytes */
     size_t chunk_bytes;    /* bulk data goes in messages of this size, while the backlog is less */
+    size_t step_calls;     /* fewer calls on the state machine are not worth a step of their own */
     size_t log_bytes;      /* shared among the lanes, each of which gets a least share */
     size_t queue_requests;
     size_t queue_bytes;

@@ -1,4 +1,5 @@
 /* Turns committed entries into calls on the state machine, each request once. */
+#include "core/leader.h"
 #include "core/sessions.h"
 #include "runtime/replica/state.h"
 
@@ -67,6 +68,25 @@ static void run(struct rs_replica *replica, struct rs_lane *lane, const struct r
     }
 }
 
+/* How many calls one step should make. Completions often propose anew, and a step that ends early
+ * sends those, so that the peers work while this replica applies the rest. On disk that would only
+ * split a group commit, and with a follower far behind it would push that one off the log. */
+static size_t share_of_a_step(const struct rs_replica *replica)
+{
+    if (replica->context.settings.durable) {
+        return SIZE_MAX;
+    }
+    uint64_t backlog = 0;
+    for (uint32_t i = 0; i < replica->group.count; i++) {
+        const struct rs_lane *lane = &replica->group.lanes[i];
+        if (lane->role == RS_LEADER && rs_leader_has_straggler(lane)) {
+            return SIZE_MAX;
+        }
+        backlog += lane->log.last - lane->applied.index;
+    }
+    return rs_max(replica->context.settings.step_calls, backlog / 4);
+}
+
 /* Returns whether it stopped with calls left that could run. */
 static bool apply_through(struct rs_replica *replica, const uint64_t *limits, bool replay)
 {
@@ -75,6 +95,7 @@ static bool apply_through(struct rs_replica *replica, const uint64_t *limits, bo
     for (uint32_t i = 0; i < group->count; i++) {
         heads[i] = next_call(replica, &group->lanes[i], limits[i]);
     }
+    size_t share = replay ? SIZE_MAX : share_of_a_step(replica);
     for (size_t calls = 1;; calls++) {
         int32_t number = heads[0] != NULL ? 0 : -1;
         if (replica->use_mencius) {
@@ -83,6 +104,10 @@ static bool apply_through(struct rs_replica *replica, const uint64_t *limits, bo
         }
         if (number < 0) {
             return false;
+        }
+        if (calls > share) {
+            replica->context.tallies[RS_TALLY_STEP_SPLIT]++;
+            return true;
         }
         run(replica, &group->lanes[number], heads[number]);
         heads[number] = next_call(replica, &group->lanes[number], limits[number]);

@@ -51,6 +51,8 @@ static void draw_settings(struct sim *sim)
     settings->window_entries = PICK(sim, 1, 2, 4, 16);
     settings->window_bytes = PICK(sim, 128, 512, 2048);
     settings->chunk_bytes = PICK(sim, 48, 200, 4096);
+    /* Not drawn, so that the seeds kept as tests replay the same schedules. */
+    settings->step_calls = sim->options.seed % 4 == 1 ? 1 : settings->step_calls;
     settings->queue_requests = PICK(sim, 4, 16, 64);
     settings->queue_bytes = PICK(sim, SIM_MAX_COMMAND, 65536);
     settings->reserve_rounds = PICK(sim, 4, 32, 1024, 1 << 22);

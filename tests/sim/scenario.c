@@ -119,6 +119,8 @@ static bool set_up(struct script *script)
         plan->lossy = true;
     } else if (says(script, 0, "chunk-bytes")) {
         plan->settings.chunk_bytes = number(script, 1);
+    } else if (says(script, 0, "step-calls")) {
+        plan->settings.step_calls = rs_max(1, number(script, 1));
     } else if (says(script, 0, "failure-timeout")) {
         plan->settings.failure_timeout_ns = number(script, 1);
     } else {

@@ -56,7 +56,7 @@ for scenario in "$here"/scenarios/*.txt; do
 done
 
 common=duplicate-dropped,suffix-dropped,log-full,window-full,snapshot-installed,snapshot-broken-off
-common+=,readmitted,membership-change,transfer,unsynced-record-lost,checkpoint
+common+=,readmitted,membership-change,transfer,unsynced-record-lost,checkpoint,step-split
 star=$common,extra-entries-adopted,append-too-short,padding,staged-append,paxos-phase-one-checked
 lease=read-by-lease,read-by-index,lease-read-waited,lease-denied
 mencius=early-execution,revoked-value-voided,lane-filled,paced
