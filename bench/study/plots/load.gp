@@ -3,7 +3,7 @@ eval picture("load", 760, 440)
 set title "Latency from the intended send, 64 bytes, three replicas (solid: median; dashed: p99)"
 set logscale xy
 set format x "%.0s%c"
-set format y "%.0f"
+set format y "%.7g"
 set xlabel "commands offered a second"
 set ylabel "µs"
 transports = "shm tcp"
