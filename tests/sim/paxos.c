@@ -37,10 +37,11 @@ void sim_note_durable(struct sim_node *node, const struct sim_acceptor *acceptor
     for (uint32_t i = 0; i < node->replica->group.count && node->sim->checks != NULL; i++) {
         struct sim_lane_history *history = &node->sim->checks->lanes[i];
         struct sim_ballot *ballot = sim_find_ballot(history, acceptors[i].ballot);
-        history->promised[node->id] = rs_max(history->promised[node->id], acceptors[i].promise);
-        if (ballot != NULL) {
+        /* What a log gains at a ballot below its promise was learned as chosen, and is no vote. */
+        if (ballot != NULL && history->promised[node->id] <= ballot->term) {
             ballot->voted[node->id] = rs_max(ballot->voted[node->id], acceptors[i].last);
         }
+        history->promised[node->id] = rs_max(history->promised[node->id], acceptors[i].promise);
     }
 }
 
