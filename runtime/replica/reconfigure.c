@@ -124,6 +124,19 @@ static void decide(struct rs_replica *replica)
     }
 }
 
+/* Lane 0 has decided something that this lane lacks, and lane 0's leader cannot reach this replica
+ * or no longer trusts it. */
+static bool misses_decision(const struct rs_replica *replica, const struct rs_lane *lane)
+{
+    const struct rs_lane *first = &replica->group.lanes[0];
+    for (uint64_t rest = first->leader_id == 0 ? replica->context.connected : 0; rest != 0;) {
+        if (replica->peers.beacons[rs_pop(&rest)].version > lane->membership.version) {
+            return true;
+        }
+    }
+    return false;
+}
+
 static void copy_decision(struct rs_replica *replica, struct rs_lane *lane)
 {
     const struct rs_lane *first = &replica->group.lanes[0];
@@ -134,7 +147,8 @@ static void copy_decision(struct rs_replica *replica, struct rs_lane *lane)
     /* A replica that is removed gets no more of lane 0, and hears of it through a beacon. */
     bool is_next = decided->version == lane->membership.version + 1 && rs_lane_is_settled(first);
     if (replica->peers.outside_version > lane->membership.version ||
-        (is_next && !rs_has(decided->voters, replica->context.id))) {
+        (is_next ? !rs_has(decided->voters, replica->context.id)
+                 : misses_decision(replica, lane))) {
         rs_leader_transfer(lane, rs_leader_best_successor(lane, UINT64_MAX));
     } else if (is_next) {
         rs_leader_reconfigure(lane, decided);

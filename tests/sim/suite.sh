@@ -80,6 +80,11 @@ check "$sim" --protocol mencius --seeds 11796 --replicas 5 --reads quorum-lease
 check "$sim" --protocol mencius --seeds 1186 --replicas 5 --reads log
 check "$sim" --protocol mencius --seeds 483 --replicas 5 --require donor-caught-up
 
+# A lane's leader is demoted without being told, by one that is still connected to its former process.
+check "$sim" --protocol mencius --seeds 18913 --replicas 3
+# An entry that is learned after a promise is no vote.
+check "$sim" --protocol mencius --seeds 6141 --replicas 5
+
 check replays_identically --reads quorum-lease
 check replays_identically --protocol mencius
 check finds_stale_read_under_drift
