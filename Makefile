@@ -36,10 +36,10 @@ LINK = $(call say,LD,$@)$(CC) $(RS_CFLAGS) $(LDFLAGS) -o $@ $(filter %.o,$^) $(f
 # $(call objects,SOURCES)
 objects = $(patsubst %.c,$(B)/obj/%.o,$(1))
 
-PROTOCOL_OBJECTS := $(call objects,$(wildcard core/*.c lease/*.c mencius/*.c runtime/replica/*.c))
-RDMA_OBJECTS := $(call objects,$(wildcard rdma/*.c))
+PROTOCOL_OBJECTS := $(call objects,$(wildcard core/*.c lease/*.c mencius/*.c replica/*.c))
+RDMA_OBJECTS := $(call objects,$(wildcard os/*.c rdma/*.c))
 LIB_OBJECTS := $(PROTOCOL_OBJECTS) $(RDMA_OBJECTS) \
-	$(call objects,$(wildcard runtime/*.c runtime/store/*.c))
+	$(call objects,$(wildcard runtime/*.c store/*.c))
 LIB_LIBS := -lrdmacm -libverbs -lnuma -lsodium
 
 .PHONY: all clean

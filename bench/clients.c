@@ -5,7 +5,7 @@
  * closed, a completion makes the next request itself. */
 #include "bench/clients.h"
 
-#include "bench/system.h"
+#include "bench/processes.h"
 
 #include <sched.h>
 #include <stdlib.h>

@@ -1,8 +1,8 @@
 /* Starts, directs and ends the replica processes. */
 #include "bench/cluster.h"
 
+#include "bench/processes.h"
 #include "bench/relay.h"
-#include "bench/system.h"
 #include "bench/worker.h"
 
 #include <errno.h>

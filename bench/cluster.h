@@ -3,7 +3,7 @@
 #define BENCH_CLUSTER_H
 
 #include "bench/board.h"
-#include "bench/placement.h"
+#include "bench/pinning.h"
 
 #include <sys/types.h>
 

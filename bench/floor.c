@@ -1,7 +1,7 @@
 /* Times the floor, and carries it over shared memory and TCP. */
 #include "bench/floor.h"
 
-#include "bench/system.h"
+#include "bench/processes.h"
 
 #include <errno.h>
 #include <sched.h>

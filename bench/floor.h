@@ -5,7 +5,7 @@
 #define BENCH_FLOOR_H
 
 #include "bench/histogram.h"
-#include "bench/placement.h"
+#include "bench/pinning.h"
 
 #include <stdatomic.h>
 

@@ -2,7 +2,7 @@
  * connection manager only sets the connection up. */
 #include "bench/floor.h"
 
-#include "bench/system.h"
+#include "bench/processes.h"
 
 #include <errno.h>
 #include <rdma/rdma_cma.h>

@@ -1,7 +1,7 @@
 /* ringstar-bench: measures a cluster of separate processes through the public API. */
+#include "bench/processes.h"
 #include "bench/report.h"
 #include "bench/runs.h"
-#include "bench/system.h"
 
 #include <stdio.h>
 

@@ -1,8 +1,8 @@
 /* The delaying relay: what it reads from a socket, it stamps, queues and writes on when due. */
 #include "bench/relay.h"
 
+#include "bench/processes.h"
 #include "bench/sites.h"
-#include "bench/system.h"
 
 #include <errno.h>
 #include <poll.h>

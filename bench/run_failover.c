@@ -3,9 +3,9 @@
  * The clock starts before the kill. A survivor proposes only once the leader's process is gone, so
  * the write that stops the clock cannot be one that the old leader still committed. */
 #include "bench/cluster.h"
+#include "bench/processes.h"
 #include "bench/report.h"
 #include "bench/runs.h"
-#include "bench/system.h"
 
 #include <stdio.h>
 

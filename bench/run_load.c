@@ -1,8 +1,8 @@
 /* Puts one cluster under load, once for each size and rate, and checks it after each run. */
 #include "bench/cluster.h"
+#include "bench/processes.h"
 #include "bench/report.h"
 #include "bench/runs.h"
-#include "bench/system.h"
 
 #include <math.h>
 #include <stdio.h>

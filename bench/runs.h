@@ -2,7 +2,7 @@
 #ifndef BENCH_RUNS_H
 #define BENCH_RUNS_H
 
-#include "bench/placement.h"
+#include "bench/pinning.h"
 
 /* latency, throughput, reads, ycsb and open-loop, which differ only in their options. */
 bool run_load(const struct options *options, const struct placement *placement);

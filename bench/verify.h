@@ -3,7 +3,7 @@
 #ifndef BENCH_VERIFY_H
 #define BENCH_VERIFY_H
 
-#include "bench/machine.h"
+#include "bench/digests.h"
 
 /* What the clients of one replica have seen since it started. */
 struct ledger {

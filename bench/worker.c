@@ -2,7 +2,7 @@
 #include "bench/worker.h"
 
 #include "bench/clients.h"
-#include "bench/system.h"
+#include "bench/processes.h"
 
 #include <inttypes.h>
 #include <stdio.h>

@@ -3,6 +3,9 @@
 
 #include "core/wire.h"
 
+const char *const rs_protocol_names[] = {"raft-star", "mencius", "raft", "paxos", NULL};
+const char *const rs_reads_names[] = {"index", "quorum-lease", "leader-lease", "log", NULL};
+
 #define KIB ((size_t)1 << 10)
 #define MIB ((size_t)1 << 20)
 #define GIB ((size_t)1 << 30)

@@ -4,6 +4,12 @@
 
 #include "ringstar.h"
 
+#define RS_MAX_CLUSTER 64 /* bytes of a cluster's name, with the closing NUL */
+
+/* The names of an enum's values, in order, ending with NULL. */
+extern const char *const rs_protocol_names[];
+extern const char *const rs_reads_names[];
+
 #define RS_WIRE_VERSION 1 /* of everything in core/wire.h */
 
 struct rs_settings {

@@ -7,7 +7,7 @@
 # STUDY=--help lists what else can be chosen.
 
 BENCH_OBJECTS := $(call objects,$(wildcard bench/*.c))
-BENCH_CHECK_OBJECTS := $(call objects,$(addprefix bench/,histogram.c machine.c system.c verify.c))
+BENCH_CHECK_OBJECTS := $(call objects,$(addprefix bench/,histogram.c digests.c processes.c verify.c))
 DOCS ?= docs
 
 .PHONY: compare figures test-bench test-verbs-bench

@@ -1,7 +1,7 @@
 /* Parses HOST:PORT and resolves it, in the background where that may take time. */
 #include "rdma/address.h"
 
-#include "rdma/system.h"
+#include "os/handles.h"
 
 #include <arpa/inet.h>
 #include <netdb.h>

@@ -6,7 +6,7 @@
  * known to have seen. That holds however long writes take, and needs no fence. */
 #include "rdma/channel.h"
 
-#include "rdma/system.h"
+#include "os/handles.h"
 
 /* The outbox is not compacted before this much of it is spent. */
 enum { COMPACT_BYTES = 1 << 20 };

@@ -6,8 +6,8 @@
  * takes the other. */
 #include "rdma/connector.h"
 
+#include "os/handles.h"
 #include "rdma/reporter.h"
-#include "rdma/system.h"
 
 #include <errno.h>
 #include <inttypes.h>

@@ -1,8 +1,8 @@
 /* A thread that holds one robust futex and waits for another to be released. */
 #include "rdma/lifeline.h"
 
+#include "os/handles.h"
 #include "rdma/ring.h"
-#include "rdma/system.h"
 
 #include <sys/syscall.h>
 #include <unistd.h>

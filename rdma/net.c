@@ -1,8 +1,8 @@
 /* The polling thread's side of the links: one channel for each peer that is up. */
 #include "rdma/net.h"
 
+#include "os/handles.h"
 #include "rdma/connector.h"
-#include "rdma/system.h"
 
 #include <assert.h>
 #include <errno.h>

@@ -2,10 +2,10 @@
  *
  * Peers meet at an abstract socket, over which each passes a sealed memfd and an eventfd. None of
  * these has a name in any file system, so a killed process leaves nothing behind. */
+#include "os/handles.h"
 #include "rdma/lifeline.h"
 #include "rdma/ring.h"
 #include "rdma/sockets.h"
-#include "rdma/system.h"
 
 #include <fcntl.h>
 #include <inttypes.h>

@@ -1,7 +1,7 @@
 /* Listening, connecting and sending on sockets that never block or raise a signal. */
 #include "rdma/sockets.h"
 
-#include "rdma/system.h"
+#include "os/handles.h"
 
 #include <errno.h>
 #include <string.h>

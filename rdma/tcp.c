@@ -1,8 +1,8 @@
 /* The TCP link: a write travels as its offset, its size and its bytes, and the receiver's polling
  * thread does what a NIC would, copying them into the ring. */
+#include "os/handles.h"
 #include "rdma/ring.h"
 #include "rdma/sockets.h"
-#include "rdma/system.h"
 
 #include <netinet/tcp.h>
 #include <stdlib.h>

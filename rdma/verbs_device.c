@@ -7,7 +7,7 @@
  * librdmacm a context that it can still close. */
 #include "rdma/verbs.h"
 
-#include "rdma/system.h"
+#include "os/handles.h"
 
 #include <fcntl.h>
 #include <stdlib.h>

@@ -4,8 +4,8 @@
  * and errors are. So plain writes cost the receiver nothing, and going to sleep needs no call. */
 #include "rdma/verbs.h"
 
+#include "os/handles.h"
 #include "rdma/ring.h"
-#include "rdma/system.h"
 
 #include <assert.h>
 #include <errno.h>

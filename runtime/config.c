@@ -1,8 +1,8 @@
 /* Checks the embedder's settings, and reads the list of peers and the secret. */
 #include "runtime/config.h"
 
+#include "os/error.h"
 #include "rdma/address.h"
-#include "runtime/error.h"
 
 #include <errno.h>
 #include <sched.h>

@@ -2,9 +2,8 @@
 #ifndef RS_RUNTIME_CONFIG_H
 #define RS_RUNTIME_CONFIG_H
 
-#include "runtime/replica/replica.h"
+#include "replica/replica.h"
 
-#define RS_MAX_CLUSTER 64 /* bytes of a cluster's name, with the closing NUL */
 #define RS_MIN_SECRET 16
 #define RS_MAX_SECRET 4096
 
@@ -37,8 +36,6 @@ ringstar_code rs_copy_sized(void *to, size_t known_size, const void *from, size_
 
 /* The names of an enum's values, in order, ending with NULL. */
 extern const char *const rs_transport_names[];
-extern const char *const rs_protocol_names[];
-extern const char *const rs_reads_names[];
 
 /* Reads decimal digits and moves `*text` past them. False if there are none, or too many. */
 bool rs_scan_number(const char **text, uint64_t *number);

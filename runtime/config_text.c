@@ -1,14 +1,12 @@
 /* Sets the fields of a ringstar_config from text. */
 #include "runtime/config.h"
 
-#include "runtime/error.h"
+#include "os/error.h"
 
 #include <string.h>
 #include <strings.h>
 
 const char *const rs_transport_names[] = {"verbs", "shm", "tcp", NULL};
-const char *const rs_protocol_names[] = {"raft-star", "mencius", "raft", "paxos", NULL};
-const char *const rs_reads_names[] = {"index", "quorum-lease", "leader-lease", "log", NULL};
 
 struct unit {
     const char *suffix;

@@ -1,7 +1,7 @@
 /* The inbox: requests and their bytes, each in one piece, in a ring. */
 #include "runtime/inbox.h"
 
-#include "runtime/error.h"
+#include "os/error.h"
 
 #include <string.h>
 

@@ -1,7 +1,7 @@
 /* Runs snapshots and restores on the job thread, and offers them to the replica. */
 #include "runtime/node.h"
 
-#include "runtime/store/store.h"
+#include "store/store.h"
 
 /* ---- On the job thread ---- */
 

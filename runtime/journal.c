@@ -1,7 +1,7 @@
 /* Group commit: while one record is being synced, the replica gathers the next. */
 #include "runtime/node.h"
 
-#include "runtime/store/store.h"
+#include "store/store.h"
 
 #include <inttypes.h>
 

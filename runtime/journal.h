@@ -2,7 +2,7 @@
 #ifndef RS_RUNTIME_JOURNAL_H
 #define RS_RUNTIME_JOURNAL_H
 
-#include "runtime/replica/replica.h"
+#include "replica/replica.h"
 #include "runtime/wake.h"
 
 /* NOLINTNEXTLINE(clang-analyzer-optin.performance.Padding): threads keep to their own lines */

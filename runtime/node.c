@@ -1,8 +1,8 @@
 /* Opens, stops and closes a node. */
 #include "runtime/node.h"
 
-#include "rdma/system.h"
-#include "runtime/store/store.h"
+#include "os/handles.h"
+#include "store/store.h"
 
 #include <inttypes.h>
 #include <stdio.h>

@@ -5,14 +5,14 @@
 #ifndef RS_RUNTIME_NODE_H
 #define RS_RUNTIME_NODE_H
 
+#include "os/error.h"
 #include "rdma/net.h"
 #include "runtime/config.h"
-#include "runtime/error.h"
 #include "runtime/inbox.h"
 #include "runtime/job.h"
 #include "runtime/journal.h"
 #include "runtime/spin.h"
-#include "runtime/status.h"
+#include "runtime/status_board.h"
 
 enum rs_request_kind { RS_PROPOSAL, RS_READ, RS_ADMIN, RS_REQUEST_KINDS };
 

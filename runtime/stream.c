@@ -2,7 +2,7 @@
 #include "runtime/node.h"
 
 #include "core/base.h"
-#include "runtime/store/store.h"
+#include "store/store.h"
 
 #include <assert.h>
 #include <string.h>

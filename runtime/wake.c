@@ -1,8 +1,8 @@
 /* Gates on a futex, and the doorbell on an eventfd. */
 #include "runtime/wake.h"
 
-#include "rdma/system.h"
-#include "runtime/error.h"
+#include "os/error.h"
+#include "os/handles.h"
 
 #include <errno.h>
 #include <linux/futex.h>

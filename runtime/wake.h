@@ -2,7 +2,7 @@
 #ifndef RS_RUNTIME_WAKE_H
 #define RS_RUNTIME_WAKE_H
 
-#include "runtime/system.h"
+#include "os/system.h"
 
 #include <stdatomic.h>
 

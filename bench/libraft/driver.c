@@ -3,7 +3,7 @@
  *
  * usage: libraft-bench DIR WINDOW SECONDS */
 #include "bench/histogram.h"
-#include "bench/system.h"
+#include "bench/processes.h"
 #include "bench/verify.h"
 
 #include <raft.h>

@@ -2,7 +2,7 @@
 #ifndef LOCKD_CLI_CLI_H
 #define LOCKD_CLI_CLI_H
 
-#include "lockd/resp.h"
+#include "lockd/base/resp.h"
 
 #define LD_EXIT_USAGE 2
 

@@ -6,10 +6,10 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "lockd/base/timers.h"
 #include "lockd/cli/cli.h"
-#include "lockd/settings.h"
-#include "lockd/sockets.h"
-#include "lockd/timers.h"
+#include "lockd/io/endpoints.h"
+#include "lockd/settings/values.h"
 
 #define CONNECT_MS 2000
 

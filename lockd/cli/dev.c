@@ -9,9 +9,9 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "lockd/base/messages.h"
+#include "lockd/base/timers.h"
 #include "lockd/cli/cli.h"
-#include "lockd/log.h"
-#include "lockd/timers.h"
 
 #define REPLICAS 3
 #define PEER_PORT_OFFSET 100

@@ -3,9 +3,9 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "lockd/base/messages.h"
 #include "lockd/cli/cli.h"
-#include "lockd/log.h"
-#include "lockd/settings.h"
+#include "lockd/settings/values.h"
 
 void ld_usage_error(const ld_flags *flags, const char *format, ...)
 {

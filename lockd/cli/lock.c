@@ -16,10 +16,10 @@
 #include <sysexits.h>
 #include <unistd.h>
 
+#include "lockd/base/messages.h"
+#include "lockd/base/timers.h"
 #include "lockd/cli/cli.h"
-#include "lockd/log.h"
-#include "lockd/settings.h"
-#include "lockd/timers.h"
+#include "lockd/settings/values.h"
 
 #define EXIT_BUSY 1
 #define EXIT_SIGNALLED 128

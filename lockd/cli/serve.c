@@ -3,8 +3,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "lockd/base/messages.h"
 #include "lockd/cli/cli.h"
-#include "lockd/log.h"
 #include "lockd/server/server.h"
 
 static const char help[] =

@@ -4,7 +4,7 @@
 #include <lua5.1/lauxlib.h>
 #include <stdio.h>
 
-#include "lockd/script/channel.h"
+#include "lockd/script/frames.h"
 
 #define MAX_DEPTH 64
 

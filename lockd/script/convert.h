@@ -4,7 +4,7 @@
 
 #include <lua5.1/lua.h>
 
-#include "lockd/resp.h"
+#include "lockd/base/resp.h"
 
 /* `script_resp3` is what the script chose with redis.setresp(). */
 

@@ -7,9 +7,9 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "lockd/log.h"
+#include "lockd/base/messages.h"
+#include "lockd/io/endpoints.h"
 #include "lockd/script/scripts.h"
-#include "lockd/sockets.h"
 
 #define REAP_MS 5
 #define RESPAWN_MS 250 /* after a worker failed to start */

@@ -3,7 +3,7 @@
 #ifndef LOCKD_SCRIPT_SCRIPTS_H
 #define LOCKD_SCRIPT_SCRIPTS_H
 
-#include "lockd/script/channel.h"
+#include "lockd/script/frames.h"
 #include "lockd/server/commands.h"
 
 #define LD_WORKERS 4

@@ -1,9 +1,9 @@
 /* The RINGSTAR commands, with which the `ringstar` command shows and changes the cluster. */
 #include <string.h>
 
-#include "lockd/log.h"
+#include "lockd/base/messages.h"
+#include "lockd/io/endpoints.h"
 #include "lockd/server/commands.h"
-#include "lockd/sockets.h"
 
 /* A promotion waits for the learner to catch up, so a change gets longer than a command. */
 #define CHANGE_TIMEOUT_NS (30 * RINGSTAR_SECOND)

@@ -4,9 +4,9 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-#include "lockd/log.h"
+#include "lockd/base/messages.h"
+#include "lockd/io/endpoints.h"
 #include "lockd/server/commands.h"
-#include "lockd/sockets.h"
 
 #define MAX_PIPELINE 128                /* commands of one connection in progress */
 #define MAX_PIPELINE_BYTES (256U << 10) /* and their bytes, past the first */

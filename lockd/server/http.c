@@ -3,8 +3,8 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "lockd/io/endpoints.h"
 #include "lockd/server/server.h"
-#include "lockd/sockets.h"
 
 #define MAX_VISITORS 32
 #define MAX_HEAD 8192

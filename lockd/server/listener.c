@@ -4,9 +4,9 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "lockd/log.h"
+#include "lockd/base/messages.h"
+#include "lockd/io/endpoints.h"
 #include "lockd/server/server.h"
-#include "lockd/sockets.h"
 
 #define BACKLOG 4096
 #define ACCEPTS_A_TURN 128

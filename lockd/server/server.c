@@ -10,7 +10,7 @@
 #include <sys/signalfd.h>
 #include <unistd.h>
 
-#include "lockd/log.h"
+#include "lockd/base/messages.h"
 #include "lockd/script/scripts.h"
 
 #define RESERVED_DESCRIPTORS 256 /* for peers, files, script workers and HTTP */

@@ -7,9 +7,9 @@
 
 #include <sys/queue.h>
 
-#include "lockd/loop.h"
-#include "lockd/settings.h"
-#include "lockd/state/store.h"
+#include "lockd/io/loop.h"
+#include "lockd/settings/values.h"
+#include "lockd/state/keyspace.h"
 
 #define LD_MAX_LISTENERS 8 /* addresses that one host name may have */
 

@@ -3,7 +3,7 @@
 #ifndef LOCKD_STATE_BATCH_H
 #define LOCKD_STATE_BATCH_H
 
-#include "lockd/bytes.h"
+#include "lockd/base/bytes.h"
 
 #define LD_BATCH_VERSION 1
 

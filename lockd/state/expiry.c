@@ -1,6 +1,6 @@
 /* Finds the TTLs that have run out on this replica's clock, and words their expiry as operations.
  * Each names the TTL that it saw, so it is void if a renewal gets into the log first. */
-#include "lockd/state/store.h"
+#include "lockd/state/keyspace.h"
 
 static void add_for_string(const ld_string *string, uint64_t now_ms, ld_buf *timeouts)
 {

@@ -1,7 +1,7 @@
 /* The operations on locks: grants in order of arrival, each with a rising token. */
 #include <stdlib.h>
 
-#include "lockd/state/store.h"
+#include "lockd/state/keyspace.h"
 
 /* The lock that an operation names; `lock` is NULL while it is free. */
 typedef struct target {

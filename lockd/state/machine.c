@@ -3,8 +3,8 @@
  * A script runs outside the log and commits only if what it read is unchanged. Left at that, one at
  * a follower would lose every race for a hot key to writers at the leader. So the loser claims its
  * shards, and younger writers yield, which means that they are proposed again a little later. */
-#include "lockd/log.h"
-#include "lockd/state/store.h"
+#include "lockd/base/messages.h"
+#include "lockd/state/keyspace.h"
 
 static _Noreturn void unreadable(void)
 {

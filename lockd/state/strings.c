@@ -3,7 +3,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "lockd/state/store.h"
+#include "lockd/state/keyspace.h"
 
 /* The string that an operation names; `string` is NULL while it is absent. */
 typedef struct target {

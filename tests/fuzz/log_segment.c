@@ -1,5 +1,5 @@
 /* Writes a segment of the log, spoils it, and checks what recovery makes of it. */
-#include "runtime/store/segment.h"
+#include "store/segment.h"
 #include "tests/runtime/mangle.h"
 
 #include <string.h>

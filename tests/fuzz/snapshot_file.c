@@ -1,5 +1,5 @@
 /* Writes a snapshot file, spoils it, and checks that reading gives the truth or an error. */
-#include "runtime/store/snapshot.h"
+#include "store/snapshot.h"
 #include "tests/runtime/mangle.h"
 
 #include <string.h>

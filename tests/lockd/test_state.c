@@ -7,7 +7,7 @@
 
 #include <cmocka.h>
 
-#include "lockd/state/store.h"
+#include "lockd/state/keyspace.h"
 
 #define LONG_MS 600000
 

@@ -1,8 +1,8 @@
 /* Drives test nodes as the runtime drives its links. */
 #include "tests/rdma/node.h"
 
+#include "os/handles.h"
 #include "rdma/address.h"
-#include "rdma/system.h"
 #include "tests/rdma/traffic.h"
 
 #include <dirent.h>

@@ -1,5 +1,5 @@
 /* Data directories that earlier releases wrote, which this one must open; and how they are made. */
-#include "runtime/store/files.h"
+#include "store/files.h"
 #include "tests/runtime/harness.h"
 #include "tests/runtime/suites.h"
 

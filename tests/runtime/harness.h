@@ -2,7 +2,7 @@
 #ifndef RS_TESTS_RUNTIME_HARNESS_H
 #define RS_TESTS_RUNTIME_HARNESS_H
 
-#include "runtime/system.h"
+#include "os/system.h"
 #include "tests/runtime/scratch.h"
 #include "tests/runtime/tally.h"
 

@@ -2,8 +2,8 @@
 #ifndef RS_TESTS_RUNTIME_LEDGER_H
 #define RS_TESTS_RUNTIME_LEDGER_H
 
-#include "runtime/store/store.h"
-#include "runtime/system.h"
+#include "os/system.h"
+#include "store/store.h"
 
 struct ledger {
     struct rs_store *store;

@@ -5,7 +5,7 @@
 #ifndef RS_TESTS_RUNTIME_MANGLE_H
 #define RS_TESTS_RUNTIME_MANGLE_H
 
-#include "runtime/store/files.h"
+#include "store/files.h"
 
 struct script {
     const uint8_t *data;

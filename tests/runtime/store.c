@@ -1,5 +1,5 @@
 /* What recovery makes of torn, damaged, missing and foreign files. */
-#include "runtime/store/closed.h"
+#include "store/closed.h"
 #include "tests/runtime/harness.h"
 #include "tests/runtime/ledger.h"
 #include "tests/runtime/suites.h"

@@ -238,11 +238,19 @@ static void check_lanes(struct sim_node *node, bool restarted)
     }
 }
 
+static void observe(struct sim_node *node, bool started)
+{
+    if (node->sim->options.observe != NULL) {
+        node->sim->options.observe(node, started);
+    }
+}
+
 void sim_check_node(struct sim_node *node)
 {
     if (node->sim->checks != NULL) {
         check_lanes(node, false);
     }
+    observe(node, false);
 }
 
 void sim_check_started(struct sim_node *node)
@@ -257,6 +265,7 @@ void sim_check_started(struct sim_node *node)
     }
     checks->reconfigured |= node->boot > 1 && !rs_replica_is_founded(node->replica);
     check_lanes(node, true);
+    observe(node, true);
 }
 
 static void note_skip(struct sim_node *node, const struct rs_skip *skip)

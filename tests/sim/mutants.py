@@ -12,7 +12,7 @@ import tempfile
 
 HERE = pathlib.Path(__file__).resolve().parent
 ROOT = HERE.parents[1]
-COPIED = ["Makefile", "mk", "scripts", "include", "core", "lease", "mencius", "runtime/replica",
+COPIED = ["Makefile", "mk", "scripts", "include", "core", "lease", "mencius", "replica",
           "tests/sim", "tests/history"]
 SEEDS = "1..20000"
 

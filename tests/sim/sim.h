@@ -3,7 +3,7 @@
 #ifndef SIM_SIM_H
 #define SIM_SIM_H
 
-#include "runtime/replica/state.h"
+#include "replica/state.h"
 #include "tests/history/history.h"
 
 #define SIM_IDS 10 /* replica ids run from 1 to 9 */
@@ -11,6 +11,8 @@
 #define SIM_MAX_OPS 8192
 #define SIM_MAX_COMMAND 1500
 #define SIM_MAX_FILLER 3000
+
+struct sim_node;
 
 /* What a run is asked to be. If `replicas` is 0, the seed chooses. */
 struct sim_options {
@@ -21,6 +23,8 @@ struct sim_options {
     uint32_t drift_percent; /* how far a clock's rate may be off, if beyond the margin */
     bool trace;
     const char *history_path;
+    /* Optional. Sees a replica after its start, and after each of its messages and steps. */
+    void (*observe)(struct sim_node *node, bool started);
 };
 
 /* ---- network.c ---- */

@@ -1,6 +1,6 @@
 /* ringstar-model: one simulated throughput figure, the same for the same arguments. */
+#include "bench/processes.h"
 #include "bench/sites.h"
-#include "bench/system.h"
 #include "tests/sim/model/model.h"
 
 #include <stdio.h>

@@ -1,7 +1,7 @@
 /* Runs the model's sites in order of time: found the cluster, load it, measure, drain, check. */
 #include "tests/sim/model/model.h"
 
-#include "bench/system.h"
+#include "bench/processes.h"
 #include "tests/sim/model/site.h"
 
 #include <math.h>

@@ -1,7 +1,7 @@
 /* Hosts a replica for the model, and charges each pass for what it did. */
 #include "tests/sim/model/site.h"
 
-#include "bench/system.h"
+#include "bench/processes.h"
 #include "core/base.h"
 
 #include <inttypes.h>

@@ -4,7 +4,7 @@
 
 #include "bench/sites.h"
 #include "bench/verify.h"
-#include "runtime/replica/replica.h"
+#include "replica/replica.h"
 #include "tests/sim/model/model.h"
 #include "tests/sim/model/wire.h"
 

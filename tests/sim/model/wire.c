@@ -1,7 +1,7 @@
 /* Queues messages behind a link of limited bandwidth, and delays them. */
 #include "tests/sim/model/wire.h"
 
-#include "bench/system.h"
+#include "bench/processes.h"
 
 void *wire_reserve(struct wire *wire, size_t size)
 {

@@ -1,0 +1,110 @@
+/* The benchmark's state machine. Commands on different records commute, so each record has a digest
+ * of its own: Mencius may run them in a different order on each replica. */
+#include "bench/digests.h"
+
+#include "bench/processes.h"
+
+#include <stdlib.h>
+
+#define XXH_INLINE_ALL
+#include <xxhash.h>
+
+static size_t records_size(const struct machine *machine)
+{
+    return machine->record_count * sizeof *machine->records;
+}
+
+void machine_init(struct machine *machine, uint32_t record_count)
+{
+    *machine = (struct machine){.record_count = record_count};
+    machine->records = allocate(records_size(machine));
+}
+
+void machine_free(struct machine *machine)
+{
+    free(machine->records);
+}
+
+static struct record *record_of(const struct machine *machine, uint64_t stamp)
+{
+    uint32_t record = stamp_record(stamp);
+    if (record >= machine->record_count) {
+        die("a replica was handed a request that no client made");
+    }
+    return &machine->records[record];
+}
+
+uint64_t machine_apply(struct machine *machine, const void *command, size_t size)
+{
+    uint64_t stamp = stamp_of(command, size);
+    struct record *record = record_of(machine, stamp);
+    if (machine->lose_next) {
+        machine->lose_next = false;
+        return record->version + 1;
+    }
+    uint64_t *unbroken = &machine->summary.unbroken[stamp_origin(stamp)];
+    *unbroken += *unbroken == (stamp & STAMP_SEQUENCE_MASK);
+    machine->summary.applied++;
+    machine->summary.marks += stamp_mark(stamp);
+    record->digest = stamp_mark(record->digest) + XXH3_64bits(command, size);
+    return ++record->version;
+}
+
+struct summary machine_summary(const struct machine *machine)
+{
+    struct summary summary = machine->summary;
+    summary.digest = XXH3_64bits(machine->records, records_size(machine));
+    return summary;
+}
+
+static void apply(void *state, ringstar_call *command)
+{
+    uint64_t version = machine_apply(state, command->data, command->size);
+    if (command->local) {
+        ringstar_reply(command, &version, sizeof version);
+    }
+}
+
+static void query(void *state, ringstar_call *call)
+{
+    if (call->size == 0) {
+        struct summary summary = machine_summary(state);
+        ringstar_reply(call, &summary, sizeof summary);
+        return;
+    }
+    const struct record *record = record_of(state, stamp_of(call->data, call->size));
+    ringstar_reply(call, &record->version, sizeof record->version);
+}
+
+static size_t conflict_keys(void *state, const void *data, size_t size, bool is_query,
+                            uint64_t keys[RINGSTAR_MAX_KEYS])
+{
+    (void)state;
+    keys[0] = stamp_record(stamp_of(data, size));
+    return is_query && size == 0 ? 0 : 1;
+}
+
+static bool snapshot(void *state, ringstar_stream *out)
+{
+    struct machine *machine = state;
+    return ringstar_stream_write(out, &machine->summary, sizeof machine->summary) == RINGSTAR_OK &&
+           ringstar_stream_write(out, machine->records, records_size(machine)) == RINGSTAR_OK;
+}
+
+static bool restore(void *state, ringstar_stream *in)
+{
+    struct machine *machine = state;
+    return ringstar_stream_read(in, &machine->summary, sizeof machine->summary) == RINGSTAR_OK &&
+           ringstar_stream_read(in, machine->records, records_size(machine)) == RINGSTAR_OK;
+}
+
+ringstar_machine machine_callbacks(struct machine *machine)
+{
+    return (ringstar_machine){.size = sizeof(ringstar_machine),
+                              .state = machine,
+                              .apply = apply,
+                              .query = query,
+                              .snapshot = snapshot,
+                              .restore = restore,
+                              .keys = conflict_keys};
+}

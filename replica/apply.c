@@ -1,0 +1,140 @@
+/* Turns committed entries into calls on the state machine, each request once. */
+#include "core/leader.h"
+#include "core/sessions.h"
+#include "replica/state.h"
+
+bool rs_apply_may_use_state(struct rs_replica *replica)
+{
+    const struct rs_host *host = &replica->context.host;
+    return !replica->pull.damaged && !replica->journal.install && !host->machine_busy(host->arg);
+}
+
+/* Whether the next entry of a lane calls the state machine. */
+static bool is_call(const struct rs_replica *replica, const struct rs_lane *lane,
+                    const struct rs_entry *entry)
+{
+    return (entry->kind == RS_ENTRY_COMMAND || entry->kind == RS_ENTRY_QUERY) &&
+           !(replica->use_mencius && rs_mencius_is_revoked(lane, entry)) &&
+           rs_session_admits(&lane->applied.sessions[entry->origin], entry);
+}
+
+static void consume(struct rs_replica *replica, struct rs_lane *lane, const struct rs_entry *entry)
+{
+    bool counts = !replica->use_mencius || rs_mencius_consume(&replica->mencius, lane, entry);
+    struct rs_session *session = &lane->applied.sessions[entry->origin];
+    if (counts && rs_entry_is_value(entry)) {
+        if (rs_session_admits(session, entry)) {
+            rs_session_advance(session, entry);
+        } else {
+            replica->context.tallies[RS_TALLY_DUPLICATE]++;
+        }
+    }
+    rs_lane_advance(lane, entry);
+}
+
+/* Moves past entries that call nothing, and returns the next that does, up to `limit`. */
+static const struct rs_entry *next_call(struct rs_replica *replica, struct rs_lane *lane,
+                                        uint64_t limit)
+{
+    while (lane->applied.index < limit) {
+        const struct rs_entry *entry = rs_log_at(&lane->log, lane->applied.index + 1);
+        if (is_call(replica, lane, entry)) {
+            return entry;
+        }
+        consume(replica, lane, entry);
+    }
+    return NULL;
+}
+
+static void run(struct rs_replica *replica, struct rs_lane *lane, const struct rs_entry *entry)
+{
+    struct rs_context *context = &replica->context;
+    bool is_query = entry->kind == RS_ENTRY_QUERY;
+    struct rs_ticket ticket;
+    consume(replica, lane, entry);
+    lane->applied.called = lane->applied.index;
+    lane->applied.called_term = entry->term;
+    ringstar_call call = {
+        .data = entry + 1,
+        .size = entry->size,
+        .position = replica->use_mencius ? rs_mencius_slot(&replica->group, lane->number, entry)
+                                         : lane->applied.index,
+        .founded_at_ns = replica->founding.founded_at_ns,
+        .local = rs_proposals_claim(&replica->proposals, entry, &ticket),
+    };
+    if (call.local || !is_query) {
+        context->tallies[is_query ? RS_TALLY_READ_BY_LOG : RS_TALLY_COMMAND]++;
+        context->host.execute(context->host.arg, &call, is_query, call.local ? &ticket : NULL);
+    }
+}
+
+/* How many calls one step should make. Completions often propose anew, and a step that ends early
+ * sends those, so that the peers work while this replica applies the rest. On disk that would only
+ * split a group commit, and with a follower far behind it would push that one off the log. */
+static size_t share_of_a_step(const struct rs_replica *replica)
+{
+    if (replica->context.settings.durable) {
+        return SIZE_MAX;
+    }
+    uint64_t backlog = 0;
+    for (uint32_t i = 0; i < replica->group.count; i++) {
+        const struct rs_lane *lane = &replica->group.lanes[i];
+        if (lane->role == RS_LEADER && rs_leader_has_straggler(lane)) {
+            return SIZE_MAX;
+        }
+        backlog += lane->log.last - lane->applied.index;
+    }
+    return rs_max(replica->context.settings.step_calls, backlog / 4);
+}
+
+/* Returns whether it stopped with calls left that could run. */
+static bool apply_through(struct rs_replica *replica, const uint64_t *limits, bool replay)
+{
+    struct rs_group *group = &replica->group;
+    const struct rs_entry *heads[RS_MAX_LANES] = {0};
+    for (uint32_t i = 0; i < group->count; i++) {
+        heads[i] = next_call(replica, &group->lanes[i], limits[i]);
+    }
+    size_t share = replay ? SIZE_MAX : share_of_a_step(replica);
+    for (size_t calls = 1;; calls++) {
+        int32_t number = heads[0] != NULL ? 0 : -1;
+        if (replica->use_mencius) {
+            number =
+                replay ? rs_mencius_first(group, heads) : rs_mencius_pick(&replica->mencius, heads);
+        }
+        if (number < 0) {
+            return false;
+        }
+        if (calls > share) {
+            replica->context.tallies[RS_TALLY_STEP_SPLIT]++;
+            return true;
+        }
+        run(replica, &group->lanes[number], heads[number]);
+        heads[number] = next_call(replica, &group->lanes[number], limits[number]);
+        if (!replay && rs_is_spent(&replica->context, calls)) {
+            return true;
+        }
+    }
+}
+
+void rs_apply_step(struct rs_replica *replica)
+{
+    struct rs_context *context = &replica->context;
+    uint64_t commits[RS_MAX_LANES] = {0};
+    for (uint32_t i = 0; i < replica->group.count; i++) {
+        commits[i] = replica->group.lanes[i].commit;
+    }
+    if (rs_group_has_applied(&replica->group, commits) || !rs_apply_may_use_state(replica)) {
+        return;
+    }
+    bool more = apply_through(replica, commits, false);
+    /* What it waits for may be this replica's own skip. */
+    if (more || (replica->use_mencius && rs_mencius_skip(&replica->mencius))) {
+        rs_wake_at(context, context->now_ns);
+    }
+}
+
+void rs_apply_replay(struct rs_replica *replica, const uint64_t *indexes)
+{
+    apply_through(replica, indexes, true);
+}

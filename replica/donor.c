@@ -1,0 +1,202 @@
+/* Streams a snapshot to a peer that has asked for one, at the pace of its credit. */
+#include <string.h>
+
+#include "replica/state.h"
+
+/* A stream that has not moved for this many failure timeouts is given up. */
+#define STALL_TIMEOUTS 60
+
+void rs_donor_cut(const struct rs_replica *replica, struct rs_cut *cuts)
+{
+    for (uint32_t i = 0; i < replica->group.count; i++) {
+        rs_lane_cut(&replica->group.lanes[i], &cuts[i]);
+        cuts[i].horizon = replica->mencius.horizon;
+    }
+}
+
+static void *send_chunk(struct rs_replica *replica, uint32_t peer, struct rs_header header,
+                        uint64_t offset, size_t size)
+{
+    header.type = RS_MSG_SNAPSHOT_CHUNK;
+    size_t padded = sizeof(struct rs_snapshot_chunk) + rs_align8(size);
+    struct rs_snapshot_chunk *chunk = rs_send(&replica->context, peer, header, padded);
+    if (chunk == NULL) {
+        return NULL;
+    }
+    memset((uint8_t *)chunk + padded - 8, 0, 8);
+    chunk->offset = offset;
+    chunk->size = size;
+    return chunk + 1;
+}
+
+static void *send_next(struct rs_replica *replica, uint16_t flags, size_t size)
+{
+    const struct rs_donor *donor = &replica->donor;
+    struct rs_header header = {.flags = flags, .stream = donor->stream};
+    return send_chunk(replica, donor->peer, header, donor->sent, size);
+}
+
+static void end_stream(struct rs_replica *replica, uint16_t flags)
+{
+    const struct rs_host *host = &replica->context.host;
+    send_next(replica, flags, 0);
+    host->snapshot_end(host->arg);
+    replica->donor.peer = 0;
+    replica->context.changed = true;
+}
+
+void rs_donor_drop(struct rs_replica *replica, uint32_t peer)
+{
+    replica->donor.askers &= ~rs_bit(peer);
+    if (peer != 0 && peer == replica->donor.peer) {
+        end_stream(replica, RS_SNAPSHOT_ABORT);
+    }
+}
+
+void rs_donor_receive(struct rs_replica *replica, uint32_t peer, const struct rs_header *message)
+{
+    struct rs_donor *donor = &replica->donor;
+    bool known = message->stream == donor->requests[peer].header.stream;
+    if (message->type == RS_MSG_SNAPSHOT_REQUEST) {
+        if (!known) {
+            rs_donor_drop(replica, peer);
+            donor->requests[peer] = *(const struct rs_snapshot_request *)message;
+            donor->askers |= rs_bit(peer);
+        }
+    } else if (known && message->flags & RS_SNAPSHOT_ABORT) {
+        rs_donor_drop(replica, peer);
+    } else if (known && peer == donor->peer) {
+        donor->credit = rs_max(donor->credit, ((const struct rs_snapshot_credit *)message)->limit);
+        donor->heard = true;
+    }
+}
+
+static void begin_stream(struct rs_replica *replica, uint32_t peer)
+{
+    struct rs_context *context = &replica->context;
+    struct rs_donor *donor = &replica->donor;
+    if (!context->host.snapshot_begin(context->host.arg)) {
+        return;
+    }
+    donor->askers &= ~rs_bit(peer);
+    donor->peer = peer;
+    donor->stream = donor->requests[peer].header.stream;
+    donor->sent = 0;
+    donor->credit = 0;
+    donor->heard = true;
+    donor->stall_ns = context->now_ns + STALL_TIMEOUTS * context->settings.failure_timeout_ns;
+    struct rs_cut *cuts =
+        send_next(replica, RS_SNAPSHOT_BEGIN, replica->group.count * sizeof *cuts);
+    if (cuts == NULL) {
+        end_stream(replica, RS_SNAPSHOT_ABORT);
+        return;
+    }
+    rs_donor_cut(replica, cuts);
+}
+
+static bool holds_all_called(const struct rs_group *group,
+                             const struct rs_snapshot_request *request)
+{
+    for (uint32_t i = 0; i < group->count; i++) {
+        const struct rs_lane *lane = &group->lanes[i];
+        uint64_t index = request->called[i];
+        if (index > lane->commit && (index > lane->log.last ||
+                                     rs_log_term(&lane->log, index) != request->called_terms[i])) {
+            return false;
+        }
+    }
+    return true;
+}
+
+/* Under Mencius two replicas can each be ahead in one lane and too far behind in another, and then
+ * neither can use the other's snapshot. But the one that ran the latest command had seen all before
+ * it, so it can run whatever the other has, on that one's word. */
+static void catch_up_with(struct rs_replica *replica, const struct rs_snapshot_request *request)
+{
+    struct rs_group *group = &replica->group;
+    if (rs_group_has_applied(group, request->least) ||
+        rs_group_has_applied(group, request->called) || !holds_all_called(group, request)) {
+        return;
+    }
+    for (uint32_t i = 0; i < group->count; i++) {
+        rs_lane_learn(&group->lanes[i], request->called[i], request->lane_terms[i]);
+    }
+    replica->context.tallies[RS_TALLY_DONOR_CAUGHT_UP]++;
+    rs_apply_replay(replica, request->called);
+}
+
+static void serve_next(struct rs_replica *replica)
+{
+    struct rs_donor *donor = &replica->donor;
+    if (!rs_apply_may_use_state(replica)) {
+        return;
+    }
+    for (uint64_t rest = donor->askers; rest != 0 && donor->peer == 0;) {
+        uint32_t peer = rs_pop(&rest);
+        if (replica->use_mencius) {
+            catch_up_with(replica, &donor->requests[peer]);
+        }
+        if (rs_group_has_applied(&replica->group, donor->requests[peer].least)) {
+            begin_stream(replica, peer);
+        }
+    }
+}
+
+static void pump(struct rs_replica *replica)
+{
+    struct rs_context *context = &replica->context;
+    const struct rs_host *host = &context->host;
+    struct rs_donor *donor = &replica->donor;
+    for (;;) {
+        const void *data = NULL;
+        size_t size = 0;
+        enum rs_stream_state state = host->snapshot_peek(host->arg, &data, &size);
+        /* Even an empty snapshot waits for credit, which shows that the restore has begun. */
+        if (state == RS_STREAM_FAILED || (state == RS_STREAM_DONE && donor->credit != 0)) {
+            context->tallies[RS_TALLY_SNAPSHOT_SENT] += state == RS_STREAM_DONE;
+            end_stream(replica, state == RS_STREAM_DONE ? RS_SNAPSHOT_END : RS_SNAPSHOT_ABORT);
+            return;
+        }
+        size = rs_min(rs_min(size, context->settings.chunk_bytes), donor->credit - donor->sent);
+        void *room = size != 0 && rs_may_send_bulk(context, donor->peer)
+                         ? send_next(replica, 0, size)
+                         : NULL;
+        if (room == NULL) {
+            return;
+        }
+        memcpy(room, data, size);
+        host->snapshot_consume(host->arg, size);
+        donor->sent += size;
+        donor->stall_ns = context->now_ns + STALL_TIMEOUTS * context->settings.failure_timeout_ns;
+    }
+}
+
+static void keep_streaming(struct rs_replica *replica)
+{
+    struct rs_context *context = &replica->context;
+    struct rs_donor *donor = &replica->donor;
+    if (donor->heard) {
+        donor->heard = false;
+        donor->silence_ns = context->now_ns + 2 * context->settings.failure_timeout_ns;
+    }
+    if (rs_is_due(context, rs_min(donor->silence_ns, donor->stall_ns))) {
+        rs_say(context, RINGSTAR_LOG_WARNING, "the snapshot for replica %u has stalled",
+               donor->peer);
+        end_stream(replica, RS_SNAPSHOT_ABORT);
+        return;
+    }
+    pump(replica);
+    if (donor->peer != 0 && rs_every(context, &donor->repeat_ns, context->settings.heartbeat_ns)) {
+        send_next(replica, 0, 0);
+    }
+}
+
+void rs_donor_step(struct rs_replica *replica)
+{
+    if (replica->donor.peer == 0 && replica->donor.askers != 0) {
+        serve_next(replica);
+    }
+    if (replica->donor.peer != 0) {
+        keep_streaming(replica);
+    }
+}

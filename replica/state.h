@@ -1,0 +1,190 @@
+/* The state of a replica, shared by the files of this folder, and what each offers the others. */
+#ifndef RS_REPLICA_STATE_H
+#define RS_REPLICA_STATE_H
+
+#include "core/intake.h"
+#include "lease/lag.h"
+#include "lease/reads.h"
+#include "mencius/mencius.h"
+#include "replica/replica.h"
+
+struct rs_peers {
+    uint64_t linked;     /* have a link, whatever their cluster */
+    uint64_t heard;      /* have sent a beacon on it */
+    uint64_t told;       /* have been sent this replica's latest beacon */
+    uint64_t complained; /* have been logged as not belonging */
+    uint64_t retired;    /* want no lane; may include this replica */
+    uint64_t beacon_ns;
+    uint64_t version;         /* of the last membership known to be committed in lane 0 */
+    uint64_t members;         /* ... and who is in that */
+    uint64_t outside_version; /* a committed membership that is known to leave this replica out */
+    bool settled;             /* every lane has committed `version` */
+    bool outside_settled;     /* ... and `outside_version` */
+    uint64_t link_incarnations[RS_IDS];
+    uint64_t lags[RS_IDS];
+    struct rs_beacon beacons[RS_IDS];
+};
+
+struct rs_admin {
+    enum rs_admin_op op; /* 0 if no request of this replica is open */
+    struct rs_admin_request request;
+    struct rs_ticket ticket;
+    uint64_t deadline_ns; /* a timeout, until `round` is set */
+    uint64_t round; /* of read-index: the request is judged against an up-to-date membership */
+    uint64_t resend_ns;
+    bool current;
+    bool sent;
+    uint64_t leaving_ns; /* if not 0, it has retired in order to be removed, and waits until then */
+
+    struct rs_admin_request
+        offered; /* at a leader: the last one received; its op is 0 once tried */
+};
+
+enum rs_pull_phase {
+    RS_PULL_IDLE,
+    RS_PULL_ASKED,
+    RS_PULL_STARTING,
+    RS_PULL_STREAMING,
+    RS_PULL_ENDING
+};
+
+/* This replica's side of a snapshot that it needs. */
+struct rs_pull {
+    enum rs_pull_phase phase;
+    bool damaged;  /* a restore has begun and none has succeeded */
+    bool complete; /* the whole stream has arrived */
+    uint32_t donor;
+    uint32_t stream;
+    uint64_t received;
+    uint64_t credit;
+    uint64_t deadline_ns; /* idle: the next try; later: when a silent donor is given up */
+    uint64_t repeat_ns;
+    bool heard;
+    uint64_t least[RS_MAX_LANES];
+    struct rs_cut cuts[RS_MAX_LANES];
+};
+
+/* This replica's side of the snapshots that others need, which it serves one at a time. */
+struct rs_donor {
+    uint64_t askers;
+    struct rs_snapshot_request requests[RS_IDS];
+    uint32_t peer; /* being served, or 0 */
+    uint32_t stream;
+    uint64_t sent;
+    uint64_t credit;
+    uint64_t silence_ns; /* when a silent peer is given up */
+    uint64_t stall_ns;   /* ... and a stream that does not move */
+    uint64_t repeat_ns;
+    bool heard;
+};
+
+struct rs_journal_state {
+    uint32_t boots;
+    bool recovered;       /* a record was loaded */
+    bool identity_dirty;  /* the founding or the number of boots is in no record yet */
+    bool identity_synced; /* ... or is on disk; until then the replica talks to no one */
+    bool install;
+    bool in_flight;
+    uint64_t applied_taken[RS_MAX_LANES];
+    uint64_t applied_synced[RS_MAX_LANES]; /* a restart applies this far before it needs room */
+};
+
+/* What the host has been told. */
+struct rs_announced {
+    uint32_t leaders[RS_MAX_LANES];
+    uint32_t applied_version;
+    struct rs_membership dialled;
+};
+
+struct rs_replica {
+    struct rs_context context;
+    struct rs_group group;
+    bool use_mencius;
+    bool use_leases;
+    bool started;
+    bool stopped;
+    uint64_t chores_ns;
+    uint32_t home;    /* the lane for this replica's proposals */
+    uint64_t move_ns; /* when those in the lane before it are given up */
+
+    struct rs_proposals proposals;
+    struct rs_reads reads;
+    struct rs_journal_state journal;
+    struct rs_mencius mencius;
+    struct rs_read_index read_index;
+    struct rs_intake intake;
+    struct rs_holder holder;
+    struct rs_grantor grantor;
+    struct rs_lag_watch lag_watches[RS_MAX_LANES];
+    struct rs_pull pull;
+    struct rs_donor donor;
+    struct rs_admin admin;
+    struct rs_peers peers;
+    struct rs_announced announced;
+    struct rs_founding founding;
+    struct rs_replica_options options;
+    char cause[256];
+};
+
+static inline bool rs_replica_is_founded(const struct rs_replica *replica)
+{
+    return replica->founding.cluster != 0;
+}
+
+/* apply.c */
+bool rs_apply_may_use_state(struct rs_replica *replica);
+void rs_apply_step(struct rs_replica *replica);
+/* Applies as far as `indexes` says, which some replica once had. */
+void rs_apply_replay(struct rs_replica *replica, const uint64_t *indexes);
+
+/* founding.c */
+const char *rs_founding_receive(struct rs_replica *replica, uint32_t peer,
+                                const struct rs_beacon *beacon, size_t size);
+void rs_founding_step(struct rs_replica *replica);
+bool rs_founding_adopt(struct rs_replica *replica, const struct rs_founding *founding);
+uint64_t rs_founding_listed_peers(const struct rs_replica *replica);
+void rs_founding_recover(struct rs_replica *replica);
+bool rs_founding_is_member(const struct rs_replica *replica);
+
+/* replica.c */
+void rs_replica_connect(struct rs_replica *replica, uint32_t peer);
+void rs_replica_disconnect(struct rs_replica *replica, uint32_t peer);
+
+/* submit.c */
+void rs_submit_review(struct rs_replica *replica);
+const char *rs_submit_receive(struct rs_replica *replica, struct rs_lane *lane, uint32_t peer,
+                              const struct rs_header *header, size_t size);
+void rs_submit_step(struct rs_replica *replica);
+
+/* admin.c */
+void rs_admin_review(struct rs_replica *replica);
+void rs_admin_step(struct rs_replica *replica);
+void rs_admin_end(struct rs_replica *replica, ringstar_code code, const char *message);
+void rs_admin_set_retired(struct rs_replica *replica, bool retired);
+/* Returns NULL, or why the change cannot be made to this membership. */
+const char *rs_admin_check(const struct rs_membership *membership,
+                           const struct rs_admin_request *request);
+
+/* reconfigure.c */
+void rs_reconfigure_step(struct rs_replica *replica);
+
+/* pull.c */
+const char *rs_pull_receive(struct rs_replica *replica, uint32_t peer,
+                            const struct rs_snapshot_chunk *chunk);
+void rs_pull_step(struct rs_replica *replica);
+void rs_pull_abort(struct rs_replica *replica);
+void rs_pull_install(struct rs_replica *replica, const struct rs_cut *cuts);
+
+/* donor.c */
+void rs_donor_receive(struct rs_replica *replica, uint32_t peer, const struct rs_header *message);
+void rs_donor_step(struct rs_replica *replica);
+void rs_donor_drop(struct rs_replica *replica, uint32_t peer);
+void rs_donor_cut(const struct rs_replica *replica, struct rs_cut *cuts);
+
+/* status.c */
+void rs_status_announce(struct rs_replica *replica);
+/* Why a request has not ended by its deadline. Valid until the next call. */
+const char *rs_status_cause(void *replica);
+uint64_t rs_status_commit(const struct rs_replica *replica);
+
+#endif

@@ -1,0 +1,98 @@
+/* Gets proposals to a log: this replica's to the lane that takes them, and others' into its own. */
+#include "replica/state.h"
+
+/* Sequence numbers start again with each boot and each admission, so the session names both. */
+static void update_session(struct rs_replica *replica)
+{
+    const struct rs_lane *lane = &replica->group.lanes[0];
+    struct rs_proposals *proposals = &replica->proposals;
+    uint32_t id = replica->context.id;
+    if (!rs_lane_is_settled(lane) || !rs_has(lane->trusted, id)) {
+        return;
+    }
+    uint64_t joined = rs_membership_find(&lane->membership, id)->joined;
+    uint64_t session = joined << 32 | replica->journal.boots;
+    if (session != proposals->session) {
+        rs_proposals_abandon(proposals, RS_NEVER, "this replica was removed and admitted again");
+        proposals->session = session;
+        rs_admin_set_retired(replica, false);
+    }
+}
+
+static bool takes_values(const struct rs_replica *replica, const struct rs_lane *lane)
+{
+    return lane->leader_id != 0 &&
+           (!replica->use_mencius || lane->leader_id == lane->membership.owners[lane->number]);
+}
+
+/* A replica without a lane of its own forwards to an owner that is at work. */
+static uint32_t choose_home(const struct rs_replica *replica)
+{
+    const struct rs_group *group = &replica->group;
+    int32_t own = rs_membership_lane(&group->lanes[0].membership, replica->context.id);
+    if (own >= 0 && (uint32_t)own < group->count &&
+        !rs_has(replica->peers.retired, replica->context.id)) {
+        return (uint32_t)own;
+    }
+    for (uint32_t step = 0; step < group->count; step++) {
+        const struct rs_lane *lane = &group->lanes[(replica->home + step) % group->count];
+        if (takes_values(replica, lane)) {
+            return lane->number;
+        }
+    }
+    return replica->home;
+}
+
+void rs_submit_review(struct rs_replica *replica)
+{
+    uint32_t home = choose_home(replica);
+    if (home != replica->home) {
+        replica->home = home;
+        replica->move_ns = replica->context.now_ns + replica->context.settings.failure_timeout_ns;
+    }
+    update_session(replica);
+}
+
+const char *rs_submit_receive(struct rs_replica *replica, struct rs_lane *lane, uint32_t peer,
+                              const struct rs_header *header, size_t size)
+{
+    if (lane->role != RS_LEADER || lane->number != replica->home) {
+        return NULL;
+    }
+    struct rs_entries values = rs_entries_at(header + 1, size - sizeof *header);
+    return rs_intake_receive(&replica->intake, lane, peer, values);
+}
+
+/* Those that went to another lane have a failure timeout to end there. The rest wait for that. */
+static bool is_at_home(struct rs_replica *replica)
+{
+    struct rs_proposals *proposals = &replica->proposals;
+    if (proposals->lane == replica->home || rs_proposals_may_change_lane(proposals)) {
+        return true;
+    }
+    if (!rs_is_due(&replica->context, replica->move_ns)) {
+        return false;
+    }
+    rs_proposals_abandon(proposals, RS_NEVER, "the owner of the lane that it went to is gone");
+    return true;
+}
+
+void rs_submit_step(struct rs_replica *replica)
+{
+    struct rs_lane *lane = &replica->group.lanes[replica->home];
+    struct rs_proposals *own = is_at_home(replica) ? &replica->proposals : NULL;
+    if (own != NULL) {
+        rs_proposals_follow(own, lane);
+    }
+    if (lane->role != RS_LEADER) {
+        if (own != NULL && takes_values(replica, lane)) {
+            rs_proposals_forward(own);
+        }
+        return;
+    }
+    struct rs_rounds *rounds =
+        replica->use_mencius ? rs_mencius_rounds(&replica->mencius, lane) : NULL;
+    if (rounds != NULL || !replica->use_mencius) {
+        rs_intake_drain(&replica->intake, lane, own, rounds);
+    }
+}

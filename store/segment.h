@@ -1,0 +1,69 @@
+/* One segment of the write-ahead log: a head, then records, then zeros.
+ *
+ * Each record takes whole sectors, so writing one cannot harm another, and is synced before the
+ * next is begun, so only the last can be torn. */
+#ifndef RS_STORE_SEGMENT_H
+#define RS_STORE_SEGMENT_H
+
+#include "store/files.h"
+
+#define RS_SECTOR 4096
+#define RS_SEGMENT_TEMP "log.tmp"
+
+enum rs_segment_record {
+    RS_SEGMENT_BATCH = 1,
+    RS_SEGMENT_NEXT = 2 /* the log goes on in the next segment, which exists */
+};
+
+struct rs_segment {
+    struct rs_file file;
+    uint64_t number;
+    uint64_t end;       /* where the next record goes */
+    uint64_t file_size; /* all zeros from `end` */
+};
+
+/* The bytes that a record takes on disk. */
+static inline size_t rs_record_span(size_t size)
+{
+    return (sizeof(struct rs_block_head) + size + RS_SECTOR - 1) & ~(size_t)(RS_SECTOR - 1);
+}
+
+/* A record is built in place: in a buffer aligned to a sector, of its span, it goes here. */
+static inline void *rs_record_body(void *buffer)
+{
+    return (struct rs_block_head *)buffer + 1;
+}
+
+void rs_segment_name(char name[RS_NAME_SIZE], uint64_t number);
+
+/* The number of the segment with this name, or 0 if it is not a segment's. */
+uint64_t rs_segment_number(const char *name);
+
+/* Creates an empty segment, durably. Whether or not it fails, the caller closes the file. */
+ringstar_code rs_segment_create(struct rs_segment *segment, const struct rs_dir *dir,
+                                uint64_t number);
+
+/* Writes and syncs the record whose body is in `buffer`. */
+ringstar_code rs_segment_append(struct rs_segment *segment, enum rs_segment_record kind,
+                                void *buffer, size_t size);
+
+/* Takes each record, aligned to 8. Returns NULL, or why it cannot be used. */
+struct rs_loader {
+    const char *(*load)(void *arg, const void *record, size_t size);
+    void *arg;
+};
+
+struct rs_segment_ending {
+    bool continues;      /* with RS_SEGMENT_NEXT */
+    uint64_t torn_bytes; /* from the end of the last whole record to the last byte that is not 0 */
+};
+
+/* Opens a segment and loads its batches, changing nothing. The caller closes the file. */
+ringstar_code rs_segment_replay(struct rs_segment *segment, const struct rs_dir *dir,
+                                uint64_t number, const struct rs_loader *loader,
+                                struct rs_segment_ending *ending);
+
+/* After a replay: cuts off a torn record, and makes the segment ready to add to. */
+ringstar_code rs_segment_resume(struct rs_segment *segment, const struct rs_segment_ending *ending);
+
+#endif
