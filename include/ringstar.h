@@ -25,12 +25,13 @@ extern "C" {
 
 #define RINGSTAR_API __attribute__((visibility("default")))
 
-#define RINGSTAR_VERSION "0.1.0"
+#define RINGSTAR_VERSION "0.2.0"
 
 #define RINGSTAR_MAX_ID 63              /* replica ids run from 1 to this */
 #define RINGSTAR_MAX_VOTERS 9           /* members that vote */
 #define RINGSTAR_MAX_MEMBERS 16         /* voters and learners together */
 #define RINGSTAR_MAX_ADDRESS 256        /* bytes of HOST:PORT, with the closing NUL */
+#define RINGSTAR_MAX_RELEASE 32         /* bytes of a RINGSTAR_VERSION, with the closing NUL */
 #define RINGSTAR_MAX_COMMAND (1U << 20) /* bytes of a command or query */
 #define RINGSTAR_MAX_REPLY (2U << 20)   /* bytes of a reply */
 #define RINGSTAR_MAX_KEYS 16            /* conflict keys of a command or query */
@@ -103,7 +104,8 @@ typedef enum ringstar_event {
     RINGSTAR_EVENT_MEMBERS = 2,       /* the membership changed */
     RINGSTAR_EVENT_RESTORE_BEGIN = 3, /* `restore` will run: keep off the state */
     RINGSTAR_EVENT_RESTORE_END = 4,   /* a `restore` succeeded: the state is whole again */
-    RINGSTAR_EVENT_FAILED = 5         /* the node stopped for good; its status says why */
+    RINGSTAR_EVENT_FAILED = 5,        /* the node stopped for good; its status says why */
+    RINGSTAR_EVENT_VERSION = 6        /* the status's `machine_version` has risen */
 } ringstar_event;
 
 /* What is replicated. Each callback gets `state` first. Those that rebuild the state from a data
@@ -215,6 +217,14 @@ typedef struct ringstar_config {
     /* Optional. Gets one line without a newline, on any of the node's threads. */
     void (*log)(void *log_arg, ringstar_log_level level, const char *message);
     void *log_arg;
+
+    bool join_only; /* never found a cluster: a blank replica waits to be admitted to one */
+    uint32_t tos;   /* verbs: the type-of-service byte of its packets, 1 to 255; the system's */
+
+    /* The newest format of commands and snapshots that this program reads; it must read all older
+     * ones too. Write a format only once the status's `machine_version` has reached it, and the
+     * program can be upgraded one replica at a time. Not for ringstar_config_set(). */
+    uint64_t machine_version;
 } ringstar_config;
 
 #ifdef __cplusplus
@@ -368,9 +378,20 @@ typedef struct ringstar_status {
     uint64_t messages_sent;
     uint64_t bytes_sent;
     uint64_t bytes_received;
-    uint64_t ring_writes;     /* on verbs: one-sided RDMA writes */
-    uint64_t two_sided_sends; /* on verbs: sends, which carry no log entry */
-    uint64_t connections;     /* links that came up */
+    uint64_t ring_writes;      /* on verbs: one-sided RDMA writes */
+    uint64_t two_sided_sends;  /* on verbs: sends, which carry no log entry */
+    uint64_t connections;      /* links that came up */
+    uint64_t sync_ns;          /* time spent in the `log_syncs` */
+    uint64_t repairs;          /* times that damage in the data directory was mended */
+    uint64_t messages_relayed; /* carried for peers that cannot reach each other */
+
+    uint64_t disk_bytes;      /* in the data directory */
+    uint64_t disk_free_bytes; /* left on its file system */
+
+    /* What every member reads, and so the cluster has taken up. Neither ever falls, and a program
+     * that reads less can no longer join. */
+    uint64_t wire_version;
+    uint64_t machine_version;
 } ringstar_status;
 
 typedef struct ringstar_member {
@@ -383,6 +404,8 @@ typedef struct ringstar_member {
     bool holds_lease; /* one that this replica granted */
     uint64_t lag;     /* committed entries that it lacked when this replica last heard */
     char address[RINGSTAR_MAX_ADDRESS];
+    char release[RINGSTAR_MAX_RELEASE]; /* of its library when last connected; empty if never */
+    uint64_t via; /* the replica that carries its messages while the direct link is down, or 0 */
 } ringstar_member;
 
 /* Fills `status`, whose `size` the caller sets. */

@@ -45,6 +45,7 @@ struct rs_site {
     uint64_t silence_ns;
     uint32_t send_queue;
     uint32_t expected_peers;
+    uint8_t tos;
     bool loopback_only; /* there is no secret, and no leave to do without one */
     struct rs_alarm alarm;
     atomic_int numa_node;

@@ -125,6 +125,7 @@ static struct rs_net *create(const struct rs_net_options *options)
     net->tick_ns = tick_for(options->silence_ns);
     net->epoll_fd = -1;
     net->site = (struct rs_site){.transport = find_transport(options->transport),
+                                 .tos = options->tos,
                                  .address = net->address,
                                  .ring_bytes = options->ring_bytes,
                                  .silence_ns = options->silence_ns,

@@ -34,6 +34,7 @@ struct rs_net_options {
     void (*log)(void *arg, ringstar_log_level level, const char *message);
     void *log_arg;
     uint32_t expected_peers; /* verbs: opening fails unless rings for this many can be locked */
+    uint8_t tos;             /* verbs: the packets' type of service; 0 for the system's */
 };
 
 /* Handlers may call rs_net_reserve() and rs_net_backlog(). For each peer, up and down alternate. */

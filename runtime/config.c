@@ -165,6 +165,8 @@ static ringstar_code check_fields(const ringstar_config *config)
     if (config->data_dir && !*config->data_dir)
         return RS_FAIL(RINGSTAR_INVALID,
                        "data_dir is empty; name a directory, or leave it unset to use memory");
+    if (config->tos > UINT8_MAX)
+        return RS_FAIL(RINGSTAR_INVALID, "tos is %u; it must be from 0 to 255", config->tos);
     if (config->bind)
         RS_TRY(rs_check_address(config->bind));
     RS_TRY(check_choice("transport", config->transport, rs_transport_names));

@@ -63,6 +63,15 @@ static bool parse_count(const char *text, void *field)
     return parse_scaled(text, none, field);
 }
 
+static bool parse_byte(const char *text, void *field)
+{
+    uint64_t number;
+    if (!parse_count(text, &number) || number > UINT8_MAX)
+        return false;
+    *(uint32_t *)field = (uint32_t)number;
+    return true;
+}
+
 static bool scan_id(const char **text, uint64_t *id)
 {
     return rs_scan_number(text, id) && *id >= 1 && *id <= RINGSTAR_MAX_ID;
@@ -188,6 +197,8 @@ static const struct setting settings[] = {
     {FIELD(queue_requests), parse_count, "a whole number"},
     {BYTES(queue_bytes)},
     {BYTES(checkpoint_bytes)},
+    {FLAG(join_only)},
+    {FIELD(tos), parse_byte, "a number from 0 to 255"},
 };
 
 static bool is_named(const struct setting *setting, const char *name)
@@ -210,6 +221,10 @@ ringstar_code ringstar_config_set(ringstar_config *config, const char *name, con
         const struct setting *setting = &settings[i];
         if (!is_named(setting, name))
             continue;
+        if (setting->offset >= config->size)
+            return RS_FAIL(RINGSTAR_INVALID,
+                           "%s is newer than this program; build it against Ringstar %s", name,
+                           RINGSTAR_VERSION);
         if (setting->offset == offsetof(ringstar_config, peers))
             RS_TRY(rs_check_peers(value));
         if (setting->offset == offsetof(ringstar_config, bind))

@@ -115,6 +115,7 @@ static ringstar_code open_links(ringstar_node *node)
         .log = rs_node_log_line,
         .log_arg = node,
         .expected_peers = setup->replica.founder_count - 1,
+        .tos = (uint8_t)config->tos,
     };
     char error[RS_ERROR_SIZE];
     ringstar_code code = rs_net_open(&options, &node->net, error, sizeof error);

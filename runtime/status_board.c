@@ -44,6 +44,7 @@ static void gather_status(ringstar_node *node, ringstar_status *status)
     status->requests_unknown = node->requests_unknown;
     status->checkpoints = atomic_load(&node->journal.checkpoints);
     status->log_syncs = node->journal.syncs;
+    status->machine_version = node->setup.config.machine_version;
     if (!node->stopped)
         return;
     status->role = RINGSTAR_ROLE_FAILED;
