@@ -12,7 +12,7 @@ test-verbs-lab: $(B)/ringstar
 	$(MAKE) --output-sync lab-single lab-networked
 
 lab-single:
-	$(LAB_TESTS) test_run test_doctor
+	$(LAB_TESTS) test_accel test_run test_doctor
 
 lab-networked:
 	soft-roce/run --hosts 3 --drive -- env $(LAB_TESTS) test_faults

@@ -1,14 +1,14 @@
 """One QEMU guest, as the process that owns it sees it: its power, its cable and its jobs."""
 
 import json
-import os
 import socket
 import subprocess
+import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TextIO
 
-from . import LabError, tools
+from . import LabError, accel, tools
 from .client import PATIENCE_SECONDS, address_of
 
 DISK_BYTES = 4 << 30  # sparse
@@ -17,10 +17,12 @@ DISK_BYTES = 4 << 30  # sparse
 @dataclass(frozen=True)
 class Hardware:
     image: Path
+    accel: str
     cpus: int
     memory_mib: int
     results: Path | None
     networked: bool  # a tap on the lab's bridge and a disk, in place of a dummy interface
+    stall_seconds: int  # for which a guest that is booting may print nothing
 
 
 def _option(path: Path) -> str:
@@ -30,14 +32,6 @@ def _option(path: Path) -> str:
 def _share(tag: str, path: Path, extra: str = "") -> list[str]:
     return ["-virtfs", f"local,path={_option(path)},mount_tag={tag},security_model=none,"
                        f"multidevs=remap{extra}"]
-
-
-def _accelerator() -> list[str]:
-    emulator = ["-accel", "tcg,thread=multi"]
-    if os.access("/dev/kvm", os.R_OK | os.W_OK):
-        return ["-accel", "kvm", *emulator, "-cpu", "max"]  # QEMU takes the first that works
-    # Emulated, "fast" string moves go a byte at a time, and five-level paging only costs.
-    return [*emulator, "-cpu", "max,-erms,-fsrm,-la57"]
 
 
 def _clock_option() -> str:
@@ -59,6 +53,8 @@ class Guest:
         self._link = lab / f"host{host}"
         self._disk = lab / f"disk{host}"
         self._boots = 0
+        self._console_bytes = 0
+        self._progress_at = 0.0
         self._qemu: subprocess.Popen[bytes] | None = None
         self._monitor: TextIO
         if hardware.networked:
@@ -73,8 +69,9 @@ class Guest:
         self._boots += 1
         boot = self._lab / f"host{self.host}-boot{self._boots}"
         boot.mkdir()
-        # The parent-death signal ends the guest even if this process gets SIGKILL.
-        command = [tools.find("setpriv"), "--pdeathsig", "KILL", *self._qemu_command(boot)]
+        self._console_bytes = 0
+        self._progress_at = time.monotonic()
+        command = self._qemu_command(boot)
         ours, theirs = socket.socketpair()
         command += ["-chardev", f"socket,id=monitor,fd={theirs.fileno()}",
                     "-mon", "chardev=monitor,mode=control"]
@@ -113,24 +110,38 @@ class Guest:
                 return
 
     def check(self) -> None:
-        if self._qemu is not None and self._qemu.poll() is not None:
-            console = (self._link / "console").read_text(errors="replace").splitlines()
-            raise LabError("\n".join([f"guest {self.host} stopped; its console ends:",
-                                      *console[-40:]]))
+        if self._qemu is None:
+            return
+        if self._qemu.poll() is not None:
+            raise self._failure("stopped")
+        size = (self._link / "console").stat().st_size
+        if size != self._console_bytes:
+            self._console_bytes = size
+            self._progress_at = time.monotonic()
+            if accel.KVM_FAULT in (self._link / "console").read_bytes():
+                raise self._failure("was stopped by a fault in KVM")
+        elif (time.monotonic() - self._progress_at > self._hardware.stall_seconds
+              and not (self._link / "ready").exists()):
+            raise self._failure(f"made no progress for {self._hardware.stall_seconds} s "
+                                "while booting")
+
+    def _failure(self, what: str) -> LabError:
+        console = (self._link / "console").read_text(errors="replace").splitlines()
+        hint = " (--accel tcg does without KVM)" if self._hardware.accel == "kvm" else ""
+        ending = "ends:" if console else "is empty"
+        return LabError("\n".join([f"guest {self.host} {what}{hint}; its console {ending}",
+                                   *console[-40:]]))
 
     def _qemu_command(self, boot: Path) -> list[str]:
         hardware = self._hardware
         link = "link=eth0 dummy.numdummies=0" if hardware.networked else \
             f"link=dummy0 dummy.numdummies=1 {_clock_option()}"
         command = [
-            tools.find("qemu-system-x86_64"), *_accelerator(),
+            *accel.qemu_command(hardware.accel, hardware.image),
             "-smp", str(hardware.cpus), "-m", str(hardware.memory_mib),
-            "-display", "none", "-nodefaults", "-no-reboot", "-nic", "none",
             "-chardev", f"file,id=console,append=on,path={_option(boot / 'console')}",
             "-serial", "chardev:console",
             "-chardev", "stdio,id=jobs,signal=off", "-serial", "chardev:jobs",
-            "-kernel", str(hardware.image / "kernel"),
-            "-initrd", str(hardware.image / "initramfs"),
             "-append", "console=ttyS0 quiet panic=-1 mitigations=off no_timer_check "
                        f"cryptomgr.notests {link} host={self.host} boot={boot.name} "
                        f"address={address_of(self.host)}",

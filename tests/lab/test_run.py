@@ -56,7 +56,8 @@ class OneGuest(unittest.TestCase):
         self.assertEqual(self.done.stdout, f"{self.checkout}|it's $a b|hello|192.0.2.1\n")
 
     def test_passes_on_errors_and_the_status_without_boot_noise(self):
-        lines = [line for line in self.done.stderr.splitlines() if "guest image" not in line]
+        lines = [line for line in self.done.stderr.splitlines()
+                 if "guest image" not in line and "are emulated" not in line]
         self.assertEqual((lines, self.done.returncode), (["complaint"], 7))
 
     def test_has_an_rxe_device_and_scratch_space(self):
