@@ -3,6 +3,7 @@
 #define RS_CORE_CONTEXT_H
 
 #include "core/host.h"
+#include "core/rules.h"
 #include "core/settings.h"
 #include "core/wire.h"
 
@@ -40,6 +41,7 @@ enum rs_tally {
 
 struct rs_context {
     struct rs_settings settings;
+    struct rs_election_rule rule;
     struct rs_host host;
     uint32_t id;
 

@@ -1,17 +1,8 @@
-/* Pre-votes, votes, and the winner's adoption of extra entries.
- *
- * The three protocols differ in who gets a vote and what it carries:
- *   raft       a candidate whose log is as new as the voter's; nothing
- *   raft-star  the same; the voter's entries past the candidate's last
- *   paxos      any candidate; the voter's entries past the candidate's commit index */
+/* Pre-votes, votes, and the winner's adoption of extra entries. core/rules.h has what differs
+ * between the protocols. */
 #include "core/election.h"
 
 #include "core/leader.h"
-
-static ringstar_protocol protocol_of(const struct rs_lane *lane)
-{
-    return lane->context->settings.protocol;
-}
 
 static uint64_t extras_after(const struct rs_vote_request *request)
 {
@@ -37,7 +28,7 @@ static bool may_lead(const struct rs_lane *lane, const struct rs_vote_request *r
         return false;
     }
     /* A candidate that lacks more than a vote can carry leaves the term to one that lacks less. */
-    return protocol_of(lane) == RINGSTAR_PROTOCOL_RAFT ||
+    return !lane->context->rule.carries_entries ||
            (after >= lane->log.base &&
             rs_log_bytes(&lane->log, after, lane->log.last) <= lane->stage.limit);
 }
@@ -103,7 +94,7 @@ static void answer(struct rs_lane *lane, uint32_t peer)
         }
     } else if (request->term == term && lane->voted_for == peer && may_lead(lane, request)) {
         header.flags = RS_VOTE_GRANTED;
-        after = protocol_of(lane) == RINGSTAR_PROTOCOL_RAFT ? after : extras_after(request);
+        after = lane->context->rule.carries_entries ? extras_after(request) : after;
     }
     size_t size = sizeof(struct rs_vote) + rs_log_bytes(&lane->log, after, lane->log.last);
     struct rs_vote *vote = rs_send(lane->context, peer, header, size);
@@ -116,10 +107,9 @@ static void answer(struct rs_lane *lane, uint32_t peer)
 
 /* ---- The candidate ---- */
 
-/* Under Paxos each term belongs to one replica, so votes are never split. */
 static uint64_t next_term(const struct rs_lane *lane)
 {
-    if (protocol_of(lane) != RINGSTAR_PROTOCOL_PAXOS) {
+    if (!lane->context->rule.owned_terms) {
         return lane->term + 1;
     }
     uint64_t term = lane->term - lane->term % RS_IDS + lane->context->id;
@@ -140,7 +130,7 @@ static void canvass(struct rs_lane *lane, enum rs_role role)
     }
     election->asked = 0;
     election->refused = 0;
-    election->any_log = protocol_of(lane) == RINGSTAR_PROTOCOL_PAXOS && rs_lane_is_settled(lane);
+    election->any_log = lane->context->rule.any_candidate && rs_lane_is_settled(lane);
     lane->role = role;
     lane->leader_id = 0;
     lane->context->changed = true;

@@ -43,8 +43,7 @@ static bool holds(const struct rs_lane *lane, uint64_t index, const struct rs_en
     }
     const struct rs_entry *held = rs_log_at(&lane->log, index);
     return held->term == entry->term ||
-           (committed && lane->context->settings.protocol == RINGSTAR_PROTOCOL_PAXOS &&
-            same_value(held, entry));
+           (committed && lane->context->rule.any_candidate && same_value(held, entry));
 }
 
 static bool replace_from(struct rs_lane *lane, uint64_t index, const struct rs_entry *entry)
@@ -72,7 +71,7 @@ static bool take_entry(struct rs_lane *lane, const struct rs_append *append, uin
     bool committed = index <= append->commit;
     if (!holds(lane, index, entry, committed)) {
         bool extends = index > lane->log.last && index >= append->opening;
-        if (!extends && !committed && lane->context->settings.protocol != RINGSTAR_PROTOCOL_RAFT) {
+        if (!extends && !committed && lane->context->rule.replaces_whole) {
             rs_log_reset(&lane->stage, index - 1, 0);
             return rs_log_append(&lane->stage, entry, entry + 1) != NULL;
         }

@@ -137,7 +137,7 @@ void rs_lane_advance(struct rs_lane *lane, const struct rs_entry *entry)
         rs_membership_decode(&lane->applied.membership, entry);
         lane->context->changed = true;
     }
-    if (lane->context->settings.protocol == RINGSTAR_PROTOCOL_PAXOS) {
+    if (lane->context->rule.any_candidate) {
         lane->applied.digest = extend_digest(lane->applied.digest, entry);
     }
 }
@@ -146,6 +146,7 @@ void rs_lane_cut(const struct rs_lane *lane, struct rs_cut *cut)
 {
     cut->lane_term = lane->term;
     cut->entry_term = rs_log_term(&lane->log, lane->applied.index);
+    cut->horizon = 0;
     cut->applied = lane->applied;
 }
 
@@ -160,7 +161,7 @@ static bool log_leads_to(const struct rs_lane *lane, const struct rs_cut *cut)
     if (index <= lane->commit || rs_log_term(&lane->log, index) == cut->entry_term) {
         return true;
     }
-    if (lane->context->settings.protocol != RINGSTAR_PROTOCOL_PAXOS) {
+    if (!lane->context->rule.any_candidate) {
         return false;
     }
     uint64_t digest = lane->applied.digest;

@@ -3,9 +3,6 @@
 
 #include "core/wire.h"
 
-const char *const rs_protocol_names[] = {"raft-star", "mencius", "raft", "paxos", NULL};
-const char *const rs_reads_names[] = {"index", "quorum-lease", "leader-lease", "log", NULL};
-
 #define KIB ((size_t)1 << 10)
 #define MIB ((size_t)1 << 20)
 #define GIB ((size_t)1 << 30)
@@ -50,14 +47,8 @@ void rs_settings_from_config(struct rs_settings *settings, const ringstar_config
     };
 }
 
-static const char *check_leases(const struct rs_settings *settings)
+const char *rs_settings_check_leases(const struct rs_settings *settings)
 {
-    if (settings->protocol == RINGSTAR_PROTOCOL_MENCIUS &&
-        settings->reads == RINGSTAR_READS_LEADER_LEASE) {
-        return "reads = leader-lease needs a single leader, and mencius has none: use "
-               "quorum-lease, "
-               "index or log";
-    }
     if (settings->lease_ns < RINGSTAR_MS || settings->lease_ns > HOUR_NS) {
         return "lease is out of range: use 1 ms to 1 h";
     }
@@ -85,12 +76,6 @@ const char *rs_settings_check(const struct rs_settings *settings)
     if (settings->id == 0 || settings->id > RINGSTAR_MAX_ID) {
         return "id is out of range: use 1 to 63";
     }
-    if ((unsigned)settings->protocol > RINGSTAR_PROTOCOL_PAXOS) {
-        return "protocol is unknown: use raft-star, mencius, raft or paxos";
-    }
-    if ((unsigned)settings->reads > RINGSTAR_READS_LOG) {
-        return "reads is unknown: use index, quorum-lease, leader-lease or log";
-    }
     if (settings->failure_timeout_ns < RINGSTAR_MS || settings->failure_timeout_ns > HOUR_NS) {
         return "failure-timeout is out of range: use 1 ms to 1 h";
     }
@@ -107,7 +92,7 @@ const char *rs_settings_check(const struct rs_settings *settings)
     if (settings->queue_bytes < settings->max_command || settings->queue_bytes > 4 * GIB) {
         return "queue-bytes is out of range: use 1 MiB, the largest command, to 4 GiB";
     }
-    return rs_settings_use_leases(settings) ? check_leases(settings) : NULL;
+    return NULL;
 }
 
 size_t rs_settings_max_entry(const struct rs_settings *settings)
@@ -141,9 +126,8 @@ size_t rs_settings_max_backlog(const struct rs_settings *settings)
     return rs_settings_max_message(settings) + rs_align8(bulk) + 64 * KIB;
 }
 
-size_t rs_settings_max_record(const struct rs_settings *settings)
+size_t rs_settings_max_record(const struct rs_settings *settings, uint32_t lanes)
 {
-    uint32_t lanes = settings->protocol == RINGSTAR_PROTOCOL_MENCIUS ? RS_MAX_LANES : 1;
     size_t lane = rs_settings_lane_bytes(settings, lanes) + sizeof(struct rs_cut) + KIB;
     return lanes * lane + sizeof(struct rs_founding);
 }

@@ -6,10 +6,6 @@
 
 #define RS_MAX_CLUSTER 64 /* bytes of a cluster's name, with the closing NUL */
 
-/* The names of an enum's values, in order, ending with NULL. */
-extern const char *const rs_protocol_names[];
-extern const char *const rs_reads_names[];
-
 #define RS_WIRE_VERSION 1 /* of everything in core/wire.h */
 
 struct rs_settings {
@@ -46,19 +42,14 @@ void rs_settings_from_config(struct rs_settings *settings, const ringstar_config
 
 /* Returns NULL, or which setting is wrong and what would do. */
 const char *rs_settings_check(const struct rs_settings *settings);
+const char *rs_settings_check_leases(const struct rs_settings *settings);
 
 size_t rs_settings_max_message(const struct rs_settings *settings);
 size_t rs_settings_max_backlog(const struct rs_settings *settings);
-size_t rs_settings_max_record(const struct rs_settings *settings);
+size_t rs_settings_max_record(const struct rs_settings *settings, uint32_t lanes);
 
 /* The largest entry: a command or a membership, with its header. */
 size_t rs_settings_max_entry(const struct rs_settings *settings);
-
-static inline bool rs_settings_use_leases(const struct rs_settings *settings)
-{
-    return settings->reads == RINGSTAR_READS_QUORUM_LEASE ||
-           settings->reads == RINGSTAR_READS_LEADER_LEASE;
-}
 
 /* The most that a lane's uncommitted entries can take, elections included. */
 size_t rs_settings_stage_bytes(const struct rs_settings *settings);

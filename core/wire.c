@@ -67,29 +67,36 @@ const char *rs_cut_check(const struct rs_cut *cut)
 }
 
 /* For each type: the size of its fixed part, how many of the words after the header are terms,
- * indexes or rounds, and whether more may follow. */
+ * indexes or rounds, whether more may follow, and whom it is for. */
 static const struct {
     uint16_t size;
     uint8_t numbers;
     bool has_tail;
+    uint8_t addressee;
 } layouts[RS_MSG_TYPES] = {
-    [RS_MSG_APPEND] = {sizeof(struct rs_append), 6, true},
-    [RS_MSG_ACK] = {sizeof(struct rs_ack), 4, true},
-    [RS_MSG_VOTE_REQUEST] = {sizeof(struct rs_vote_request), 4, false},
-    [RS_MSG_VOTE] = {sizeof(struct rs_vote), 2, true},
-    [RS_MSG_FORWARD] = {sizeof(struct rs_header), 0, true},
-    [RS_MSG_READ_REQUEST] = {sizeof(struct rs_read_message), 2, false},
-    [RS_MSG_READ_INDEX] = {sizeof(struct rs_read_message), 2, false},
-    [RS_MSG_LEASE_REQUEST] = {sizeof(struct rs_lease_request), 0, false},
-    [RS_MSG_LEASE_GRANT] = {sizeof(struct rs_lease_grant), 0, false},
-    [RS_MSG_LAGGING] = {sizeof(struct rs_lagging), 1, false},
-    [RS_MSG_SKIP] = {sizeof(struct rs_skip), 4, false},
-    [RS_MSG_BEACON] = {sizeof(struct rs_beacon), 0, true},
-    [RS_MSG_ADMIN] = {sizeof(struct rs_admin_request), 1, false},
-    [RS_MSG_SNAPSHOT_REQUEST] = {sizeof(struct rs_snapshot_request), 4 * RS_MAX_LANES, false},
-    [RS_MSG_SNAPSHOT_CHUNK] = {sizeof(struct rs_snapshot_chunk), 2, true},
-    [RS_MSG_SNAPSHOT_CREDIT] = {sizeof(struct rs_snapshot_credit), 1, false},
+    [RS_MSG_APPEND] = {sizeof(struct rs_append), 6, true, RS_FOR_LANE},
+    [RS_MSG_ACK] = {sizeof(struct rs_ack), 4, true, RS_FOR_LANE},
+    [RS_MSG_VOTE_REQUEST] = {sizeof(struct rs_vote_request), 4, false, RS_FOR_LANE},
+    [RS_MSG_VOTE] = {sizeof(struct rs_vote), 2, true, RS_FOR_LANE},
+    [RS_MSG_FORWARD] = {sizeof(struct rs_header), 0, true, RS_FOR_REPLICA},
+    [RS_MSG_READ_REQUEST] = {sizeof(struct rs_read_message), 2, false, RS_FOR_REPLICA},
+    [RS_MSG_READ_INDEX] = {sizeof(struct rs_read_message), 2, false, RS_FOR_REPLICA},
+    [RS_MSG_LEASE_REQUEST] = {sizeof(struct rs_lease_request), 0, false, RS_FOR_POLICY},
+    [RS_MSG_LEASE_GRANT] = {sizeof(struct rs_lease_grant), 0, false, RS_FOR_POLICY},
+    [RS_MSG_LAGGING] = {sizeof(struct rs_lagging), 1, false, RS_FOR_POLICY},
+    [RS_MSG_SKIP] = {sizeof(struct rs_skip), 4, false, RS_FOR_ORDERING},
+    [RS_MSG_BEACON] = {sizeof(struct rs_beacon), 0, true, RS_FOR_REPLICA},
+    [RS_MSG_ADMIN] = {sizeof(struct rs_admin_request), 1, false, RS_FOR_REPLICA},
+    [RS_MSG_SNAPSHOT_REQUEST] = {sizeof(struct rs_snapshot_request), 4 * RS_MAX_LANES, false,
+                                 RS_FOR_REPLICA},
+    [RS_MSG_SNAPSHOT_CHUNK] = {sizeof(struct rs_snapshot_chunk), 2, true, RS_FOR_REPLICA},
+    [RS_MSG_SNAPSHOT_CREDIT] = {sizeof(struct rs_snapshot_credit), 1, false, RS_FOR_REPLICA},
 };
+
+enum rs_addressee rs_message_addressee(const struct rs_header *message)
+{
+    return layouts[message->type].addressee;
+}
 
 static const char *check_admin(const struct rs_admin_request *request)
 {

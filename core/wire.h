@@ -292,6 +292,12 @@ struct rs_snapshot_credit {
     uint64_t limit; /* send nothing past this offset */
 };
 
+/* The part of a replica that takes a message. */
+enum rs_addressee { RS_FOR_REPLICA, RS_FOR_LANE, RS_FOR_ORDERING, RS_FOR_POLICY };
+
+/* The message must have passed rs_message_check(). */
+enum rs_addressee rs_message_addressee(const struct rs_header *message);
+
 /* Checks all that can be checked without a replica's state. Returns NULL, or what is wrong. */
 const char *rs_message_check(const void *data, size_t size, size_t max_command);
 

@@ -67,9 +67,8 @@ static uint64_t eligible(const struct rs_grantor *grantor)
 {
     const struct rs_group *group = grantor->group;
     const struct rs_settings *settings = &group->context->settings;
-    uint64_t ids = settings->reads == RINGSTAR_READS_LEADER_LEASE
-                       ? rs_bit(group->lanes[0].leader_id)
-                       : settings->lease_holders;
+    uint64_t ids =
+        grantor->leader_only ? rs_bit(group->lanes[0].leader_id) : settings->lease_holders;
     for (uint32_t i = 0; i < group->count; i++) {
         ids &= ~grantor->lagging[i].members;
     }

@@ -12,6 +12,7 @@ struct rs_grant {
 
 struct rs_grantor {
     struct rs_group *group;
+    bool leader_only;
     uint64_t asking;
     uint64_t holders;
     uint64_t unbroken;  /* holders that have been listed ever since their `since` */

@@ -32,9 +32,8 @@ static bool may_hold(const struct rs_holder *holder)
 {
     const struct rs_group *group = holder->group;
     const struct rs_settings *settings = &group->context->settings;
-    bool chosen = settings->reads == RINGSTAR_READS_LEADER_LEASE
-                      ? group->lanes[0].role == RS_LEADER
-                      : rs_has(settings->lease_holders, settings->id);
+    bool chosen = holder->leader_only ? group->lanes[0].role == RS_LEADER
+                                      : rs_has(settings->lease_holders, settings->id);
     return chosen && rs_has(rs_group_voters(group), settings->id);
 }
 

@@ -6,6 +6,7 @@
 
 struct rs_holder {
     struct rs_group *group;
+    bool leader_only;
     uint64_t renew_ns;
     uint64_t asked_ns;
     uint64_t held_until_ns;

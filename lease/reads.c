@@ -54,13 +54,13 @@ bool rs_reads_add(struct rs_reads *reads, const void *data, size_t size, uint64_
 
 /* Early execution runs commands that commute in different orders on different replicas, which a
  * query of more than one key could see. */
-bool rs_reads_need_log(const struct rs_group *group, const void *data, size_t size)
+bool rs_reads_need_log(const struct rs_reads *reads, const void *data, size_t size)
 {
-    const struct rs_context *context = group->context;
-    if (context->settings.reads == RINGSTAR_READS_LOG) {
+    const struct rs_context *context = reads->group->context;
+    if (reads->policy->row->through_log) {
         return true;
     }
-    if (context->settings.protocol != RINGSTAR_PROTOCOL_MENCIUS || context->host.keys == NULL) {
+    if (!reads->ordering->reorders || context->host.keys == NULL) {
         return false;
     }
     struct rs_keys keys;
@@ -93,7 +93,7 @@ static void find_lease_target(struct rs_group *group, const void *data, size_t s
 bool rs_reads_may_run_now(struct rs_reads *reads, const void *data, size_t size, uint64_t now_ns)
 {
     uint64_t target[RS_MAX_LANES];
-    if (!rs_holder_holds(reads->holder, now_ns) || rs_reads_need_log(reads->group, data, size)) {
+    if (!rs_policy_is_current(reads->policy, now_ns) || rs_reads_need_log(reads, data, size)) {
         return false;
     }
     find_lease_target(reads->group, data, size, target);
@@ -105,7 +105,7 @@ static void plan(struct rs_reads *reads, struct read *read)
     struct rs_context *context = reads->group->context;
     read->deadline_ns = rs_later(context->now_ns, read->deadline_ns);
     read->fallback_ns = RS_NEVER;
-    if (!rs_holder_holds(reads->holder, context->now_ns)) {
+    if (!rs_policy_is_current(reads->policy, context->now_ns)) {
         read->round = rs_read_index_want(reads->read_index);
         return;
     }

@@ -2,12 +2,13 @@
 #ifndef RS_LEASE_READS_H
 #define RS_LEASE_READS_H
 
-#include "lease/holder.h"
+#include "lease/policy.h"
 #include "lease/read_index.h"
 
 struct rs_reads {
     struct rs_group *group;
-    struct rs_holder *holder;
+    const struct rs_ordering *ordering;
+    const struct rs_policy *policy;
     struct rs_read_index *read_index;
 
     /* Records end to end, oldest first. They finish in any order, and the rest then close up. */
@@ -47,7 +48,7 @@ static inline void rs_reads_begin_step(struct rs_reads *reads)
 void rs_reads_serve(struct rs_reads *reads, struct rs_read_pass *pass);
 
 /* Whether this query can only be linearizable by going through the log. */
-bool rs_reads_need_log(const struct rs_group *group, const void *data, size_t size);
+bool rs_reads_need_log(const struct rs_reads *reads, const void *data, size_t size);
 
 /* Whether a lease allows the query on the state as it is. */
 bool rs_reads_may_run_now(struct rs_reads *reads, const void *data, size_t size, uint64_t now_ns);

@@ -11,8 +11,7 @@
 #ifndef RS_MENCIUS_MENCIUS_H
 #define RS_MENCIUS_MENCIUS_H
 
-#include "core/group.h"
-#include "core/intake.h"
+#include "core/ordering.h"
 
 /* This replica's part as the leader of one lane. */
 struct rs_tenure {
@@ -35,51 +34,40 @@ struct rs_mencius {
     struct rs_tenure tenures[RS_MAX_LANES];
 };
 
+extern const struct rs_ordering rs_ordering_mencius;
+
+/* The operations of that row, as core/ordering.h describes them. `state` is a struct rs_mencius. */
+
 /* ---- merge.c ---- */
 
-void rs_mencius_receive(struct rs_mencius *mencius, const struct rs_skip *skip);
+void rs_mencius_receive(void *state, const struct rs_header *message);
 
-/* Moves a lane's floor past its next entry. Returns false for a value whose round was closed. */
-bool rs_mencius_consume(struct rs_mencius *mencius, struct rs_lane *lane,
-                        const struct rs_entry *entry);
+/* Whether a value's round was closed before it. */
+bool rs_mencius_is_revoked(const struct rs_lane *lane, const struct rs_entry *entry);
 
-static inline bool rs_mencius_is_revoked(const struct rs_lane *lane, const struct rs_entry *entry)
-{
-    return entry->round <= lane->applied.floor;
-}
-
-static inline uint64_t rs_mencius_slot(const struct rs_group *group, uint32_t lane,
-                                       const struct rs_entry *entry)
-{
-    return entry->round * group->count + lane;
-}
-
-/* `heads` has each lane's next entry if that is a committed command that counts, and otherwise
- * NULL. Returns a lane whose head may run now, or -1. */
-int32_t rs_mencius_pick(struct rs_mencius *mencius, const struct rs_entry *const *heads);
-
-/* The lane whose head has the first slot, or -1. */
-int32_t rs_mencius_first(const struct rs_group *group, const struct rs_entry *const *heads);
+/* Moves a lane's floor past its next entry. */
+bool rs_mencius_consume(void *state, struct rs_lane *lane, const struct rs_entry *entry);
+int32_t rs_mencius_pick(void *state, const struct rs_entry *const *heads, bool vouched);
 
 /* A forced recovery may lose the reservations that skips rest on. */
-void rs_mencius_forget_skips(struct rs_mencius *mencius);
+void rs_mencius_forget_skips(void *state);
 
-void rs_mencius_installed(struct rs_mencius *mencius, uint64_t horizon);
+void rs_mencius_cut(const void *state, struct rs_cut *cut);
+void rs_mencius_install(void *state, const struct rs_cut *cut);
 
 /* ---- tenure.c ---- */
 
 /* Opens, reserves or fills the lanes that this replica leads, and hands back those of others. */
-void rs_mencius_lead(struct rs_mencius *mencius, uint64_t retired);
+void rs_mencius_lead(void *state, uint64_t retired);
 
-/* The rounds for the values of a lane that this replica leads, or NULL if it may not propose. */
-struct rs_rounds *rs_mencius_rounds(struct rs_mencius *mencius, const struct rs_lane *lane);
+/* Gives each value the next round, while there is one reserved. */
+void rs_mencius_admit(void *state, struct rs_intake *intake, struct rs_lane *lane,
+                      struct rs_proposals *own);
 
-/* Skips what others have passed. Returns whether that may let more commands run here. */
-bool rs_mencius_skip(struct rs_mencius *mencius);
-void rs_mencius_send(struct rs_mencius *mencius);
-void rs_mencius_peer_up(struct rs_mencius *mencius, uint32_t peer);
-
-/* Owners with commands of their own that wait on the other lanes. */
-uint64_t rs_mencius_busy_owners(const struct rs_mencius *mencius);
+/* Skips what others have passed. */
+bool rs_mencius_skip(void *state);
+void rs_mencius_send(void *state);
+void rs_mencius_peer_up(void *state, uint32_t peer);
+uint64_t rs_mencius_busy_owners(const void *state);
 
 #endif

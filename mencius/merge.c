@@ -12,8 +12,10 @@ static void fold_skip(struct rs_mencius *mencius, uint32_t number)
     }
 }
 
-void rs_mencius_receive(struct rs_mencius *mencius, const struct rs_skip *skip)
+void rs_mencius_receive(void *state, const struct rs_header *message)
 {
+    struct rs_mencius *mencius = state;
+    const struct rs_skip *skip = (const void *)message;
     struct rs_skip *known = &mencius->skips[skip->header.lane];
     mencius->horizon = rs_max(mencius->horizon, skip->horizon);
     fold_skip(mencius, skip->header.lane);
@@ -22,21 +24,33 @@ void rs_mencius_receive(struct rs_mencius *mencius, const struct rs_skip *skip)
     }
 }
 
-void rs_mencius_forget_skips(struct rs_mencius *mencius)
+void rs_mencius_forget_skips(void *state)
 {
+    struct rs_mencius *mencius = state;
     memset(mencius->skips, 0, sizeof mencius->skips);
     memset(mencius->closed, 0, sizeof mencius->closed);
 }
 
-void rs_mencius_installed(struct rs_mencius *mencius, uint64_t horizon)
+void rs_mencius_cut(const void *state, struct rs_cut *cut)
 {
-    mencius->horizon = rs_max(mencius->horizon, horizon);
+    cut->horizon = ((const struct rs_mencius *)state)->horizon;
+}
+
+void rs_mencius_install(void *state, const struct rs_cut *cut)
+{
+    struct rs_mencius *mencius = state;
+    mencius->horizon = rs_max(mencius->horizon, cut->horizon);
     memset(mencius->closed, 0, sizeof mencius->closed);
 }
 
-bool rs_mencius_consume(struct rs_mencius *mencius, struct rs_lane *lane,
-                        const struct rs_entry *entry)
+bool rs_mencius_is_revoked(const struct rs_lane *lane, const struct rs_entry *entry)
 {
+    return entry->round <= lane->applied.floor;
+}
+
+bool rs_mencius_consume(void *state, struct rs_lane *lane, const struct rs_entry *entry)
+{
+    struct rs_mencius *mencius = state;
     struct rs_applied *applied = &lane->applied;
     if (entry->kind == RS_ENTRY_MARK) {
         applied->reserved = rs_max(applied->reserved, *(const uint64_t *)(entry + 1));
@@ -105,7 +119,7 @@ static bool may_run(struct rs_mencius *mencius, const struct rs_entry *const *he
     return true;
 }
 
-int32_t rs_mencius_first(const struct rs_group *group, const struct rs_entry *const *heads)
+static int32_t first_slot(const struct rs_group *group, const struct rs_entry *const *heads)
 {
     int32_t first = -1;
     for (uint32_t i = 0; i < group->count; i++) {
@@ -116,10 +130,11 @@ int32_t rs_mencius_first(const struct rs_group *group, const struct rs_entry *co
     return first;
 }
 
-int32_t rs_mencius_pick(struct rs_mencius *mencius, const struct rs_entry *const *heads)
+int32_t rs_mencius_pick(void *state, const struct rs_entry *const *heads, bool vouched)
 {
-    int32_t first = rs_mencius_first(mencius->group, heads);
-    if (first < 0 || may_run(mencius, heads, (uint32_t)first)) {
+    struct rs_mencius *mencius = state;
+    int32_t first = first_slot(mencius->group, heads);
+    if (first < 0 || vouched || may_run(mencius, heads, (uint32_t)first)) {
         return first;
     }
     for (uint32_t i = 0; i < mencius->group->count; i++) {

@@ -65,8 +65,9 @@ static void stand_in(struct rs_mencius *mencius, struct rs_lane *lane, struct rs
     }
 }
 
-void rs_mencius_lead(struct rs_mencius *mencius, uint64_t retired)
+void rs_mencius_lead(void *state, uint64_t retired)
 {
+    struct rs_mencius *mencius = state;
     struct rs_group *group = mencius->group;
     for (uint32_t i = 0; i < group->count; i++) {
         struct rs_lane *lane = &group->lanes[i];
@@ -87,6 +88,7 @@ void rs_mencius_lead(struct rs_mencius *mencius, uint64_t retired)
             stand_in(mencius, lane, tenure, rs_has(heirs, owner) ? owner : 0);
         }
     }
+    rs_mencius_skip(mencius);
 }
 
 static bool is_open(const struct rs_mencius *mencius, const struct rs_lane *lane)
@@ -95,9 +97,13 @@ static bool is_open(const struct rs_mencius *mencius, const struct rs_lane *lane
     return lane->role == RS_LEADER && tenure->term == lane->term && tenure->rounds.limit != 0;
 }
 
-struct rs_rounds *rs_mencius_rounds(struct rs_mencius *mencius, const struct rs_lane *lane)
+void rs_mencius_admit(void *state, struct rs_intake *intake, struct rs_lane *lane,
+                      struct rs_proposals *own)
 {
-    return is_open(mencius, lane) ? &mencius->tenures[lane->number].rounds : NULL;
+    struct rs_mencius *mencius = state;
+    if (is_open(mencius, lane)) {
+        rs_intake_drain(intake, lane, own, &mencius->tenures[lane->number].rounds);
+    }
 }
 
 static bool skip_lane(struct rs_mencius *mencius, const struct rs_lane *lane)
@@ -128,13 +134,14 @@ static bool skip_lane(struct rs_mencius *mencius, const struct rs_lane *lane)
         skip.header.flags == known->header.flags) {
         return false;
     }
-    rs_mencius_receive(mencius, &skip);
+    rs_mencius_receive(mencius, &skip.header);
     tenure->told = 0;
     return true;
 }
 
-bool rs_mencius_skip(struct rs_mencius *mencius)
+bool rs_mencius_skip(void *state)
 {
+    struct rs_mencius *mencius = state;
     bool skipped = false;
     for (uint32_t i = 0; i < mencius->group->count; i++) {
         const struct rs_lane *lane = &mencius->group->lanes[i];
@@ -143,8 +150,9 @@ bool rs_mencius_skip(struct rs_mencius *mencius)
     return skipped;
 }
 
-void rs_mencius_send(struct rs_mencius *mencius)
+void rs_mencius_send(void *state)
 {
+    struct rs_mencius *mencius = state;
     struct rs_context *context = mencius->group->context;
     for (uint32_t i = 0; i < mencius->group->count; i++) {
         const struct rs_lane *lane = &mencius->group->lanes[i];
@@ -167,15 +175,17 @@ void rs_mencius_send(struct rs_mencius *mencius)
     }
 }
 
-void rs_mencius_peer_up(struct rs_mencius *mencius, uint32_t peer)
+void rs_mencius_peer_up(void *state, uint32_t peer)
 {
+    struct rs_mencius *mencius = state;
     for (uint32_t i = 0; i < RS_MAX_LANES; i++) {
         mencius->tenures[i].told &= ~rs_bit(peer);
     }
 }
 
-uint64_t rs_mencius_busy_owners(const struct rs_mencius *mencius)
+uint64_t rs_mencius_busy_owners(const void *state)
 {
+    const struct rs_mencius *mencius = state;
     uint64_t owners = 0;
     for (uint32_t i = 0; i < mencius->group->count; i++) {
         if (!(mencius->skips[i].header.flags & RS_SKIP_IDLE)) {

@@ -77,11 +77,12 @@ const char *rs_admin_check(const struct rs_membership *membership,
     }
 }
 
-/* The lane that a transfer is about, or NULL if the target has none under Mencius. */
+/* The lane that a transfer is about, or NULL if lanes have owners and the target has none. */
 static const struct rs_lane *lane_to_transfer(const struct rs_replica *replica, uint32_t id)
 {
-    int32_t number =
-        replica->use_mencius ? rs_membership_lane(&replica->group.lanes[0].membership, id) : 0;
+    int32_t number = rs_replica_has_owners(replica)
+                         ? rs_membership_lane(&replica->group.lanes[0].membership, id)
+                         : 0;
     return number >= 0 && (uint32_t)number < replica->group.count ? &replica->group.lanes[number]
                                                                   : NULL;
 }
@@ -131,7 +132,7 @@ static void send_request(struct rs_replica *replica)
 void rs_admin_set_retired(struct rs_replica *replica, bool retired)
 {
     uint64_t self = rs_bit(replica->context.id);
-    if (replica->use_mencius && ((replica->peers.retired & self) != 0) != retired) {
+    if (rs_replica_has_owners(replica) && ((replica->peers.retired & self) != 0) != retired) {
         replica->peers.retired ^= self;
         replica->peers.told = 0;
         replica->context.changed = true;
@@ -167,13 +168,13 @@ static void pursue_change(struct rs_replica *replica)
     }
     const char *problem = rs_admin_check(&replica->group.lanes[0].membership, &admin->request);
     if (problem == NULL && transfer && lane_to_transfer(replica, admin->request.id) == NULL) {
-        problem = "under mencius a lane is led by its owner, and that voter owns none";
+        problem = "under this protocol a lane is led by its owner, and that voter owns none";
     }
     if (is_reached(replica)) {
         rs_admin_end(replica, RINGSTAR_OK, NULL);
     } else if (problem != NULL) {
         rs_admin_end(replica, RINGSTAR_INVALID, problem);
-    } else if (!transfer || !replica->use_mencius) {
+    } else if (!transfer || !rs_replica_has_owners(replica)) {
         send_request(replica);
     }
 }

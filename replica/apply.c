@@ -14,13 +14,13 @@ static bool is_call(const struct rs_replica *replica, const struct rs_lane *lane
                     const struct rs_entry *entry)
 {
     return (entry->kind == RS_ENTRY_COMMAND || entry->kind == RS_ENTRY_QUERY) &&
-           !(replica->use_mencius && rs_mencius_is_revoked(lane, entry)) &&
+           !rs_order_is_void(&replica->order, lane, entry) &&
            rs_session_admits(&lane->applied.sessions[entry->origin], entry);
 }
 
 static void consume(struct rs_replica *replica, struct rs_lane *lane, const struct rs_entry *entry)
 {
-    bool counts = !replica->use_mencius || rs_mencius_consume(&replica->mencius, lane, entry);
+    bool counts = rs_order_consume(&replica->order, lane, entry);
     struct rs_session *session = &lane->applied.sessions[entry->origin];
     if (counts && rs_entry_is_value(entry)) {
         if (rs_session_admits(session, entry)) {
@@ -57,8 +57,7 @@ static void run(struct rs_replica *replica, struct rs_lane *lane, const struct r
     ringstar_call call = {
         .data = entry + 1,
         .size = entry->size,
-        .position = replica->use_mencius ? rs_mencius_slot(&replica->group, lane->number, entry)
-                                         : lane->applied.index,
+        .position = rs_order_position(&replica->order, &replica->group, lane, entry),
         .founded_at_ns = replica->founding.founded_at_ns,
         .local = rs_proposals_claim(&replica->proposals, entry, &ticket),
     };
@@ -97,11 +96,7 @@ static bool apply_through(struct rs_replica *replica, const uint64_t *limits, bo
     }
     size_t share = replay ? SIZE_MAX : share_of_a_step(replica);
     for (size_t calls = 1;; calls++) {
-        int32_t number = heads[0] != NULL ? 0 : -1;
-        if (replica->use_mencius) {
-            number =
-                replay ? rs_mencius_first(group, heads) : rs_mencius_pick(&replica->mencius, heads);
-        }
+        int32_t number = rs_order_pick(&replica->order, heads, replay);
         if (number < 0) {
             return false;
         }
@@ -128,8 +123,8 @@ void rs_apply_step(struct rs_replica *replica)
         return;
     }
     bool more = apply_through(replica, commits, false);
-    /* What it waits for may be this replica's own skip. */
-    if (more || (replica->use_mencius && rs_mencius_skip(&replica->mencius))) {
+    /* What it waits for may be this replica's own word. */
+    if (more || rs_order_advance(&replica->order)) {
         rs_wake_at(context, context->now_ns);
     }
 }

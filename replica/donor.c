@@ -10,7 +10,7 @@ void rs_donor_cut(const struct rs_replica *replica, struct rs_cut *cuts)
 {
     for (uint32_t i = 0; i < replica->group.count; i++) {
         rs_lane_cut(&replica->group.lanes[i], &cuts[i]);
-        cuts[i].horizon = replica->mencius.horizon;
+        RS_IF_ANY(&replica->order, cut, replica->order.state, &cuts[i]);
     }
 }
 
@@ -108,9 +108,9 @@ static bool holds_all_called(const struct rs_group *group,
     return true;
 }
 
-/* Under Mencius two replicas can each be ahead in one lane and too far behind in another, and then
- * neither can use the other's snapshot. But the one that ran the latest command had seen all before
- * it, so it can run whatever the other has, on that one's word. */
+/* With early execution two replicas can each be ahead in one lane and too far behind in another,
+ * and then neither can use the other's snapshot. But the one that ran the latest command had seen
+ * all before it, so it can run whatever the other has, on that one's word. */
 static void catch_up_with(struct rs_replica *replica, const struct rs_snapshot_request *request)
 {
     struct rs_group *group = &replica->group;
@@ -133,7 +133,7 @@ static void serve_next(struct rs_replica *replica)
     }
     for (uint64_t rest = donor->askers; rest != 0 && donor->peer == 0;) {
         uint32_t peer = rs_pop(&rest);
-        if (replica->use_mencius) {
+        if (replica->order.row->reorders) {
             catch_up_with(replica, &donor->requests[peer]);
         }
         if (rs_group_has_applied(&replica->group, donor->requests[peer].least)) {

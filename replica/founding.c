@@ -31,8 +31,8 @@ static void note_new_identity(struct rs_replica *replica)
     replica->journal.identity_synced = !durable;
     replica->peers.told = 0;
     replica->peers.complained = 0;
-    rs_mencius_forget_skips(&replica->mencius);
-    rs_holder_reset(&replica->holder);
+    RS_IF_ANY(&replica->order, forget, replica->order.state);
+    RS_IF_ANY(&replica->policy, reset, replica->policy.state);
     replica->context.changed = true;
     for (uint64_t rest = replica->context.connected; rest != 0;) {
         rs_replica_disconnect(replica, rs_pop(&rest));
@@ -61,7 +61,7 @@ bool rs_founding_adopt(struct rs_replica *replica, const struct rs_founding *fou
 static bool may_adopt(const struct rs_replica *replica, const struct rs_founding *founding)
 {
     if (!rs_replica_is_founded(replica)) {
-        return replica->use_mencius || founding->lanes == 1;
+        return rs_replica_has_owners(replica) || founding->lanes == 1;
     }
     uint64_t entries = 0;
     for (uint32_t i = 0; i < replica->group.count; i++) {
@@ -144,7 +144,8 @@ static void found(struct rs_replica *replica)
     const struct rs_replica_options *options = &replica->options;
     struct rs_founding founding = {.cluster = rs_random(context) | 1,
                                    .founded_at_ns = options->wall_time_ns,
-                                   .lanes = replica->use_mencius ? options->founder_count : 1,
+                                   .lanes =
+                                       rs_replica_has_owners(replica) ? options->founder_count : 1,
                                    .founders = {.version = 1}};
     struct rs_membership *founders = &founding.founders;
     for (uint32_t i = 0; i < options->founder_count; i++) {
@@ -260,7 +261,7 @@ void rs_founding_recover(struct rs_replica *replica)
     replica->founding.cluster = rs_random(context) | 1;
     replica->founding.recoveries++;
     note_new_identity(replica);
-    replica->grantor.forgot = replica->use_leases;
+    RS_IF_ANY(&replica->policy, restarted, replica->policy.state);
     for (uint32_t i = 0; i < group->count; i++) {
         struct rs_lane *lane = &group->lanes[i];
         rs_lane_step_down(lane, lane->term + 1);

@@ -31,8 +31,9 @@ static void tell_lanes(struct rs_replica *replica)
     const struct rs_pull *pull = &replica->pull;
     for (uint32_t i = 0; i < replica->group.count; i++) {
         replica->group.lanes[i].restored = pull->phase != RS_PULL_IDLE ? pull->received + 1 : 0;
-        /* Entries that only a replica without a state holds could be passed on to no one. Under
-         * Mencius the donor may need its acks, though, to get as far as the snapshot has to. */
+        /* Entries that only a replica without a state holds could be passed on to no one. With
+         * several lanes the donor may need its acks, though, to get as far as the snapshot has to.
+         */
         replica->group.lanes[i].frozen = pull->damaged && replica->group.count == 1;
     }
 }
@@ -176,8 +177,8 @@ void rs_pull_install(struct rs_replica *replica, const struct rs_cut *cuts)
     for (uint32_t i = 0; i < replica->group.count; i++) {
         rs_lane_install(&replica->group.lanes[i], &cuts[i]);
     }
-    rs_mencius_installed(&replica->mencius, cuts[0].horizon);
-    rs_holder_reset(&replica->holder);
+    RS_IF_ANY(&replica->order, install, replica->order.state, &cuts[0]);
+    RS_IF_ANY(&replica->policy, reset, replica->policy.state);
 }
 
 static void finish(struct rs_replica *replica)

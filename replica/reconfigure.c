@@ -50,7 +50,7 @@ static bool plan_removal(struct rs_replica *replica, struct rs_membership *next,
     if (!rs_is_majority(next->voters & ~rs_bit(id), alive)) {
         return false;
     }
-    /* A leader never removes itself. It hands over, and under Mencius asks not to
+    /* A leader never removes itself. It hands over, and as an owner asks not to
      * be handed back. */
     if (id == self) {
         rs_admin_set_retired(replica, true);
@@ -108,7 +108,7 @@ static bool lacks_owner(const struct rs_replica *replica)
 static void decide(struct rs_replica *replica)
 {
     struct rs_lane *lane = &replica->group.lanes[0];
-    bool ownerless = replica->use_mencius && lacks_owner(replica);
+    bool ownerless = rs_replica_has_owners(replica) && lacks_owner(replica);
     if ((!ownerless && replica->admin.offered.op == 0 && lane->membership.returning == 0 &&
          new_incarnations(lane) == 0) ||
         !rs_leader_may_reconfigure(lane) || !rs_group_is_settled(&replica->group)) {

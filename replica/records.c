@@ -152,8 +152,8 @@ static const char *load_founding(struct rs_replica *replica, struct reader *read
     if (problem != NULL) {
         return problem;
     }
-    if (!replica->use_mencius && founding->lanes != 1) {
-        return "it was written under protocol mencius";
+    if (!rs_replica_has_owners(replica) && founding->lanes != 1) {
+        return "it was written under a protocol with several lanes";
     }
     if (!rs_replica_is_founded(replica)) {
         return rs_founding_adopt(replica, founding) ? NULL : "there is no memory for its lanes";

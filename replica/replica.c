@@ -4,6 +4,25 @@
 #include "core/pins.h"
 #include "replica/state.h"
 
+/* False if memory ran out. */
+static bool take_rows(struct rs_replica *replica)
+{
+    const struct rs_settings *settings = &replica->context.settings;
+    struct rs_order *order = &replica->order;
+    struct rs_policy *policy = &replica->policy;
+    replica->context.rule = *rs_protocol_row(settings->protocol)->rule;
+    order->row = rs_protocol_row(settings->protocol)->ordering;
+    policy->row = rs_reads_row(settings->reads)->policy;
+    order->state = calloc(1, rs_max(1, order->row->state_bytes));
+    policy->state = calloc(1, rs_max(1, policy->row->state_bytes));
+    if (order->state == NULL || policy->state == NULL) {
+        return false;
+    }
+    RS_IF_ANY(order, init, order->state, &replica->group);
+    RS_IF_ANY(policy, init, policy->state, &replica->group);
+    return true;
+}
+
 struct rs_replica *rs_replica_create(const struct rs_replica_options *options,
                                      const struct rs_host *host)
 {
@@ -17,22 +36,21 @@ struct rs_replica *rs_replica_create(const struct rs_replica_options *options,
         .settings = *settings, .host = *host, .id = settings->id, .random = options->seed};
     context->incarnations[context->id] = options->incarnation;
     replica->options = *options;
-    replica->use_mencius = settings->protocol == RINGSTAR_PROTOCOL_MENCIUS;
-    replica->use_leases = rs_settings_use_leases(settings);
     replica->journal.identity_synced = true;
 
     struct rs_group *group = &replica->group;
     group->context = context;
     replica->intake.context = context;
-    replica->mencius.group = group;
     replica->read_index.group = group;
-    replica->holder.group = group;
-    replica->grantor.group = group;
-    replica->reads = (struct rs_reads){
-        .group = group, .holder = &replica->holder, .read_index = &replica->read_index};
+    bool has_rows = take_rows(replica);
+    replica->reads = (struct rs_reads){.group = group,
+                                       .ordering = replica->order.row,
+                                       .policy = &replica->policy,
+                                       .read_index = &replica->read_index};
     /* The founding settles the number of lanes. Mostly it is this one, and then costs nothing. */
-    uint64_t lanes = replica->use_mencius ? rs_min(options->founder_count, RS_MAX_LANES) : 1;
-    if (!rs_group_resize(group, (uint32_t)lanes) || !rs_reads_init(&replica->reads) ||
+    uint64_t lanes =
+        rs_replica_has_owners(replica) ? rs_min(options->founder_count, RS_MAX_LANES) : 1;
+    if (!has_rows || !rs_group_resize(group, (uint32_t)lanes) || !rs_reads_init(&replica->reads) ||
         !rs_proposals_init(&replica->proposals, context)) {
         rs_replica_destroy(replica);
         return NULL;
@@ -53,6 +71,8 @@ void rs_replica_destroy(struct rs_replica *replica)
     rs_reads_free(&replica->reads);
     rs_proposals_free(&replica->proposals);
     rs_intake_free(&replica->intake);
+    free(replica->order.state);
+    free(replica->policy.state);
     free(replica);
 }
 
@@ -87,12 +107,9 @@ void rs_replica_connect(struct rs_replica *replica, uint32_t peer)
     for (uint32_t i = 0; i < replica->group.count; i++) {
         rs_lane_peer_up(&replica->group.lanes[i], peer, is_new);
     }
-    rs_grantor_peer_up(&replica->grantor, peer, is_new);
     rs_read_index_peer_up(&replica->read_index, peer);
-    rs_mencius_peer_up(&replica->mencius, peer);
-    if (is_new) {
-        rs_holder_forget(&replica->holder, peer);
-    }
+    RS_IF_ANY(&replica->order, peer_up, replica->order.state, peer);
+    RS_IF_ANY(&replica->policy, peer_up, replica->policy.state, peer, is_new);
     if (peer == replica->proposals.leader_id) {
         rs_proposals_resend(&replica->proposals);
     }
@@ -135,7 +152,8 @@ void rs_replica_peer_active(struct rs_replica *replica, uint32_t peer)
     }
 }
 
-static const char *route(struct rs_replica *replica, uint32_t peer, const void *data, size_t size)
+static const char *receive_own(struct rs_replica *replica, uint32_t peer, const void *data,
+                               size_t size)
 {
     const struct rs_header *header = data;
     struct rs_lane *lane = &replica->group.lanes[header->lane];
@@ -146,17 +164,6 @@ static const char *route(struct rs_replica *replica, uint32_t peer, const void *
     case RS_MSG_READ_INDEX:
         rs_read_index_receive(&replica->read_index, peer, data);
         return NULL;
-    case RS_MSG_LEASE_REQUEST:
-        rs_grantor_receive(&replica->grantor, peer, data);
-        return NULL;
-    case RS_MSG_LEASE_GRANT:
-        return rs_holder_receive(&replica->holder, peer, data);
-    case RS_MSG_LAGGING:
-        rs_grantor_note_lagging(&replica->grantor, data);
-        return NULL;
-    case RS_MSG_SKIP:
-        rs_mencius_receive(&replica->mencius, data);
-        return NULL;
     case RS_MSG_ADMIN:
         replica->admin.offered = *(const struct rs_admin_request *)data;
         replica->context.changed = true;
@@ -165,10 +172,27 @@ static const char *route(struct rs_replica *replica, uint32_t peer, const void *
     case RS_MSG_SNAPSHOT_CREDIT:
         rs_donor_receive(replica, peer, header);
         return NULL;
-    case RS_MSG_SNAPSHOT_CHUNK:
-        return rs_pull_receive(replica, peer, data);
     default:
-        return rs_lane_receive(lane, peer, header, size);
+        assert(header->type == RS_MSG_SNAPSHOT_CHUNK);
+        return rs_pull_receive(replica, peer, data);
+    }
+}
+
+static const char *route(struct rs_replica *replica, uint32_t peer, const struct rs_header *header,
+                         size_t size)
+{
+    const struct rs_policy *policy = &replica->policy;
+    switch (rs_message_addressee(header)) {
+    case RS_FOR_LANE:
+        return rs_lane_receive(&replica->group.lanes[header->lane], peer, header, size);
+    case RS_FOR_ORDERING:
+        RS_IF_ANY(&replica->order, receive, replica->order.state, header);
+        return NULL;
+    case RS_FOR_POLICY:
+        return policy->row->receive != NULL ? policy->row->receive(policy->state, peer, header)
+                                            : NULL;
+    default:
+        return receive_own(replica, peer, header, size);
     }
 }
 
@@ -214,7 +238,7 @@ ringstar_code rs_replica_read(struct rs_replica *replica, const void *data, size
         return RINGSTAR_CLOSED;
     }
     bool added =
-        rs_reads_need_log(&replica->group, data, size)
+        rs_reads_need_log(&replica->reads, data, size)
             ? rs_proposals_add(&replica->proposals, RS_ENTRY_QUERY, data, size, timeout_ns, ticket)
             : rs_reads_add(&replica->reads, data, size, timeout_ns, ticket);
     return added ? RINGSTAR_OK : RINGSTAR_BUSY;
@@ -240,7 +264,7 @@ static void start(struct rs_replica *replica)
         journal->boots++;
         journal->identity_dirty = true;
         journal->identity_synced = false;
-        replica->grantor.forgot = replica->use_leases;
+        RS_IF_ANY(&replica->policy, restarted, replica->policy.state);
     }
 }
 
@@ -258,8 +282,8 @@ static void do_chores(struct rs_replica *replica)
     if (changed) {
         rs_read_index_retry(&replica->read_index);
     }
-    if (replica->use_leases && rs_replica_is_founded(replica)) {
-        rs_holder_recount(&replica->holder);
+    if (rs_replica_is_founded(replica)) {
+        RS_IF_ANY(&replica->policy, review, replica->policy.state);
     }
 }
 
@@ -307,38 +331,26 @@ static void expire_proposals(struct rs_replica *replica)
     }
 }
 
-static void step_leases(struct rs_replica *replica)
-{
-    rs_holder_step(&replica->holder);
-    for (uint32_t i = 0; i < replica->group.count; i++) {
-        rs_lag_watch_step(&replica->lag_watches[i], &replica->group.lanes[i], &replica->grantor);
-    }
-}
-
 static void send_all(struct rs_replica *replica)
 {
-    uint64_t busy = replica->use_mencius ? rs_mencius_busy_owners(&replica->mencius) : 0;
+    uint64_t busy = rs_order_eager(&replica->order);
     /* The lanes share each link, and the first to send can fill it. */
-    uint64_t first = replica->use_mencius ? rs_random(&replica->context) >> 32 : 0;
+    uint64_t first = rs_replica_has_owners(replica) ? rs_random(&replica->context) >> 32 : 0;
     for (uint32_t i = 0; i < replica->group.count; i++) {
         struct rs_lane *lane =
             &replica->group.lanes[first == 0 ? i : (first + i) % replica->group.count];
         lane->eager = lane->holders | busy;
         rs_lane_send(lane);
     }
-    if (replica->use_mencius) {
-        rs_mencius_send(&replica->mencius);
-    }
+    RS_IF_ANY(&replica->order, send, replica->order.state);
 }
 
 /* The order follows a command: ack, commit, apply, completion, and the next proposal out again. */
 static void step_cluster(struct rs_replica *replica)
 {
-    struct rs_context *context = &replica->context;
-    struct rs_mencius *mencius = &replica->mencius;
-    if (replica->use_leases) {
-        rs_grantor_step(&replica->grantor);
-    }
+    const struct rs_order *order = &replica->order;
+    const struct rs_policy *policy = &replica->policy;
+    RS_IF_ANY(policy, bind, policy->state);
     for (uint32_t i = 0; i < replica->group.count; i++) {
         rs_lane_tick(&replica->group.lanes[i]);
     }
@@ -346,23 +358,15 @@ static void step_cluster(struct rs_replica *replica)
     rs_apply_step(replica);
     rs_donor_step(replica);
     free_log_space(replica);
-    if (replica->use_leases) {
-        step_leases(replica);
-    }
+    RS_IF_ANY(policy, step, policy->state);
     serve_reads(replica);
     expire_proposals(replica);
     rs_admin_step(replica);
-    rs_read_index_step(&replica->read_index,
-                       replica->use_leases && rs_holder_holds(&replica->holder, context->now_ns));
-    if (replica->use_mencius) {
-        rs_mencius_lead(mencius, replica->peers.retired);
-        rs_mencius_skip(mencius);
-    }
+    rs_read_index_step(&replica->read_index, rs_policy_is_current(policy, replica->context.now_ns));
+    RS_IF_ANY(order, lead, order->state, replica->peers.retired);
     rs_reconfigure_step(replica);
     rs_submit_step(replica);
-    if (replica->use_mencius) {
-        rs_mencius_skip(mencius);
-    }
+    rs_order_advance(order);
     send_all(replica);
 }
 

@@ -1,5 +1,6 @@
-/* One replica as a pure state machine: the glue that joins core/, lease/ and mencius/, driven alike
- * by the runtime and the simulator. It allocates only when created and when a peer first connects.
+/* One replica as a pure state machine: the lanes of core/, an ordering and a read policy, driven
+ * alike by the runtime and the simulator. It allocates only when created and when a peer first
+ * connects.
  *
  * One pass of the driver: hand over messages and requests, THEN read the clock, then call
  * rs_replica_step(), then write the journal and flush the links. Leases rest on that order: a
@@ -8,7 +9,7 @@
 #define RS_REPLICA_REPLICA_H
 
 #include "core/host.h"
-#include "core/settings.h"
+#include "replica/tables.h"
 
 struct rs_replica;
 
@@ -26,7 +27,7 @@ struct rs_replica_options {
     uint32_t founder_count;
 };
 
-/* The settings must have passed rs_settings_check(). NULL if memory ran out. */
+/* The settings must have passed rs_tables_check(). NULL if memory ran out. */
 struct rs_replica *rs_replica_create(const struct rs_replica_options *options,
                                      const struct rs_host *host);
 void rs_replica_destroy(struct rs_replica *replica);
@@ -97,7 +98,7 @@ enum rs_record_kind {
 /* What waits to be written, if no record is in flight. */
 enum rs_record_kind rs_replica_next_record(const struct rs_replica *replica);
 
-/* Writes that record into `buffer`, aligned to 8, of rs_settings_max_record() bytes. */
+/* Writes that record into `buffer`, aligned to 8, of rs_tables_max_record() bytes. */
 size_t rs_replica_take_record(struct rs_replica *replica, void *buffer);
 void rs_replica_synced(struct rs_replica *replica);
 

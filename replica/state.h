@@ -2,10 +2,7 @@
 #ifndef RS_REPLICA_STATE_H
 #define RS_REPLICA_STATE_H
 
-#include "core/intake.h"
-#include "lease/lag.h"
 #include "lease/reads.h"
-#include "mencius/mencius.h"
 #include "replica/replica.h"
 
 struct rs_peers {
@@ -99,8 +96,8 @@ struct rs_announced {
 struct rs_replica {
     struct rs_context context;
     struct rs_group group;
-    bool use_mencius;
-    bool use_leases;
+    struct rs_order order;
+    struct rs_policy policy;
     bool started;
     bool stopped;
     uint64_t chores_ns;
@@ -110,12 +107,8 @@ struct rs_replica {
     struct rs_proposals proposals;
     struct rs_reads reads;
     struct rs_journal_state journal;
-    struct rs_mencius mencius;
     struct rs_read_index read_index;
     struct rs_intake intake;
-    struct rs_holder holder;
-    struct rs_grantor grantor;
-    struct rs_lag_watch lag_watches[RS_MAX_LANES];
     struct rs_pull pull;
     struct rs_donor donor;
     struct rs_admin admin;
@@ -129,6 +122,11 @@ struct rs_replica {
 static inline bool rs_replica_is_founded(const struct rs_replica *replica)
 {
     return replica->founding.cluster != 0;
+}
+
+static inline bool rs_replica_has_owners(const struct rs_replica *replica)
+{
+    return replica->order.row->has_owners;
 }
 
 /* apply.c */

@@ -27,7 +27,7 @@ static void announce_leader(struct rs_replica *replica, const struct rs_lane *la
 {
     struct rs_context *context = &replica->context;
     char of_lane[16] = "";
-    if (replica->use_mencius) {
+    if (rs_replica_has_owners(replica)) {
         (void)snprintf(of_lane, sizeof of_lane, " of lane %u", lane->number);
     }
     if (lane->leader_id == 0) {
@@ -185,7 +185,7 @@ void rs_replica_status(const struct rs_replica *replica, ringstar_status *status
     }
     status->commit_index = rs_status_commit(replica);
     status->role = role_of(replica, status->lanes_led);
-    status->holds_lease = context->now_ns < replica->holder.held_until_ns;
+    status->holds_lease = rs_policy_favours(&replica->policy, context->id);
     explain(replica, status->problem, sizeof status->problem);
     status->commands_applied = context->tallies[RS_TALLY_COMMAND];
     status->reads_by_lease = context->tallies[RS_TALLY_READ_BY_LEASE];
@@ -221,15 +221,14 @@ bool rs_replica_member(const struct rs_replica *replica, uint32_t nth, ringstar_
     uint32_t id = rs_lowest(rest);
     bool self = id == context->id;
     member->id = id;
-    member->lane = replica->use_mencius ? rs_membership_lane(membership, id) : -1;
+    member->lane = rs_replica_has_owners(replica) ? rs_membership_lane(membership, id) : -1;
     member->voter = rs_has(membership->voters, id);
     member->leader = false;
     for (uint32_t i = 0; i < replica->group.count; i++) {
         member->leader |= replica->group.lanes[i].leader_id == id;
     }
     member->connected = self || rs_has(context->connected, id);
-    member->holds_lease = self ? context->now_ns < replica->holder.held_until_ns
-                               : rs_has(replica->grantor.unbroken, id);
+    member->holds_lease = rs_policy_favours(&replica->policy, id);
     member->lag = lag_of(replica, id);
     memcpy(member->address, membership->members[nth].address, sizeof member->address);
     return true;

@@ -21,8 +21,8 @@ static void update_session(struct rs_replica *replica)
 
 static bool takes_values(const struct rs_replica *replica, const struct rs_lane *lane)
 {
-    return lane->leader_id != 0 &&
-           (!replica->use_mencius || lane->leader_id == lane->membership.owners[lane->number]);
+    return lane->leader_id != 0 && (!rs_replica_has_owners(replica) ||
+                                    lane->leader_id == lane->membership.owners[lane->number]);
 }
 
 /* A replica without a lane of its own forwards to an owner that is at work. */
@@ -90,9 +90,5 @@ void rs_submit_step(struct rs_replica *replica)
         }
         return;
     }
-    struct rs_rounds *rounds =
-        replica->use_mencius ? rs_mencius_rounds(&replica->mencius, lane) : NULL;
-    if (rounds != NULL || !replica->use_mencius) {
-        rs_intake_drain(&replica->intake, lane, own, rounds);
-    }
+    rs_order_admit(&replica->order, &replica->intake, lane, own);
 }

@@ -143,12 +143,11 @@ static ringstar_code read_secret(struct rs_setup *setup, const char *path)
     return RINGSTAR_OK;
 }
 
-static ringstar_code check_choice(const char *name, unsigned value, const char *const *names)
+static ringstar_code check_choice(const char *name, unsigned value,
+                                  const char *(*name_of)(unsigned))
 {
-    for (unsigned i = 0; names[i]; i++) {
-        if (i == value)
-            return RINGSTAR_OK;
-    }
+    if (name_of(value))
+        return RINGSTAR_OK;
     return RS_FAIL(RINGSTAR_INVALID, "%s is %u, which is not a ringstar_%s", name, value, name);
 }
 
@@ -169,9 +168,9 @@ static ringstar_code check_fields(const ringstar_config *config)
         return RS_FAIL(RINGSTAR_INVALID, "tos is %u; it must be from 0 to 255", config->tos);
     if (config->bind)
         RS_TRY(rs_check_address(config->bind));
-    RS_TRY(check_choice("transport", config->transport, rs_transport_names));
-    RS_TRY(check_choice("protocol", config->protocol, rs_protocol_names));
-    return check_choice("reads", config->reads, rs_reads_names);
+    RS_TRY(check_choice("transport", config->transport, rs_transport_name));
+    RS_TRY(check_choice("protocol", config->protocol, rs_protocol_name));
+    return check_choice("reads", config->reads, rs_reads_name);
 }
 
 static void fill_defaults(ringstar_config *config)
@@ -199,7 +198,7 @@ ringstar_code rs_setup_read(struct rs_setup *setup, const ringstar_config *confi
                        setup->config.id);
 
     rs_settings_from_config(&setup->replica.settings, &setup->config);
-    const char *problem = rs_settings_check(&setup->replica.settings);
+    const char *problem = rs_tables_check(&setup->replica.settings);
     if (problem)
         return RS_FAIL(RINGSTAR_INVALID, "%s", problem);
     return config->secret_file ? read_secret(setup, config->secret_file) : RINGSTAR_OK;

@@ -34,8 +34,8 @@ ringstar_code rs_copy_sized(void *to, size_t known_size, const void *from, size_
 
 #define RS_SIZE_THROUGH(type, field) (offsetof(type, field) + sizeof(((type *)NULL)->field))
 
-/* The names of an enum's values, in order, ending with NULL. */
-extern const char *const rs_transport_names[];
+/* NULL past the last. */
+const char *rs_transport_name(unsigned transport);
 
 /* Reads decimal digits and moves `*text` past them. False if there are none, or too many. */
 bool rs_scan_number(const char **text, uint64_t *number);

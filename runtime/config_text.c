@@ -6,7 +6,11 @@
 #include <string.h>
 #include <strings.h>
 
-const char *const rs_transport_names[] = {"verbs", "shm", "tcp", NULL};
+const char *rs_transport_name(unsigned transport)
+{
+    static const char *const names[] = {"verbs", "shm", "tcp"};
+    return transport < sizeof names / sizeof *names ? names[transport] : NULL;
+}
 
 struct unit {
     const char *suffix;
@@ -120,10 +124,10 @@ static bool parse_text(const char *text, void *field)
     return true;
 }
 
-static bool parse_choice(const char *text, const char *const *names, unsigned *field)
+static bool parse_choice(const char *text, const char *(*name_of)(unsigned), unsigned *field)
 {
-    for (unsigned i = 0; names[i]; i++) {
-        if (strcasecmp(text, names[i]) == 0) {
+    for (unsigned i = 0; name_of(i); i++) {
+        if (strcasecmp(text, name_of(i)) == 0) {
             *field = i;
             return true;
         }
@@ -133,24 +137,29 @@ static bool parse_choice(const char *text, const char *const *names, unsigned *f
 
 static bool parse_transport(const char *text, void *field)
 {
-    return parse_choice(text, rs_transport_names, field);
+    return parse_choice(text, rs_transport_name, field);
 }
 
 static bool parse_protocol(const char *text, void *field)
 {
-    return parse_choice(text, rs_protocol_names, field);
+    return parse_choice(text, rs_protocol_name, field);
 }
 
 static bool parse_reads(const char *text, void *field)
 {
-    return parse_choice(text, rs_reads_names, field);
+    return parse_choice(text, rs_reads_name, field);
+}
+
+static const char *flag_name(unsigned choice)
+{
+    static const char *const names[] = {"false", "true", "no", "yes", "off", "on", "0", "1", NULL};
+    return names[choice];
 }
 
 static bool parse_flag(const char *text, void *field)
 {
-    static const char *const names[] = {"false", "true", "no", "yes", "off", "on", "0", "1", NULL};
     unsigned choice;
-    if (!parse_choice(text, names, &choice))
+    if (!parse_choice(text, flag_name, &choice))
         return false;
     *(bool *)field = choice % 2 == 1;
     return true;

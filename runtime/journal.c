@@ -125,7 +125,7 @@ void rs_journal_publish_checkpoint(ringstar_node *node)
 ringstar_code rs_journal_start(ringstar_node *node)
 {
     struct rs_journal *journal = &node->journal;
-    size_t max_record = rs_settings_max_record(&node->setup.replica.settings);
+    size_t max_record = rs_tables_max_record(&node->setup.replica.settings);
     RS_TRY(rs_buffer_map(&journal->record, rs_record_span(max_record)));
     RS_TRY(rs_buffer_map(&journal->base, max_record));
     RS_TRY(recover(node));

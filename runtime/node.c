@@ -83,9 +83,9 @@ static size_t list_terms(const struct rs_setup *setup, struct rs_net_term terms[
     size_t count = 0;
     terms[count++] = text_term("cluster", setup->config.cluster);
     terms[count++] = number_term("wire version", RS_WIRE_VERSION, "");
-    terms[count++] = text_term("protocol", rs_protocol_names[settings->protocol]);
-    terms[count++] = text_term("reads", rs_reads_names[settings->reads]);
-    if (rs_settings_use_leases(settings)) {
+    terms[count++] = text_term("protocol", rs_protocol_name(settings->protocol));
+    terms[count++] = text_term("reads", rs_reads_name(settings->reads));
+    if (rs_tables_use_leases(settings)) {
         terms[count++] = number_term("lease", settings->lease_ns, "ns");
         terms[count++] = number_term("lease-margin", settings->lease_margin_ns, "ns");
     }

@@ -21,7 +21,7 @@ ringstar_code rs_identity_check(struct rs_dir *dir, const struct rs_dir_identity
 {
     struct identity_file content;
     RS_TRY(rs_small_file_read(dir, RS_IDENTITY_NAME, MAGIC, &content, sizeof content));
-    if (content.head.incarnation == 0 || content.identity.protocol > RINGSTAR_PROTOCOL_PAXOS ||
+    if (content.head.incarnation == 0 || !rs_protocol_name(content.identity.protocol) ||
         content.identity.cluster[RS_MAX_CLUSTER - 1] != '\0') {
         rs_set_damage(dir, RS_IDENTITY_NAME, "is damaged");
         return RINGSTAR_STORAGE;
@@ -38,8 +38,8 @@ ringstar_code rs_identity_check(struct rs_dir *dir, const struct rs_dir_identity
         return RS_FAIL(RINGSTAR_STORAGE,
                        "%s/%s was written under protocol %s, not %s; keep the protocol that the "
                        "cluster was founded with",
-                       dir->path, RS_IDENTITY_NAME, rs_protocol_names[found->protocol],
-                       rs_protocol_names[expected->protocol]);
+                       dir->path, RS_IDENTITY_NAME, rs_protocol_name(found->protocol),
+                       rs_protocol_name(expected->protocol));
     dir->incarnation = content.head.incarnation;
     dir->salt = content.head.number;
     return RINGSTAR_OK;

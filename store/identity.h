@@ -2,7 +2,7 @@
 #ifndef RS_STORE_IDENTITY_H
 #define RS_STORE_IDENTITY_H
 
-#include "core/settings.h"
+#include "replica/tables.h"
 #include "store/files.h"
 
 #define RS_IDENTITY_NAME "identity"

@@ -4,7 +4,7 @@
 #include <string.h>
 
 #include "core/membership.h"
-#include "core/settings.h"
+#include "replica/tables.h"
 
 #include <cmocka.h>
 
@@ -22,7 +22,7 @@ static const char *check_config(ringstar_config config)
     struct rs_settings settings;
     config.id = config.id != 0 ? config.id : 1;
     rs_settings_from_config(&settings, &config);
-    return rs_settings_check(&settings);
+    return rs_tables_check(&settings);
 }
 
 #define CHECK(...) check_config((ringstar_config){__VA_ARGS__})

@@ -49,6 +49,19 @@ class Layers(InScratch):
         source = "int next(void) { static int count; return ++count; }"
         self.assertIn("may not have the global count", self.check("core/a.c", source))
 
+    def test_the_replica_names_a_protocol_only_in_its_tables(self):
+        source = "/* Raft* */ const int lanes_of_mencius = 1;"
+        self.assertEqual(self.check("replica/tables.c", source), "")
+        self.assertIn("may name a protocol or read mode: mencius",
+                      self.check("replica/a.c", source))
+
+    def test_the_store_may_not_include_the_runtime(self):
+        self.assertIn("store/ may not", self.check("store/a.c", '#include "runtime/node.h"'))
+
+    def test_two_files_may_not_share_a_name(self):
+        self.write("bench/log.h", "")
+        self.assertIn("has the same name", self.check("core/a.c", "const int a = 1;"))
+
 
 class Suites(InScratch):
     def test_failures_skips_and_hangs_all_fail_the_run(self):

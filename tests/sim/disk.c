@@ -11,7 +11,7 @@
 static struct sim_record *copy_record(const struct sim *sim, size_t size)
 {
     struct sim_record *record = sim_alloc(sizeof *record + size);
-    assert(size <= rs_settings_max_record(&sim->plan.settings));
+    assert(size <= rs_tables_max_record(&sim->plan.settings));
     *record = (struct sim_record){.size = size};
     memcpy(record->data, sim->record_buffer, size);
     return record;

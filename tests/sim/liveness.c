@@ -85,7 +85,8 @@ static bool has_converged(const struct sim_node *node, const struct sim_node *le
     for (uint32_t i = 0; i < group->count && status.problem[0] == 0; i++) {
         const struct rs_lane *lane = &group->lanes[i];
         uint32_t owner = lane->membership.owners[i];
-        bool handed_back = !node->replica->use_mencius || owner == 0 || lane->leader_id == owner;
+        bool handed_back =
+            !rs_replica_has_owners(node->replica) || owner == 0 || lane->leader_id == owner;
         if (lane->applied.index != lane->log.last || !handed_back ||
             lane->applied.index != leader->replica->group.lanes[i].log.last) {
             return false;

@@ -120,7 +120,7 @@ void sim_begin(struct sim *sim)
     plan->settings.prefault = false;
     plan->settings.queue_requests = rs_min(plan->settings.queue_requests, 256);
     plan->settings.queue_bytes = rs_min(plan->settings.queue_bytes, 1 << 16);
-    sim->record_buffer = sim_alloc(rs_settings_max_record(&plan->settings));
+    sim->record_buffer = sim_alloc(rs_tables_max_record(&plan->settings));
     for (uint32_t id = 1; id < SIM_IDS; id++) {
         sim->nodes[id].sim = sim;
         sim->nodes[id].id = id;

@@ -143,7 +143,7 @@ void site_init(struct site *site, uint32_t id, const struct model_options *optio
                            .machine_busy = never,
                            .snapshot_begin = refuse_snapshot,
                            .restore_begin = refuse_snapshot};
-    const char *problem = rs_settings_check(&chosen.settings);
+    const char *problem = rs_tables_check(&chosen.settings);
     site->replica = problem == NULL ? rs_replica_create(&chosen, &host) : NULL;
     if (site->replica == NULL) {
         die("%s", problem != NULL ? problem : "out of memory");

@@ -1,0 +1,33 @@
+/* Mencius as an ordering. */
+#include "mencius/mencius.h"
+
+static void init(void *state, struct rs_group *group)
+{
+    ((struct rs_mencius *)state)->group = group;
+}
+
+static uint64_t slot_of(const struct rs_group *group, uint32_t lane, const struct rs_entry *entry)
+{
+    return entry->round * group->count + lane;
+}
+
+const struct rs_ordering rs_ordering_mencius = {
+    .has_owners = true,
+    .reorders = true,
+    .state_bytes = sizeof(struct rs_mencius),
+    .init = init,
+    .admit = rs_mencius_admit,
+    .is_void = rs_mencius_is_revoked,
+    .consume = rs_mencius_consume,
+    .pick = rs_mencius_pick,
+    .position = slot_of,
+    .cut = rs_mencius_cut,
+    .install = rs_mencius_install,
+    .forget = rs_mencius_forget_skips,
+    .lead = rs_mencius_lead,
+    .advance = rs_mencius_skip,
+    .eager = rs_mencius_busy_owners,
+    .send = rs_mencius_send,
+    .receive = rs_mencius_receive,
+    .peer_up = rs_mencius_peer_up,
+};

@@ -1,0 +1,68 @@
+/* The only file of this folder that names a protocol or a read mode. */
+#include "replica/tables.h"
+
+#include "lease/policy.h"
+#include "mencius/mencius.h"
+
+static const struct rs_protocol_row protocols[] = {
+    [RINGSTAR_PROTOCOL_RAFT_STAR] = {"raft-star", &rs_rule_raft_star, &rs_ordering_one_log},
+    [RINGSTAR_PROTOCOL_MENCIUS] = {"mencius", &rs_rule_raft_star, &rs_ordering_mencius},
+    [RINGSTAR_PROTOCOL_RAFT] = {"raft", &rs_rule_raft, &rs_ordering_one_log},
+    [RINGSTAR_PROTOCOL_PAXOS] = {"paxos", &rs_rule_paxos, &rs_ordering_one_log},
+};
+
+static const struct rs_reads_row read_modes[] = {
+    [RINGSTAR_READS_INDEX] = {"index", &rs_policy_index},
+    [RINGSTAR_READS_QUORUM_LEASE] = {"quorum-lease", &rs_policy_quorum_lease},
+    [RINGSTAR_READS_LEADER_LEASE] = {"leader-lease", &rs_policy_leader_lease},
+    [RINGSTAR_READS_LOG] = {"log", &rs_policy_log},
+};
+
+const struct rs_protocol_row *rs_protocol_row(unsigned protocol)
+{
+    return protocol < sizeof protocols / sizeof *protocols ? &protocols[protocol] : NULL;
+}
+
+const struct rs_reads_row *rs_reads_row(unsigned reads)
+{
+    return reads < sizeof read_modes / sizeof *read_modes ? &read_modes[reads] : NULL;
+}
+
+const char *rs_protocol_name(unsigned protocol)
+{
+    return rs_protocol_row(protocol) != NULL ? protocols[protocol].name : NULL;
+}
+
+const char *rs_reads_name(unsigned reads)
+{
+    return rs_reads_row(reads) != NULL ? read_modes[reads].name : NULL;
+}
+
+const char *rs_tables_check(const struct rs_settings *settings)
+{
+    const struct rs_protocol_row *protocol = rs_protocol_row(settings->protocol);
+    const struct rs_reads_row *reads = rs_reads_row(settings->reads);
+    if (protocol == NULL) {
+        return "protocol is unknown: use raft-star, mencius, raft or paxos";
+    }
+    if (reads == NULL) {
+        return "reads is unknown: use index, quorum-lease, leader-lease or log";
+    }
+    if (reads->policy->needs_one_leader && protocol->ordering->has_owners) {
+        return "reads = leader-lease needs a single leader, and mencius has none: use "
+               "quorum-lease, index or log";
+    }
+    const char *problem = rs_settings_check(settings);
+    return problem == NULL && reads->policy->timed ? rs_settings_check_leases(settings) : problem;
+}
+
+bool rs_tables_use_leases(const struct rs_settings *settings)
+{
+    return read_modes[settings->reads].policy->timed;
+}
+
+size_t rs_tables_max_record(const struct rs_settings *settings)
+{
+    bool has_owners = protocols[settings->protocol].ordering->has_owners;
+    return rs_settings_max_record(settings, has_owners ? RS_MAX_LANES : 1);
+}
