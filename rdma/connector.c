@@ -18,7 +18,7 @@
 #include <time.h>
 
 #define FIRST_RETRY_NS RINGSTAR_MS
-#define LAST_RETRY_NS (500 * RINGSTAR_MS)
+#define LAST_RETRY_NS (200 * RINGSTAR_MS)
 #define STABLE_NS RINGSTAR_SECOND /* a connection that lasts this long resets the back-off */
 #define MIN_STEP_NS (2 * RINGSTAR_SECOND)
 #define LOOKUP_POLL_NS (5 * RINGSTAR_MS)
