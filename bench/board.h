@@ -1,9 +1,11 @@
 /* The memory that the benchmark shares with its replica processes: orders go one way, and results
- * the other. It outlives a replica that is killed. A byte on a socket announces each change. */
+ * the other. It outlives a replica that is killed. A byte on a socket announces each change. The
+ * desk of a replica on another host is a copy, which is brought up to date as each order ends. */
 #ifndef BENCH_BOARD_H
 #define BENCH_BOARD_H
 
 #include "bench/histogram.h"
+#include "bench/nic.h"
 #include "bench/options.h"
 #include "bench/verify.h"
 
@@ -42,6 +44,7 @@ struct desk {
     struct load_plan plan;
 
     _Alignas(128) _Atomic uint64_t completed; /* requests that succeeded; read at any time */
+    struct nic nic;
     struct ledger ledger;
     bool unsettled;          /* ORDER_SETTLE gave up */
     uint64_t first_write_ns; /* when ORDER_PERSIST's first command was acknowledged */
@@ -50,6 +53,14 @@ struct desk {
     struct histogram writes;
     struct histogram reads;
 };
+
+/* What the replica writes: everything from `completed` on. */
+#define DESK_RESULTS_SIZE (sizeof(struct desk) - offsetof(struct desk, completed))
+
+static inline void *desk_results(struct desk *desk)
+{
+    return (char *)desk + offsetof(struct desk, completed);
+}
 
 struct board {
     _Atomic enum stage stage;

@@ -278,6 +278,8 @@ static void clients_destroy(struct clients *clients)
 
 void clients_run(struct worker *worker)
 {
+    memset(&worker->desk->reads, 0, sizeof worker->desk->reads);
+    memset(&worker->desk->writes, 0, sizeof worker->desk->writes);
     struct clients *clients = clients_create(worker);
     if (clients->plan.rate > 0) {
         run_open_loop(clients);

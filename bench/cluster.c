@@ -3,6 +3,7 @@
 
 #include "bench/processes.h"
 #include "bench/relay.h"
+#include "bench/remote.h"
 #include "bench/worker.h"
 
 #include <errno.h>
@@ -34,6 +35,7 @@ static void tear_down(void)
         return;
     }
     running = NULL;
+    remote_share_versions(NULL);
     for (uint32_t id = 1; id <= cluster->options->replicas; id++) {
         cluster_kill(cluster, id);
         close(cluster->members[id - 1].bell);
@@ -49,16 +51,14 @@ static void tear_down(void)
     free(cluster);
 }
 
-/* A file with a random secret, so that the replicas accept no one else on a real network. */
-static int make_secret(void)
+static int write_secret(const struct secret *secret)
 {
-    unsigned char random[16];
     int fd = memfd_create("secret", 0);
-    if (fd < 0 || fchmod(fd, 0600) != 0 || getrandom(random, sizeof random, 0) != sizeof random) {
-        die("cannot make a secret: %s", strerror(errno));
+    if (fd < 0 || fchmod(fd, 0600) != 0) {
+        die("cannot make a file for the secret: %s", strerror(errno));
     }
-    for (size_t i = 0; i < sizeof random; i++) {
-        dprintf(fd, "%02x", random[i]);
+    for (size_t i = 0; i < sizeof secret->bytes; i++) {
+        dprintf(fd, "%02x", secret->bytes[i]);
     }
     return fd;
 }
@@ -70,8 +70,14 @@ static void format_peers(char *peers, size_t size, const struct options *options
     peers[0] = '\0';
     for (uint32_t id = 1; id <= options->replicas; id++) {
         size_t used = strlen(peers);
-        snprintf(peers + used, size - used, "%s%" PRIu32 "=%s%s%s:%u", id == 1 ? "" : ",", id,
-                 v6 ? "[" : "", options->host, v6 ? "]" : "", ports[id - 1]);
+        const char *comma = id == 1 ? "" : ",";
+        if (options->id != 0) {
+            snprintf(peers + used, size - used, "%s%" PRIu32 "=%s", comma, id,
+                     options->peers[id - 1].text);
+        } else {
+            snprintf(peers + used, size - used, "%s%" PRIu32 "=%s%s%s:%u", comma, id, v6 ? "[" : "",
+                     options->host, v6 ? "]" : "", ports[id - 1]);
+        }
     }
 }
 
@@ -103,7 +109,9 @@ static void start_member(struct cluster *cluster, const struct placement *placem
     worker.config.id = id;
     worker.config.peers = peers;
     worker.config.data_dir = data_dir;
-    worker.config.secret_file = secret_file;
+    if (options->id == 0 || worker.config.secret_file == NULL) {
+        worker.config.secret_file = secret_file;
+    }
     worker.config.caller_polls = polls_itself(options, id);
     worker.config.cpu = placement->replica_cpus[id - 1];
     worker.caller_cpu = options->from_thread ? placement->client_cpus[id - 1] : worker.config.cpu;
@@ -113,27 +121,38 @@ static void start_member(struct cluster *cluster, const struct placement *placem
     free(data_dir);
 }
 
-static void start_members(struct cluster *cluster, const struct placement *placement)
+static void start_members(struct cluster *cluster, const struct placement *placement,
+                          const struct secret *secret)
 {
     const struct options *options = cluster->options;
     uint16_t ports[MAX_REPLICAS] = {0};
     uint16_t relayed[MAX_REPLICAS][MAX_REPLICAS] = {{0}};
-    for (uint32_t i = 0; i < options->replicas; i++) {
+    for (uint32_t i = 0; i < options->replicas && options->id == 0; i++) {
         cluster->members[i].port_holder = reserve_port(options->host, &ports[i]);
     }
     if (options->wan) {
         cluster->relay = relay_start(options->replicas, ports, relayed);
     }
-    int secret = make_secret();
+    int secret_fd = write_secret(secret);
     char secret_file[32];
-    snprintf(secret_file, sizeof secret_file, "/proc/self/fd/%d", secret);
+    snprintf(secret_file, sizeof secret_file, "/proc/self/fd/%d", secret_fd);
     for (uint32_t i = 0; i < options->replicas; i++) {
-        start_member(cluster, placement, i + 1, options->wan ? relayed[i] : ports, secret_file);
+        if (options_is_here(options, i + 1)) {
+            start_member(cluster, placement, i + 1, options->wan ? relayed[i] : ports, secret_file);
+        }
     }
-    close(secret);
+    close(secret_fd);
 }
 
-struct cluster *cluster_start(const struct options *options, const struct placement *placement)
+/* Whether a client may read what one on another host wrote. */
+static bool reads_across_hosts(const struct options *options)
+{
+    return options->id != 0 && options->read_percent > 0 &&
+           (options->load == LOAD_ALL || options->background_writes);
+}
+
+struct cluster *cluster_open(const struct options *options, const struct placement *placement,
+                             const struct secret *secret)
 {
     static bool registered;
     registered = registered || atexit(tear_down) == 0;
@@ -147,19 +166,46 @@ struct cluster *cluster_start(const struct options *options, const struct placem
     if (options->data != NULL) {
         cluster->directory = make_scratch_directory(options->data);
     }
-    start_members(cluster, placement);
+    if (reads_across_hosts(options)) {
+        remote_share_versions(cluster->board->versions);
+    }
+    start_members(cluster, placement, secret);
+    return cluster;
+}
+
+static void tell_other_hosts(const struct options *options, enum message_kind kind,
+                             const void *body, size_t size)
+{
+    for (uint32_t id = 1; id <= options->replicas; id++) {
+        if (!options_is_here(options, id)) {
+            remote_send(id, kind, body, size);
+        }
+    }
+}
+
+struct cluster *cluster_start(const struct options *options, struct placement *placement)
+{
+    struct secret secret;
+    if (getrandom(&secret, sizeof secret, 0) != sizeof secret) {
+        die("cannot make a secret: %s", strerror(errno));
+    }
+    tell_other_hosts(options, MESSAGE_START, &secret, sizeof secret);
+    struct cluster *cluster = cluster_open(options, placement, &secret);
     cluster_order_all(cluster, ORDER_JOIN);
     if (options->config.protocol != RINGSTAR_PROTOCOL_MENCIUS) {
         cluster_order(cluster, options->leader, ORDER_LEAD);
         cluster_await(cluster);
     }
     cluster_order_all(cluster, ORDER_SETTLE);
+    for (uint32_t id = 1; id <= options->replicas; id++) {
+        placement->nics[id - 1] = cluster_desk(cluster, id)->nic;
+        nic_make_printable(&placement->nics[id - 1]);
+    }
     return cluster;
 }
 
-void cluster_stop(struct cluster *cluster)
+void cluster_close(struct cluster *cluster)
 {
-    cluster_order_all(cluster, ORDER_QUIT);
     for (uint32_t i = 0; i < cluster->options->replicas; i++) {
         struct member *member = &cluster->members[i];
         bool clean = member->pid == 0 || reap(member->pid);
@@ -169,6 +215,12 @@ void cluster_stop(struct cluster *cluster)
         }
     }
     tear_down();
+}
+
+void cluster_stop(struct cluster *cluster)
+{
+    cluster_order_all(cluster, ORDER_QUIT);
+    cluster_close(cluster);
 }
 
 static void ring(const struct member *member)
@@ -182,18 +234,42 @@ void cluster_order(struct cluster *cluster, uint32_t id, enum order order)
     desk->order = order;
     atomic_fetch_add_explicit(&desk->orders, 1, memory_order_release);
     cluster->members[id - 1].busy = true;
-    ring(&cluster->members[id - 1]);
+    if (options_is_here(cluster->options, id)) {
+        ring(&cluster->members[id - 1]);
+        return;
+    }
+    struct remote_order given;
+    memset(&given, 0, sizeof given);
+    given.order = order;
+    given.plan = desk->plan;
+    remote_send(id, MESSAGE_ORDER, &given, sizeof given);
 }
 
 void cluster_set_stage(struct cluster *cluster, enum stage stage)
 {
+    uint32_t number = stage;
     atomic_store(&cluster->board->stage, stage);
+    tell_other_hosts(cluster->options, MESSAGE_STAGE, &number, sizeof number);
+}
+
+struct sample cluster_sample(struct cluster *cluster, uint32_t id)
+{
+    struct sample sample = {atomic_load(&cluster_desk(cluster, id)->completed), now_ns()};
+    if (!options_is_here(cluster->options, id)) {
+        remote_send(id, MESSAGE_SAMPLE, NULL, 0);
+        remote_take(id, MESSAGE_SAMPLE, &sample, sizeof sample);
+    }
+    return sample;
 }
 
 /* Takes the answer of a replica, if it has given one. */
 static void listen_to(struct cluster *cluster, uint32_t id)
 {
     struct member *member = &cluster->members[id - 1];
+    if (remote_peek(id) != MESSAGE_NONE && !options_is_here(cluster->options, id)) {
+        remote_take(id, MESSAGE_ORDER, desk_results(cluster_desk(cluster, id)), DESK_RESULTS_SIZE);
+        member->busy = false;
+    }
     bool has_quit = !member->busy && cluster_desk(cluster, id)->order == ORDER_QUIT;
     if (member->pid == 0 || has_quit) {
         return;
@@ -205,6 +281,12 @@ static void listen_to(struct cluster *cluster, uint32_t id)
     } else if (got == 0 || errno != EAGAIN) {
         die("replica %" PRIu32 " ended unexpectedly", id);
     }
+}
+
+bool cluster_is_busy(struct cluster *cluster, uint32_t id)
+{
+    listen_to(cluster, id);
+    return cluster->members[id - 1].busy;
 }
 
 static void listen_to_all(struct cluster *cluster)
@@ -222,16 +304,21 @@ void cluster_await(struct cluster *cluster)
             if (now_ns() > deadline_ns) {
                 die("replica %" PRIu32 " does not answer; --verbose shows its log", id);
             }
-            wait_readable(cluster->members[id - 1].bell, -1, WATCH_INTERVAL_NS);
+            remote_wait(cluster->members[id - 1].bell, WATCH_INTERVAL_NS);
             listen_to_all(cluster);
         }
     }
 }
 
+static bool is_alive(const struct cluster *cluster, uint32_t id)
+{
+    return cluster->members[id - 1].pid != 0 || !options_is_here(cluster->options, id);
+}
+
 void cluster_order_all(struct cluster *cluster, enum order order)
 {
     for (uint32_t id = 1; id <= cluster->options->replicas; id++) {
-        if (cluster->members[id - 1].pid != 0) {
+        if (is_alive(cluster, id)) {
             cluster_order(cluster, id, order);
         }
     }
@@ -243,7 +330,8 @@ void cluster_watch(struct cluster *cluster, double seconds)
     uint64_t end_ns = now_ns() + (uint64_t)(seconds * 1e9);
     for (uint64_t time_ns = now_ns(); time_ns < end_ns; time_ns = now_ns()) {
         listen_to_all(cluster);
-        sleep_ns(end_ns - time_ns < WATCH_INTERVAL_NS ? end_ns - time_ns : WATCH_INTERVAL_NS);
+        remote_wait(-1,
+                    end_ns - time_ns < WATCH_INTERVAL_NS ? end_ns - time_ns : WATCH_INTERVAL_NS);
     }
 }
 
@@ -268,7 +356,7 @@ const char *cluster_verify(struct cluster *cluster,
     for (uint32_t id = 1; id <= cluster->options->replicas; id++) {
         const struct desk *desk = cluster_desk(cluster, id);
         ledgers[id - 1] = desk->ledger;
-        if (cluster->members[id - 1].pid != 0) {
+        if (is_alive(cluster, id)) {
             summaries[survivors++] = desk->summary;
         } else {
             ledgers[id - 1].unknown++; /* the command that it had in flight when it was killed */

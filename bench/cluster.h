@@ -1,4 +1,5 @@
-/* A cluster of replica processes, as the benchmark directs it. One runs at a time. */
+/* A cluster of replica processes, here or on other hosts, as the benchmark directs it. One runs at
+ * a time. */
 #ifndef BENCH_CLUSTER_H
 #define BENCH_CLUSTER_H
 
@@ -8,7 +9,7 @@
 #include <sys/types.h>
 
 struct member {
-    pid_t pid; /* 0 once it has ended */
+    pid_t pid; /* 0 once it has ended, or if it is on another host */
     int bell;
     int port_holder;
     bool busy; /* it has an order that it has not finished */
@@ -22,9 +23,25 @@ struct cluster {
     char *directory;
 };
 
-/* Returns once the cluster serves, with the wanted leader. */
-struct cluster *cluster_start(const struct options *options, const struct placement *placement);
+/* So that the replicas accept no one else on a real network. */
+struct secret {
+    unsigned char bytes[16];
+};
+
+/* How many requests had succeeded at a replica, and when by its host's clock. */
+struct sample {
+    uint64_t completed;
+    uint64_t at_ns;
+};
+
+/* Returns once the cluster serves, with the wanted leader, and notes the replicas' devices. */
+struct cluster *cluster_start(const struct options *options, struct placement *placement);
 void cluster_stop(struct cluster *cluster);
+
+/* Each host's own part of those two: starts its replicas, and reaps them after ORDER_QUIT. */
+struct cluster *cluster_open(const struct options *options, const struct placement *placement,
+                             const struct secret *secret);
+void cluster_close(struct cluster *cluster);
 
 static inline struct desk *cluster_desk(const struct cluster *cluster, uint32_t id)
 {
@@ -33,6 +50,11 @@ static inline struct desk *cluster_desk(const struct cluster *cluster, uint32_t 
 
 void cluster_order(struct cluster *cluster, uint32_t id, enum order order);
 void cluster_set_stage(struct cluster *cluster, enum stage stage);
+
+struct sample cluster_sample(struct cluster *cluster, uint32_t id);
+
+/* Whether a replica is still at its order. Ends the program if the replica has died. */
+bool cluster_is_busy(struct cluster *cluster, uint32_t id);
 
 /* Waits until every order has been carried out. */
 void cluster_await(struct cluster *cluster);

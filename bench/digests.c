@@ -23,6 +23,12 @@ void machine_init(struct machine *machine, uint32_t record_count)
 void machine_free(struct machine *machine)
 {
     free(machine->records);
+    free(machine->shown);
+}
+
+void machine_hide_others(struct machine *machine)
+{
+    machine->shown = allocate(machine->record_count * sizeof *machine->shown);
 }
 
 static struct record *record_of(const struct machine *machine, uint64_t stamp)
@@ -76,6 +82,27 @@ static void query(void *state, ringstar_call *call)
     ringstar_reply(call, &record->version, sizeof record->version);
 }
 
+static void apply_hiding(void *state, ringstar_call *command)
+{
+    struct machine *machine = state;
+    apply(state, command);
+    if (command->local) {
+        const struct record *record = record_of(machine, stamp_of(command->data, command->size));
+        machine->shown[record - machine->records] = record->version;
+    }
+}
+
+static void query_hiding(void *state, ringstar_call *call)
+{
+    struct machine *machine = state;
+    if (call->size == 0) {
+        query(state, call);
+        return;
+    }
+    const struct record *record = record_of(machine, stamp_of(call->data, call->size));
+    ringstar_reply(call, &machine->shown[record - machine->records], sizeof *machine->shown);
+}
+
 static size_t conflict_keys(void *state, const void *data, size_t size, bool is_query,
                             uint64_t keys[RINGSTAR_MAX_KEYS])
 {
@@ -102,8 +129,8 @@ ringstar_machine machine_callbacks(struct machine *machine)
 {
     return (ringstar_machine){.size = sizeof(ringstar_machine),
                               .state = machine,
-                              .apply = apply,
-                              .query = query,
+                              .apply = machine->shown != NULL ? apply_hiding : apply,
+                              .query = machine->shown != NULL ? query_hiding : query,
                               .snapshot = snapshot,
                               .restore = restore,
                               .keys = conflict_keys};

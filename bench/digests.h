@@ -26,7 +26,10 @@ struct machine {
     struct summary summary; /* but for its digest, which is worked out on demand */
     struct record *records;
     uint32_t record_count;
-    bool lose_next; /* to show that the checks can fail */
+
+    /* To show that the checks can fail. */
+    bool lose_next;
+    uint64_t *shown; /* if not NULL, what reads get: each version as this replica last wrote it */
 };
 
 /* Not linear in the stamp, so that different sets of stamps have different sums. */
@@ -38,6 +41,9 @@ static inline uint64_t stamp_mark(uint64_t stamp)
 
 void machine_init(struct machine *machine, uint32_t record_count);
 void machine_free(struct machine *machine);
+
+/* Before machine_callbacks(): makes reads miss the writes of other replicas. */
+void machine_hide_others(struct machine *machine);
 
 /* Returns the new version of the command's record. */
 uint64_t machine_apply(struct machine *machine, const void *command, size_t size);

@@ -1,5 +1,6 @@
 /* ringstar-bench: measures a cluster of separate processes through the public API. */
 #include "bench/processes.h"
+#include "bench/rendezvous.h"
 #include "bench/report.h"
 #include "bench/runs.h"
 
@@ -8,12 +9,17 @@
 int main(int argc, char **argv)
 {
     static struct options options; /* the exit handlers use it */
-    struct placement placement;
+    static struct placement placement;
     options_parse(&options, argc, argv);
     setvbuf(stdout, NULL, _IOLBF, 0);
     catch_signals();
-    placement_find_cpus(&options.cpus);
+    if (options.id != 0) {
+        rendezvous(&options, placement.machines);
+    }
     placement_choose(&placement, &options);
+    if (!options_is_here(&options, options.leader)) {
+        run_agent(&options, &placement);
+    }
 
     bool verified = true;
     if (options.command == FLOOR) {

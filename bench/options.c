@@ -1,6 +1,7 @@
 /* Reads and checks the command line. */
 #include "bench/options.h"
 
+#include "bench/roster.h"
 #include "bench/sites.h"
 #include "bench/workload.h"
 
@@ -20,7 +21,8 @@ const char *const load_names[3] = {"leader", "follower", "all"};
 static const char usage[] =
     "usage: ringstar-bench COMMAND [FLAGS]\n"
     "\n"
-    "Starts a cluster as processes on this machine, measures it, and checks what it applied.\n"
+    "Starts a cluster, measures it, and checks what it applied. The replicas are processes on\n"
+    "this machine, or with --peers one on each of several hosts.\n"
     "\n"
     "  latency      one command at a time, from the propose call to its completion\n"
     "  throughput   256 commands in flight\n"
@@ -40,6 +42,10 @@ static const char usage[] =
     "  --set NAME=VALUE    any other setting of the library, as in --set spin=1ms\n"
     "  --cpus A,B,...      the CPUs to use, the measured replica's first (all that are allowed)\n"
     "  --wan               five replicas on tcp, with round trips of 25 to 292 ms between them\n"
+    "Across hosts (run the same command on each; the leader's host prints the results):\n"
+    "  --peers 1=HOST:PORT,2=...  every replica; the transport is then verbs (default) or tcp\n"
+    "  --id N              the replica that this host runs\n"
+    "  --wait S            how long to wait for the other hosts to start (60)\n"
     "The load:\n"
     "  --size BYTES,...    command sizes, 0 to 1MiB, with a run for each (64)\n"
     "  --sweep             sizes from 8 bytes to 64KiB\n"
@@ -60,6 +66,7 @@ static const char usage[] =
     "  --json              one object a line\n"
     "  --verbose           show the replicas' logs\n"
     "  --inject-loss       make one replica lose a command, to see the check fail\n"
+    "  --inject-stale      make one replica hide the others' writes from its reads, likewise\n"
     "\n"
     "Exit status: 0 if every run was verified, 1 if not or on a failure, 2 for a bad command "
     "line.\n";
@@ -181,6 +188,9 @@ enum flag_id {
     FLAG_DATA,
     FLAG_SET,
     FLAG_CPUS,
+    FLAG_PEERS,
+    FLAG_ID,
+    FLAG_WAIT,
     FLAG_SIZE,
     FLAG_WINDOW,
     FLAG_LOAD,
@@ -199,12 +209,18 @@ enum flag_id {
     FLAG_JSON,
     FLAG_VERBOSE,
     FLAG_INJECT_LOSS,
+    FLAG_INJECT_STALE,
     FLAG_COUNT
 };
 
 #define ANY ((1U << COMMAND_COUNT) - 1)
 #define CLUSTERS (ANY & ~(1U << FLOOR))
 #define LOADS (CLUSTERS & ~(1U << FAILOVER))
+#define ACROSS_HOSTS (LOADS | 1U << FLOOR)
+
+/* The flags that hosts may differ in. */
+#define OWN_FLAGS                                                                                  \
+    (1U << FLAG_CPUS | 1U << FLAG_ID | 1U << FLAG_WAIT | 1U << FLAG_JSON | 1U << FLAG_VERBOSE)
 
 static const struct {
     const char *name;
@@ -218,6 +234,9 @@ static const struct {
     [FLAG_DATA] = {"data", CLUSTERS},
     [FLAG_SET] = {"set", CLUSTERS},
     [FLAG_CPUS] = {"cpus", ANY},
+    [FLAG_PEERS] = {"peers", ACROSS_HOSTS},
+    [FLAG_ID] = {"id", ACROSS_HOSTS},
+    [FLAG_WAIT] = {"wait", ACROSS_HOSTS},
     [FLAG_SIZE] = {"size", CLUSTERS},
     [FLAG_WINDOW] = {"window", LOADS},
     [FLAG_LOAD] = {"load", LOADS},
@@ -236,6 +255,7 @@ static const struct {
     [FLAG_JSON] = {"json", ANY},
     [FLAG_VERBOSE] = {"verbose", CLUSTERS},
     [FLAG_INJECT_LOSS] = {"inject-loss", CLUSTERS},
+    [FLAG_INJECT_STALE] = {"inject-stale", LOADS},
 };
 
 static void take_cluster_flag(struct options *options, enum flag_id id, struct flag flag)
@@ -261,6 +281,19 @@ static void take_cluster_flag(struct options *options, enum flag_id id, struct f
         break;
     case FLAG_SET:
         parse_assignment(options, flag.value);
+        break;
+    case FLAG_PEERS: {
+        const char *wrong = roster_parse(options, flag.value);
+        if (wrong != NULL) {
+            refuse("--peers %s", wrong);
+        }
+        break;
+    }
+    case FLAG_ID:
+        options->id = parse_count(flag, 1, MAX_REPLICAS);
+        break;
+    case FLAG_WAIT:
+        options->wait_seconds = parse_real(flag, 1, MAX_SECONDS);
         break;
     default:
         options->cpus = parse_list(flag, 0, CPU_SETSIZE - 1);
@@ -300,10 +333,10 @@ static void take_load_flag(struct options *options, enum flag_id id, struct flag
         options->rounds = parse_count(flag, 1, 1000);
         break;
     case FLAG_SECONDS:
-        options->seconds = parse_real(flag, 0.01, 86400);
+        options->seconds = parse_real(flag, 0.01, MAX_SECONDS);
         break;
     default:
-        options->warmup_seconds = parse_real(flag, 0, 86400);
+        options->warmup_seconds = parse_real(flag, 0, MAX_SECONDS);
     }
 }
 
@@ -318,6 +351,7 @@ static void take_switch(struct options *options, enum flag_id id)
     options->json |= id == FLAG_JSON;
     options->verbose |= id == FLAG_VERBOSE;
     options->inject_loss |= id == FLAG_INJECT_LOSS;
+    options->inject_stale |= id == FLAG_INJECT_STALE;
 }
 
 static enum flag_id find_flag(const struct options *options, const char *word)
@@ -334,6 +368,21 @@ static enum flag_id find_flag(const struct options *options, const char *word)
     refuse("unknown flag '%s'", word);
 }
 
+/* Notes a flag that all hosts must share. Paths are each host's own, and --peers is noted once it
+ * is in order. */
+static void note_flag(struct options *options, enum flag_id id, const char *value)
+{
+    if ((OWN_FLAGS >> id & 1) != 0 || id == FLAG_PEERS) {
+        return;
+    }
+    if (id == FLAG_DATA) {
+        value = "DIR";
+    } else if (id == FLAG_SET && strncasecmp(value, "secret", strlen("secret")) == 0) {
+        value = "secret-file=FILE";
+    }
+    roster_add_term(options, "--%s%s%s", flags[id].name, value[0] != '\0' ? " " : "", value);
+}
+
 /* Takes "--name", "--name=value" or "--name value", and returns the word after it. */
 static char **take_flag(struct options *options, char **words)
 {
@@ -344,6 +393,7 @@ static char **take_flag(struct options *options, char **words)
         if (value != NULL) {
             refuse("%s takes no value", word);
         }
+        note_flag(options, id, "");
         take_switch(options, id);
         return words;
     }
@@ -353,6 +403,7 @@ static char **take_flag(struct options *options, char **words)
     if (value == NULL || value[0] == '\0') {
         refuse("%s needs a value", word);
     }
+    note_flag(options, id, value);
     if (id < FLAG_SIZE) {
         take_cluster_flag(options, id, (struct flag){flags[id].name, value});
     } else {
@@ -365,14 +416,18 @@ static char **take_flag(struct options *options, char **words)
 
 static bool has_word(char **words, const char *word)
 {
-    while (*words != NULL && strcmp(*words, word) != 0) {
-        words++;
+    size_t size = strlen(word);
+    for (; *words != NULL; words++) {
+        if (strncmp(*words, word, size) == 0 && ((*words)[size] == '\0' || (*words)[size] == '=')) {
+            return true;
+        }
     }
-    return *words != NULL;
+    return false;
 }
 
-static void set_defaults(struct options *options, enum command command, bool wan)
+static void set_defaults(struct options *options, enum command command, char **words)
 {
+    bool wan = has_word(words, "--wan");
     static const uint32_t windows[COMMAND_COUNT] = {
         [LATENCY] = 1, [THROUGHPUT] = 256, [READS] = 1,
         [YCSB] = 50,   [OPEN_LOOP] = 4096, [FAILOVER] = 1};
@@ -389,9 +444,11 @@ static void set_defaults(struct options *options, enum command command, bool wan
                                 .records = 1000,
                                 .rounds = 5,
                                 .seconds = wan ? 5 : 1,
-                                .warmup_seconds = -1};
-    options->transport = wan ? "tcp" : "shm";
-    options->config.transport = wan ? RINGSTAR_TRANSPORT_TCP : RINGSTAR_TRANSPORT_SHM;
+                                .warmup_seconds = -1,
+                                .wait_seconds = 60};
+    options->transport = wan ? "tcp" : has_word(words, "--peers") ? "verbs" : "shm";
+    ringstar_config_set(&options->config, "transport", options->transport);
+    roster_add_term(options, "%s", command_names[command]);
     if (wan) {
         sites_configure(&options->config);
     }
@@ -436,6 +493,9 @@ static void check_combination(const struct options *options)
     if (options->background_writes && options->load != LOAD_FOLLOWER) {
         refuse("--background-writes needs the leader to itself: use --load follower");
     }
+    if (options->inject_stale && options->read_percent == 0) {
+        refuse("--inject-stale needs a run with reads");
+    }
     if (options->wan &&
         (options->config.transport != RINGSTAR_TRANSPORT_TCP || options->replicas > SITE_COUNT)) {
         refuse("--wan runs at most %d replicas, on --transport tcp", SITE_COUNT);
@@ -457,16 +517,20 @@ void options_parse(struct options *options, int argc, char **argv)
         exit(0);
     }
     size_t command = parse_choice("the command", argv[1], command_names, COMMAND_COUNT);
-    set_defaults(options, (enum command)command, has_word(argv, "--wan"));
+    set_defaults(options, (enum command)command, argv);
     for (char **words = argv + 2; *words != NULL;) {
         words = take_flag(options, words);
+    }
+    const char *wrong = roster_settle(options, has_word(argv, "--replicas"));
+    if (wrong != NULL) {
+        refuse("%s", wrong);
     }
     check_sizes(options);
     check_combination(options);
     if (options->warmup_seconds < 0) {
         options->warmup_seconds = options->seconds / 5;
     }
-    if (options->config.transport == RINGSTAR_TRANSPORT_VERBS) {
+    if (options->config.transport == RINGSTAR_TRANSPORT_VERBS && options->id == 0) {
         options->host = getenv("RINGSTAR_ADDR");
         if (options->host == NULL || options->host[0] == '\0') {
             refuse("--transport verbs needs the IP address of an RDMA device in $RINGSTAR_ADDR. "

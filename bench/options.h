@@ -7,6 +7,9 @@
 #define MAX_REPLICAS RINGSTAR_MAX_VOTERS
 #define MAX_LIST 32
 #define MAX_WINDOW 16384
+#define MAX_SECONDS 86400
+#define MAX_TERMS 4096
+#define TERM_END '\n'
 
 enum command { LATENCY, THROUGHPUT, READS, YCSB, OPEN_LOOP, FAILOVER, FLOOR, COMMAND_COUNT };
 
@@ -17,13 +20,19 @@ struct list {
     size_t count;
 };
 
+struct peer {
+    char text[RINGSTAR_MAX_ADDRESS]; /* HOST:PORT */
+    char host[RINGSTAR_MAX_ADDRESS];
+    uint16_t port;
+};
+
 struct options {
     enum command command;
     ringstar_config config; /* what all replicas share */
     const char *transport;  /* these three name what `config` holds */
     const char *protocol;
     const char *reads;
-    const char *host; /* the address that the replicas listen on */
+    const char *host; /* the address that this machine's replicas listen on */
     const char *data;
     uint32_t replicas;
     uint32_t leader;
@@ -45,6 +54,14 @@ struct options {
     bool json;
     bool verbose;
     bool inject_loss;
+    bool inject_stale;
+
+    /* Across hosts. */
+    uint32_t id; /* the one replica that runs here; 0 without --peers, when all do */
+    uint32_t peer_count;
+    struct peer peers[MAX_REPLICAS];
+    double wait_seconds;
+    char terms[MAX_TERMS]; /* the words that all hosts must have been given, each with a TERM_END */
 };
 
 extern const char *const command_names[COMMAND_COUNT];
@@ -52,6 +69,12 @@ extern const char *const load_names[3];
 
 /* Exits with 2 and the cause if the command line is wrong, and with 0 after --help. */
 void options_parse(struct options *options, int argc, char **argv);
+
+/* Whether this process runs replica `id`. */
+static inline bool options_is_here(const struct options *options, uint32_t id)
+{
+    return options->id == 0 || options->id == id;
+}
 
 /* The follower that takes the load, when one does. */
 uint32_t options_follower(const struct options *options);

@@ -1,9 +1,11 @@
 /* Gives every replica a CPU if there are enough. If not, the measured replica still gets one to
  * itself and the others share the rest, since a commit needs only the fastest of them. Replicas
- * that are all loaded alike are left to the kernel, as any fixed split would favour some. */
+ * that are all loaded alike are left to the kernel, as any fixed split would favour some.
+ * Across hosts each machine does this for the replicas that it has. */
 #include "bench/pinning.h"
 
 #include "bench/processes.h"
+#include "bench/remote.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -11,7 +13,7 @@
 #include <stdio.h>
 #include <string.h>
 
-void placement_find_cpus(struct list *cpus)
+static void find_cpus(struct list *cpus)
 {
     cpu_set_t allowed;
     if (sched_getaffinity(0, sizeof allowed, &allowed) != 0) {
@@ -50,15 +52,19 @@ static void describe(struct placement *placement, const struct options *options)
     if (text == NULL) {
         die("out of memory");
     }
-    if (placement->replica_cpus[0] == RINGSTAR_CPU_ANY) {
+    if (options->id == 0 && placement->replica_cpus[0] == RINGSTAR_CPU_ANY) {
         fprintf(text, "%" PRIu32 " replicas share %zu CPUs, unpinned", options->replicas,
                 options->cpus.count);
         fclose(text);
         return;
     }
     for (uint32_t i = 0; i < options->replicas; i++) {
-        fprintf(text, "%s%" PRIu32 " on CPU %d", i == 0 ? "replica " : ", ", i + 1,
-                placement->replica_cpus[i]);
+        fprintf(text, "%s%" PRIu32, i == 0 ? "replica " : ", ", i + 1);
+        if (placement->replica_cpus[i] == RINGSTAR_CPU_ANY) {
+            fputs(" unpinned", text);
+            continue;
+        }
+        fprintf(text, " on CPU %d", placement->replica_cpus[i]);
         if (options->from_thread && options_loads(options, i + 1)) {
             fprintf(text, " (its caller on %d)", placement->client_cpus[i]);
         }
@@ -66,22 +72,78 @@ static void describe(struct placement *placement, const struct options *options)
     fclose(text);
 }
 
-void placement_choose(struct placement *placement, const struct options *options)
+/* Among the `count` replicas in `ids`. If none of them is measured, the first stands in. */
+static void share_out(struct placement *placement, const struct options *options,
+                      const uint32_t *ids, uint32_t count)
 {
     const struct list *cpus = &options->cpus;
-    bool all = options->load == LOAD_ALL;
-    bool unpinned = all && cpus->count < options->replicas;
-    size_t next = 0;
-    for (uint32_t i = 0; i < options->replicas; i++) {
-        bool measured = all ? i == 0 : options_loads(options, i + 1);
-        int cpu = measured ? (int)cpus->values[0] : other_cpu(cpus, next++);
-        placement->replica_cpus[i] = unpinned ? RINGSTAR_CPU_ANY : cpu;
+    bool unpinned = options->load == LOAD_ALL && cpus->count < count;
+    uint32_t measured = 0;
+    while (measured < count && !options_loads(options, ids[measured])) {
+        measured++;
     }
-    for (uint32_t i = 0; i < options->replicas; i++) {
-        bool spare = options_loads(options, i + 1) && next + 1 < cpus->count;
-        placement->client_cpus[i] = spare ? other_cpu(cpus, next++) : placement->replica_cpus[i];
+    size_t next = 0;
+    for (uint32_t i = 0; i < count; i++) {
+        int cpu = i == measured % count ? (int)cpus->values[0] : other_cpu(cpus, next++);
+        placement->replica_cpus[ids[i] - 1] = unpinned ? RINGSTAR_CPU_ANY : cpu;
+    }
+    for (uint32_t i = 0; i < count; i++) {
+        bool spare = options_loads(options, ids[i]) && next + 1 < cpus->count;
+        placement->client_cpus[ids[i] - 1] =
+            spare ? other_cpu(cpus, next++) : placement->replica_cpus[ids[i] - 1];
     }
     placement->floor_cpus[0] = (int)cpus->values[0];
-    placement->floor_cpus[1] = other_cpu(cpus, 0);
-    describe(placement, options);
+    placement->floor_cpus[1] =
+        count == 1 && options->id != 0 ? (int)cpus->values[0] : other_cpu(cpus, 0);
+}
+
+static void ask_other_hosts(struct placement *placement, const struct options *options)
+{
+    for (uint32_t id = 1; id <= options->replicas; id++) {
+        if (options_is_here(options, id)) {
+            continue;
+        }
+        struct seat seat;
+        remote_send(id, MESSAGE_PLACE, NULL, 0);
+        remote_take(id, MESSAGE_PLACE, &seat, sizeof seat);
+        placement->replica_cpus[id - 1] = seat.replica_cpu;
+        placement->client_cpus[id - 1] = seat.client_cpu;
+        if (id == options_follower(options)) {
+            placement->floor_cpus[1] = seat.echo_cpu;
+        }
+    }
+}
+
+void placement_choose(struct placement *placement, struct options *options)
+{
+    uint32_t ids[MAX_REPLICAS];
+    uint32_t count = 0;
+    bool own_cpus = options->cpus.count > 0; /* across hosts, --cpus is for this replica alone */
+    for (uint32_t id = 1; id <= options->replicas; id++) {
+        if (options_is_here(options, id) ||
+            (!own_cpus && placement->machines[id - 1] == placement->machines[options->id - 1])) {
+            ids[count++] = id;
+        }
+    }
+    find_cpus(&options->cpus);
+    share_out(placement, options, ids, count);
+    if (options_is_here(options, options->leader)) {
+        ask_other_hosts(placement, options);
+        describe(placement, options);
+    }
+}
+
+struct seat placement_seat(const struct placement *placement, uint32_t id)
+{
+    return (struct seat){placement->replica_cpus[id - 1], placement->client_cpus[id - 1],
+                         placement->floor_cpus[1]};
+}
+
+uint32_t placement_machine_count(const struct placement *placement, const struct options *options)
+{
+    uint32_t seen = 0;
+    for (uint32_t i = 0; i < options->replicas; i++) {
+        seen |= 1U << placement->machines[i];
+    }
+    return (uint32_t)__builtin_popcount(seen);
 }

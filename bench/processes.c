@@ -4,12 +4,11 @@
 #include <errno.h>
 #include <ftw.h>
 #include <netdb.h>
-#include <netinet/in.h>
 #include <netinet/tcp.h>
-#include <poll.h>
 #include <sched.h>
 #include <signal.h>
 #include <stdarg.h>
+#include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -24,18 +23,60 @@ static const int ending_signals[] = {SIGINT, SIGTERM, SIGHUP, SIGPIPE};
 static volatile sig_atomic_t caught_signal;
 static bool is_child;
 
-void die(const char *format, ...)
+static struct {
+    _Atomic bool taken;
+    char cause[MAX_CAUSE];
+} * failure; /* shared with the children */
+
+static void note_failure(const char *cause)
 {
-    char message[1024];
+    if (failure != NULL && !atomic_exchange(&failure->taken, true)) {
+        snprintf(failure->cause, sizeof failure->cause, "%s", cause);
+    }
+}
+
+const char *first_failure(void)
+{
+    return failure != NULL ? failure->cause : "";
+}
+
+static __attribute__((format(printf, 1, 0))) void print_failure(const char *format,
+                                                                va_list arguments)
+{
+    char cause[MAX_CAUSE];
+    vsnprintf(cause, sizeof cause, format, arguments);
+    note_failure(cause);
+    fprintf(stderr, "%s: %s\n", program_invocation_short_name, cause);
+}
+
+void complain(const char *format, ...)
+{
     va_list arguments;
     va_start(arguments, format);
-    vsnprintf(message, sizeof message, format, arguments);
+    print_failure(format, arguments);
     va_end(arguments);
-    fprintf(stderr, "%s: %s\n", program_invocation_short_name, message);
+}
+
+void die(const char *format, ...)
+{
+    va_list arguments;
+    va_start(arguments, format);
+    print_failure(format, arguments);
+    va_end(arguments);
     if (is_child) {
         _exit(1); /* the exit handlers are the parent's */
     }
     exit(1);
+}
+
+void make_printable(char *text, size_t size)
+{
+    text[size - 1] = '\0';
+    for (; *text != '\0'; text++) {
+        if (*text < ' ' || *text > '~') {
+            *text = '?';
+        }
+    }
 }
 
 static void note_signal(int number)
@@ -53,24 +94,34 @@ static void handle_ending_signals(void (*handler)(int))
 
 void catch_signals(void)
 {
+    failure = allocate_shared(sizeof *failure);
     handle_ending_signals(note_signal);
 }
 
 static void exit_if_signalled(void)
 {
     if (caught_signal != 0) {
+        char cause[64];
+        snprintf(cause, sizeof cause, "ended by signal %d (%s)", caught_signal,
+                 strsignal(caught_signal));
+        note_failure(cause);
         exit(128 + caught_signal);
     }
+}
+
+bool wait_ready(struct pollfd *fds, size_t count, uint64_t timeout_ns)
+{
+    struct timespec timeout = to_timespec(timeout_ns);
+    exit_if_signalled();
+    int ready = ppoll(fds, count, &timeout, NULL);
+    exit_if_signalled();
+    return ready > 0;
 }
 
 bool wait_readable(int fd, int other_fd, uint64_t timeout_ns)
 {
     struct pollfd fds[] = {{.fd = fd, .events = POLLIN}, {.fd = other_fd, .events = POLLIN}};
-    struct timespec timeout = to_timespec(timeout_ns);
-    exit_if_signalled();
-    int ready = ppoll(fds, 2, &timeout, NULL);
-    exit_if_signalled();
-    return ready > 0;
+    return wait_ready(fds, 2, timeout_ns);
 }
 
 void sleep_ns(uint64_t duration_ns)
@@ -156,26 +207,90 @@ bool has_ended(pid_t pid)
     return waitpid(pid, NULL, WNOHANG) != 0;
 }
 
-int reserve_port(const char *host, uint16_t *port)
+union endpoint resolve(const char *host, uint16_t port)
 {
     struct addrinfo hints = {.ai_socktype = SOCK_STREAM};
     struct addrinfo *found = NULL;
-    int failure = getaddrinfo(host, "0", &hints, &found);
-    if (failure != 0) {
-        die("cannot resolve '%s': %s", host, gai_strerror(failure));
+    union endpoint endpoint = {.v6 = {0}};
+    int error = getaddrinfo(host, NULL, &hints, &found);
+    if (error != 0) {
+        die("cannot resolve '%s': %s", host, gai_strerror(error));
     }
+    memcpy(&endpoint, found->ai_addr, found->ai_addrlen);
+    freeaddrinfo(found);
+    endpoint.v6.sin6_port = htons(port); /* it lies at the same offset in both families */
+    return endpoint;
+}
+
+socklen_t endpoint_size(const union endpoint *endpoint)
+{
+    return endpoint->any.sa_family == AF_INET ? sizeof endpoint->v4 : sizeof endpoint->v6;
+}
+
+bool endpoint_is_loopback(const union endpoint *endpoint)
+{
+    if (endpoint->any.sa_family == AF_INET) {
+        return ntohl(endpoint->v4.sin_addr.s_addr) >> IN_CLASSA_NSHIFT == IN_LOOPBACKNET;
+    }
+    return IN6_IS_ADDR_LOOPBACK(&endpoint->v6.sin6_addr);
+}
+
+static int without_nagle(int fd)
+{
     int on = 1;
-    struct sockaddr_in6 bound = {0}; /* the port lies at the same offset in both families */
-    socklen_t size = sizeof bound;
-    int fd = socket(found->ai_family, SOCK_STREAM, 0);
-    if (fd < 0 || bind(fd, found->ai_addr, found->ai_addrlen) != 0 ||
+    if (fd >= 0) {
+        setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
+    }
+    return fd;
+}
+
+static int abandon(int fd)
+{
+    int error = errno;
+    if (fd >= 0) {
+        close(fd);
+    }
+    errno = error;
+    return -1;
+}
+
+int bind_shared(const union endpoint *endpoint)
+{
+    int on = 1;
+    int fd = socket(endpoint->any.sa_family, SOCK_STREAM | SOCK_NONBLOCK, 0);
+    if (fd < 0 || setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &on, sizeof on) != 0 ||
+        bind(fd, &endpoint->any, endpoint_size(endpoint)) != 0) {
+        return abandon(fd);
+    }
+    return fd;
+}
+
+int start_connecting(union endpoint from, const union endpoint *to)
+{
+    if (from.any.sa_family != to->any.sa_family) {
+        from = (union endpoint){.v6 = {.sin6_family = to->any.sa_family}};
+    }
+    from.v6.sin6_port = 0;
+    int fd = bind_shared(&from);
+    if (fd < 0 || (connect(fd, &to->any, endpoint_size(to)) != 0 && errno != EINPROGRESS)) {
+        return abandon(fd);
+    }
+    return without_nagle(fd);
+}
+
+int reserve_port(const char *host, uint16_t *port)
+{
+    int on = 1;
+    union endpoint endpoint = resolve(host, 0);
+    socklen_t size = endpoint_size(&endpoint);
+    int fd = socket(endpoint.any.sa_family, SOCK_STREAM, 0);
+    if (fd < 0 || bind(fd, &endpoint.any, size) != 0 ||
         setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &on, sizeof on) != 0 ||
-        getsockname(fd, (struct sockaddr *)&bound, &size) != 0) {
+        getsockname(fd, &endpoint.any, &size) != 0) {
         die("cannot bind to %s, which must be an address of this machine: %s", host,
             strerror(errno));
     }
-    freeaddrinfo(found);
-    *port = ntohs(bound.sin6_port);
+    *port = ntohs(endpoint.v6.sin6_port);
     return fd;
 }
 
@@ -184,15 +299,6 @@ int listen_on_loopback(uint16_t *port)
     int fd = reserve_port("127.0.0.1", port);
     if (listen(fd, 16) != 0) {
         die("cannot listen on loopback: %s", strerror(errno));
-    }
-    return fd;
-}
-
-static int without_nagle(int fd)
-{
-    int on = 1;
-    if (fd >= 0) {
-        setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
     }
     return fd;
 }

@@ -33,7 +33,12 @@ static double busiest_over_mean(const struct options *options, const struct load
 
 static void json_text(const char *key, const char *value)
 {
-    printf(", \"%s\": \"%s\"", key, value);
+    printf(", \"%s\": \"", key);
+    for (; *value != '\0'; value++) {
+        bool plain = (unsigned char)*value >= ' ' && *value != '"' && *value != '\\';
+        printf(plain ? "%c" : "\\u%04x", *value);
+    }
+    putchar('"');
 }
 
 static void json_count(const char *key, uint64_t value)
@@ -71,6 +76,17 @@ static void json_open(const struct options *options, size_t size)
     json_count("size", size);
 }
 
+static void json_nic(const char *prefix, const struct nic *nic)
+{
+    const char *const pairs[][2] = {
+        {"device", nic->device}, {"driver", nic->driver}, {"fabric", nic->fabric}};
+    for (size_t i = 0; i < sizeof pairs / sizeof *pairs && nic->device[0] != '\0'; i++) {
+        char key[32];
+        snprintf(key, sizeof key, "%s%s", prefix, pairs[i][0]);
+        json_text(key, pairs[i][1]);
+    }
+}
+
 static void json_cluster(const struct options *options, const struct placement *placement)
 {
     json_text("protocol", options->protocol);
@@ -78,6 +94,8 @@ static void json_cluster(const struct options *options, const struct placement *
     json_text("storage", options->data != NULL ? "disk" : "memory");
     json_count("replicas", options->replicas);
     json_text("placement", placement->description);
+    json_count("machines", placement_machine_count(placement, options));
+    json_nic("", &placement->nics[options->leader - 1]);
 }
 
 static void json_close(const struct histogram *histogram, double ops_per_s, const char *problem)
@@ -91,9 +109,14 @@ static void json_close(const struct histogram *histogram, double ops_per_s, cons
     puts("}");
 }
 
-static void json_replica(uint32_t id, const struct replica_result *replica)
+static void json_replica(const struct options *options, uint32_t id, const struct nic *nic,
+                         const struct replica_result *replica)
 {
     printf("%s{\"id\": %" PRIu32, id == 1 ? "" : ", ", id);
+    if (options->id != 0) {
+        json_text("address", options->peers[id - 1].text);
+    }
+    json_nic("", nic);
     json_count("requests", replica->requests);
     json_count("commands_applied", replica->commands_applied);
     json_count("cpu_ns", replica->cpu_ns);
@@ -133,7 +156,7 @@ static void json_load(const struct options *options, const struct placement *pla
     }
     printf(", \"by_replica\": [");
     for (uint32_t id = 1; id <= options->replicas; id++) {
-        json_replica(id, &result->replicas[id - 1]);
+        json_replica(options, id, &placement->nics[id - 1], &result->replicas[id - 1]);
     }
     putchar(']');
     json_real("busiest_over_mean_bytes", busiest_over_mean(options, result));
@@ -148,6 +171,25 @@ static void print_quantiles(const struct histogram *histogram)
 {
     printf(" %11.2f %11.2f %11.2f", histogram_quantile_us(histogram, 0.5),
            histogram_quantile_us(histogram, 0.99), histogram_quantile_us(histogram, 0.999));
+}
+
+/* Across hosts there is a line for each replica; on one, all use the same device. */
+static void print_nic(const struct options *options, uint32_t id, const struct nic *nic)
+{
+    if (options->id != 0) {
+        printf("replica %" PRIu32 " at %s: ", id, options->peers[id - 1].text);
+    }
+    if (nic->device[0] != '\0') {
+        printf("device %s, driver %s (%s)\n", nic->device, nic->driver, nic->fabric);
+    }
+}
+
+static void print_machines(const struct options *options, uint32_t count)
+{
+    if (options->id != 0) {
+        printf(", on %" PRIu32 " machine%s", count, count == 1 ? "" : "s");
+    }
+    putchar('\n');
 }
 
 static void print_load_heading(const struct options *options)
@@ -177,10 +219,15 @@ void report_heading(const struct options *options, const struct placement *place
     if (options->json) {
         return;
     }
-    printf("%s: %s, %" PRIu32 " replica%s over %s%s, %s\n%s\n", command_names[options->command],
+    printf("%s: %s, %" PRIu32 " replica%s over %s%s, %s", command_names[options->command],
            options->protocol, options->replicas, options->replicas == 1 ? "" : "s",
            options->transport, options->wan ? " with wide-area delays" : "",
-           options->data != NULL ? "on disk" : "in memory", placement->description);
+           options->data != NULL ? "on disk" : "in memory");
+    print_machines(options, placement_machine_count(placement, options));
+    for (uint32_t id = 1; id <= (options->id != 0 ? options->replicas : 1); id++) {
+        print_nic(options, id, &placement->nics[id - 1]);
+    }
+    puts(placement->description);
     if (options->command == FAILOVER) {
         printf("\n%5s %14s %22s %13s  %s\n", "round", "writes before", "kill to next write ms",
                "writes after", "nothing lost");
@@ -270,12 +317,20 @@ void report_floor(const struct options *options, const struct placement *placeme
     double ops_per_s = (double)result->round_trips.count / result->seconds;
     if (options->json) {
         json_open(options, FLOOR_BYTES);
+        json_count("machines", floor_machine_count(options, placement));
+        json_nic("", &result->nics[0]);
+        json_nic("far_", &result->nics[1]);
         json_close(&result->round_trips, ops_per_s, NULL);
         return;
     }
-    printf("floor: a bare round trip over %s, between CPUs %d and %d\n\n", options->transport,
+    printf("floor: a bare round trip over %s, between CPUs %d and %d", options->transport,
            placement->floor_cpus[0], placement->floor_cpus[1]);
-    printf("%9s %11s %11s %11s %11s\n%9d", "bytes", "p50 us", "p99 us", "p99.9 us", "ops/s",
+    print_machines(options, floor_machine_count(options, placement));
+    print_nic(options, options->leader, &result->nics[0]);
+    if (options->id != 0) {
+        print_nic(options, options_follower(options), &result->nics[1]);
+    }
+    printf("\n%9s %11s %11s %11s %11s\n%9d", "bytes", "p50 us", "p99 us", "p99.9 us", "ops/s",
            FLOOR_BYTES);
     print_quantiles(&result->round_trips);
     printf(" %11.0f\n", ops_per_s);

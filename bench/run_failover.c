@@ -7,8 +7,6 @@
 #include "bench/report.h"
 #include "bench/runs.h"
 
-#include <stdio.h>
-
 #define SECONDS_AFTER 0.05
 #define FIRST_WRITE_TIMEOUT_SECONDS 60
 
@@ -31,8 +29,8 @@ static void await_first_write(struct cluster *cluster, uint32_t id)
     } while (atomic_load(&cluster_desk(cluster, id)->completed) == 0);
 }
 
-static void run_round(const struct options *options, const struct placement *placement,
-                      uint32_t round, struct failover_result *result)
+static void run_round(const struct options *options, struct placement *placement, uint32_t round,
+                      struct failover_result *result)
 {
     struct cluster *cluster = cluster_start(options, placement);
     uint32_t survivor = options_follower(options);
@@ -61,13 +59,13 @@ static void run_round(const struct options *options, const struct placement *pla
     result->acknowledged_after += after;
     report_failover_round(options, round, before, outage_ns, after, problem);
     if (problem != NULL) {
-        fprintf(stderr, "ringstar-bench: not verified: %s\n", problem);
+        complain("not verified: %s", problem);
         result->problem = problem;
     }
     cluster_stop(cluster);
 }
 
-bool run_failover(const struct options *options, const struct placement *placement)
+bool run_failover(const struct options *options, struct placement *placement)
 {
     struct failover_result result = {.problem = NULL};
     for (uint32_t round = 1; round <= options->rounds; round++) {

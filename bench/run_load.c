@@ -14,15 +14,28 @@
 #define STALL_SECONDS 10 /* a run in which nothing has completed is extended by up to this */
 #define PROGRESS_FROM_SECONDS 3
 
-static uint64_t completed_by_timed_clients(const struct cluster *cluster)
+static void sample_timed_clients(struct cluster *cluster, struct sample samples[MAX_REPLICAS])
 {
-    uint64_t sum = 0;
     for (uint32_t id = 1; id <= cluster->options->replicas; id++) {
         if (options_loads(cluster->options, id)) {
-            sum += atomic_load(&cluster_desk(cluster, id)->completed);
+            samples[id - 1] = cluster_sample(cluster, id);
         }
     }
-    return sum;
+}
+
+/* Each replica's rate is by the clock of its own host. */
+static double rate_since(struct cluster *cluster, const struct sample before[MAX_REPLICAS])
+{
+    struct sample after[MAX_REPLICAS] = {{0}};
+    double rate = 0;
+    sample_timed_clients(cluster, after);
+    for (size_t i = 0; i < MAX_REPLICAS; i++) {
+        if (after[i].at_ns > before[i].at_ns) {
+            rate += (double)(after[i].completed - before[i].completed) * 1e9 /
+                    (double)(after[i].at_ns - before[i].at_ns);
+        }
+    }
+    return rate;
 }
 
 /* A load that only reads could not fail its check on an empty state. Every load draws the same
@@ -47,8 +60,6 @@ static void start_clients(struct cluster *cluster, const struct load_result *res
     cluster_set_stage(cluster, STAGE_WARM_UP);
     for (uint32_t id = 1; id <= options->replicas; id++) {
         struct desk *desk = cluster_desk(cluster, id);
-        memset(&desk->reads, 0, sizeof desk->reads);
-        memset(&desk->writes, 0, sizeof desk->writes);
         if (options_loads(options, id)) {
             desk->plan = (struct load_plan){result->size, options->window,
                                             (double)result->rate / sites, options->read_percent};
@@ -67,21 +78,22 @@ static double time_clients(struct cluster *cluster)
     bool terminal = isatty(STDERR_FILENO);
     double step = seconds < PROGRESS_FROM_SECONDS ? seconds : terminal ? 1 : 10;
     cluster_set_stage(cluster, STAGE_MEASURE);
+    struct sample before[MAX_REPLICAS] = {{0}};
+    sample_timed_clients(cluster, before);
     uint64_t begin_ns = now_ns();
-    uint64_t before = completed_by_timed_clients(cluster);
     for (double elapsed = 0;;) {
         cluster_watch(cluster, elapsed < seconds ? fmin(seconds - elapsed, step) : seconds / 10);
-        uint64_t completed = completed_by_timed_clients(cluster) - before;
+        double rate = rate_since(cluster, before);
         elapsed = (double)(now_ns() - begin_ns) / 1e9;
-        if (elapsed >= seconds && (completed > 0 || elapsed >= seconds + STALL_SECONDS)) {
+        if (elapsed >= seconds && (rate > 0 || elapsed >= seconds + STALL_SECONDS)) {
             fputs(terminal ? "\033[K" : "", stderr);
-            return (double)completed / elapsed;
+            return rate;
         }
         if (elapsed >= seconds) {
             continue;
         }
-        fprintf(stderr, "%.0f of %.0f s, %.0f ops/s%s", elapsed, seconds,
-                (double)completed / elapsed, terminal ? "\033[K\r" : "\n");
+        fprintf(stderr, "%.0f of %.0f s, %.0f ops/s%s", elapsed, seconds, rate,
+                terminal ? "\033[K\r" : "\n");
     }
 }
 
@@ -158,7 +170,7 @@ static void measure(struct cluster *cluster, const struct placement *placement,
     }
 }
 
-bool run_load(const struct options *options, const struct placement *placement)
+bool run_load(const struct options *options, struct placement *placement)
 {
     struct cluster *cluster = cluster_start(options, placement);
     bool verified = true;
@@ -170,7 +182,7 @@ bool run_load(const struct options *options, const struct placement *placement)
         measure(cluster, placement, result);
         report_load(options, placement, result);
         if (result->problem != NULL) {
-            fprintf(stderr, "ringstar-bench: not verified: %s\n", result->problem);
+            complain("not verified: %s", result->problem);
             verified = false;
         }
         free(result);

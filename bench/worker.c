@@ -153,12 +153,16 @@ void worker_run(void *arg)
     struct machine machine;
     machine_init(&machine, options->records);
     machine.lose_next = options->inject_loss && worker->config.id == options_follower(options);
+    if (options->inject_stale && worker->config.id == options_follower(options)) {
+        machine_hide_others(&machine);
+    }
     ringstar_machine callbacks = machine_callbacks(&machine);
     worker->config.log = print_log;
     worker->config.log_arg = worker;
     if (ringstar_open(&worker->config, &callbacks, &worker->node) != RINGSTAR_OK) {
         die("replica %" PRIu32 ": %s", worker->config.id, ringstar_error());
     }
+    nic_find(&worker->desk->nic, worker->config.transport, options->host);
     /* Only now, so that the library's background threads inherit neither. */
     pin_to(worker->caller_cpu);
     prctl(PR_SET_TIMERSLACK, 1);

@@ -10,8 +10,8 @@ BENCH_OBJECTS := $(call objects,$(wildcard bench/*.c))
 BENCH_CHECK_OBJECTS := $(call objects,$(addprefix bench/,histogram.c digests.c processes.c verify.c))
 DOCS ?= docs
 
-.PHONY: compare figures test-bench test-verbs-bench
-TEST_SUITES += test-bench test-verbs-bench
+.PHONY: compare figures test-bench test-verbs-bench test-verbs-bench-hosts
+TEST_SUITES += test-bench test-verbs-bench test-verbs-bench-hosts
 all: $(B)/ringstar-bench
 
 $(B)/ringstar-bench: $(BENCH_OBJECTS) $(B)/libringstar.a
@@ -41,8 +41,15 @@ $(B)/test-bench-checks: $(call objects,tests/bench/test_checks.c) $(BENCH_CHECK_
 test-bench: $(B)/ringstar-bench $(B)/ringstar-model
 	$(MAKE) VARIANT=asan build/asan/test-bench-checks
 	build/asan/test-bench-checks
-	RINGSTAR_BENCH=$< /usr/bin/python3 -B tests/bench/test_commands.py
-	RINGSTAR_MODEL=$(B)/ringstar-model /usr/bin/python3 -B tests/bench/test_model.py
+	$(MAKE) --output-sync $(addprefix bench-module-,hosts commands model study)
+
+bench-module-%:
+	RINGSTAR_BENCH=$(B)/ringstar-bench RINGSTAR_MODEL=$(B)/ringstar-model PYTHONPATH=bench/study \
+		/usr/bin/python3 -B tests/bench/test_$*.py
 
 test-verbs-bench: build/ringstar-bench
 	soft-roce/run -- /usr/bin/python3 -B tests/bench/test_verbs.py
+
+test-verbs-bench-hosts: build/ringstar-bench
+	PYTHONPATH=soft-roce soft-roce/run --hosts 3 --drive --memory 1024 -- \
+		/usr/bin/python3 -B tests/bench/test_guests.py

@@ -22,7 +22,7 @@ MEMORY = "/dev/shm"
 GROWTH_REPLICAS = (3, 5, 7)
 GROWTH_SIZES = (8, 64, 1 << 10, 1 << 12, 1 << 16, 1 << 20)
 
-# In the order of the table.
+# In the order of the table. {fabric} stands for what verbs ran on.
 LABELS = {
     "shm floor": "Floor: shared memory",
     "shm latency": "Ringstar, shm",
@@ -49,13 +49,13 @@ LABELS = {
     "redis": "Redis with two asynchronous replicas, SET from 50 clients",
     "service locks": "Lock service, tcp, disk, lock and unlock",
     "etcd locks": "etcd, disk, lock and unlock",
-    "verbs floor": "Soft-RoCE: floor, an RDMA write each way",
-    "verbs latency": "Soft-RoCE: Ringstar, verbs",
-    "guest tcp latency": "Soft-RoCE: Ringstar, tcp in the same guest",
-    "verbs throughput": "Soft-RoCE: Ringstar, verbs, window 256",
-    "ib_write_bw": "Soft-RoCE: ib_write_bw",
-    "verbs throughput 4 KiB": "Soft-RoCE: Ringstar, verbs, window 256, 4 KiB",
-    "ib_write_bw 4 KiB": "Soft-RoCE: ib_write_bw, 4 KiB",
+    "verbs floor": "{fabric}: floor, an RDMA write each way",
+    "verbs latency": "{fabric}: Ringstar, verbs",
+    "guest tcp latency": "{fabric}: Ringstar, tcp in the same guest",
+    "verbs throughput": "{fabric}: Ringstar, verbs, window 256",
+    "ib_write_bw": "{fabric}: ib_write_bw",
+    "verbs throughput 4 KiB": "{fabric}: Ringstar, verbs, window 256, 4 KiB",
+    "ib_write_bw 4 KiB": "{fabric}: ib_write_bw, 4 KiB",
 }
 
 
@@ -132,7 +132,7 @@ def measure(arguments: argparse.Namespace, failures: list[str]) -> list[Turn]:
             for name, run in runs_of_a_turn(arguments.seconds, Path(disk).resolve()):
                 attempt(lambda: turn.update({name: run()}))
         attempt(lambda: turn.update(growth_runs(arguments.seconds / 2)))
-    progress("the same number of turns on Soft-RoCE")
+    progress("the same number of turns over verbs")
     attempt(add_verbs_runs)
     for turn in turns:
         turn.update({f"{link} floor": {"p50_us": turn[f"{link} latency"]["floor_us"]}
@@ -169,16 +169,30 @@ def cells(turns: list[Turn], latency_run: str, rate_run: str) -> list[str]:
             cell(turns, rate_run, "ops_per_s")]
 
 
-def verdict(turns: list[Turn], target: Target) -> list[str]:
+def verdict(turns: list[Turn], target: Target, fabric: str) -> list[str]:
     values = figures(turns, target.figure)
-    row = [target.work, f"{target.relation} {target.bound:g}{target.unit}"]
+    row = [target.work.format(fabric=fabric), f"{target.relation} {target.bound:g}{target.unit}"]
     if not values:
         return [*row, "", "**not measured**"]
     met = target.met_by(statistics.median(values))
     return [*row, with_spread(values, target.unit), "met" if met else "**missed**"]
 
 
+def describe_device(run: Result | None) -> str:
+    if run is None:
+        return "The runs over verbs failed."
+    text = (f"The verbs rows were taken on {run['fabric']}: device `{run['device']}`, "
+            f"driver `{run['driver']}`.")
+    if not run["fabric"].startswith("Soft-"):
+        return text
+    return (f"**No figure here was taken on a real RDMA NIC.** {text}\nIt runs on the CPU, which "
+            "in a guest without KVM is itself emulated: read those rows as ratios to\nthe floor "
+            "beside them, never as a NIC's.")
+
+
 def tables(turns: list[Turn], seconds: float) -> dict[str, str]:
+    verbs = turns[0].get("verbs latency")
+    fabric = verbs["fabric"] if verbs else "verbs"
     quantiles = ["p50 µs", "p99 µs", "p99.9 µs"]
     shapes = [(replicas, 64) for replicas in GROWTH_REPLICAS]
     shapes += [(3, size) for size in GROWTH_SIZES if size != 64]
@@ -186,13 +200,15 @@ def tables(turns: list[Turn], seconds: float) -> dict[str, str]:
                *cells(turns, f"latency {replicas} {size}", f"throughput {replicas} {size}")]
               for replicas, size in shapes]
     return {
+        "device": describe_device(verbs),
         "runs": page.table(["Run", *quantiles, "ops/s"],
-                           ([label, *cells(turns, run, run)] for run, label in LABELS.items())),
+                           ([label.format(fabric=fabric), *cells(turns, run, run)]
+                            for run, label in LABELS.items())),
         "growth": page.table(["Replicas", "Command", *quantiles, "ops/s, window 256"], growth),
         "targets": f"Taken on {page.hardware()}. Each figure is the median of {len(turns)} turns "
                    f"of {seconds:g} s, with the lowest and the highest in brackets.\n\n"
                    + page.table(["Work", "Target", "Reached", ""],
-                                (verdict(turns, target) for target in TARGETS)),
+                                (verdict(turns, target, fabric) for target in TARGETS)),
     }
 
 
@@ -201,11 +217,11 @@ def main() -> int:
     parser.add_argument("--docs", type=Path, default=Path("docs"), help="where the page goes")
     parser.add_argument("--disk", default="build", help="a directory on the disk to measure")
     parser.add_argument("--native", action="store_true",
-                        help="take the Soft-RoCE rows on this machine's RDMA device")
+                        help="take the verbs rows on this machine's RDMA device")
     parser.add_argument("--turns", type=int, default=5, choices=range(1, 21), metavar="N")
     parser.add_argument("--seconds", type=float, default=0.5, help="how long each run is timed")
     parser.add_argument("--minutes", type=float, default=3.7,
-                        help="start no turn that would end later; Soft-RoCE's turns follow")
+                        help="start no turn that would end later; those over verbs follow")
     arguments = parser.parse_args()
     failures: list[str] = []
     turns = measure(arguments, failures)

@@ -10,7 +10,7 @@ Turn = dict[str, Result]
 
 @dataclass(frozen=True)
 class Target:
-    work: str
+    work: str  # {fabric} stands for what verbs ran on
     figure: Callable[[Turn], float]
     unit: str
     relation: str  # "at most", "at least" or "below"
@@ -61,13 +61,13 @@ TARGETS = [
            shm_allowance(2.5, 0.5), "x", "at most", 1),
     Target("Throughput, shm, over libraft on tmpfs",
            rate("shm throughput", "libraft tmpfs throughput"), "x", "at least", 150),
-    *(Target("Commit median, Soft-RoCE, over a bare RDMA write round trip",
+    *(Target("Commit median, {fabric}, over a bare RDMA write round trip",
              value("verbs latency", "floor_ratio"), "x", "at most", bound) for bound in (3, 2)),
-    Target("Commit median, Soft-RoCE, over our tcp link in the same guest",
+    Target("Commit median, {fabric}, over our tcp link in the same guest",
            latency("verbs latency", "guest tcp latency"), "x", "below", 1),
-    *(Target("Throughput, Soft-RoCE, over ib_write_bw's 64-byte message rate",
+    *(Target("Throughput, {fabric}, over ib_write_bw's 64-byte message rate",
              rate("verbs throughput", "ib_write_bw"), "x", "at least", bound) for bound in (2, 4)),
-    Target("4 KiB commands, Soft-RoCE, bytes to both followers over ib_write_bw's at 4 KiB",
+    Target("4 KiB commands, {fabric}, bytes to both followers over ib_write_bw's at 4 KiB",
            rate("verbs throughput 4 KiB", "ib_write_bw 4 KiB", 2), "x", "at least", 0.7),
     Target("Commit median, tcp, over libraft on tmpfs",
            latency("tcp latency", "libraft tmpfs latency"), "x", "at most", 0.5),

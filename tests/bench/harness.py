@@ -14,6 +14,12 @@ def run(line, **keywords):
                           timeout=DEADLINE, **keywords)
 
 
+def report(where, what, result):
+    print(f"\nmeasured: {result['fabric']} ({result['driver']}), {where}, {what}: "
+          f"{result['ops_per_s']:,.0f} ops/s, p50 {result['p50_us']:,.0f} us, "
+          f"p99 {result['p99_us']:,.0f} us", flush=True)
+
+
 class BenchCase(unittest.TestCase):
     seconds = 0.1
 
@@ -21,7 +27,10 @@ class BenchCase(unittest.TestCase):
         """The objects that a run prints, once each is seen to be whole and verified."""
         done = run(f"{line} --json" + ("" if "--seconds" in line else f" --seconds {self.seconds}"))
         self.assertEqual(done.returncode, 0, done.stdout + done.stderr)
-        results = [json.loads(text) for text in done.stdout.splitlines()]
+        return self.verified(done.stdout)
+
+    def verified(self, output):
+        results = [json.loads(text) for text in output.splitlines()]
         self.assertTrue(results)
         for result in results:
             self.assertIs(result["verified"], True)

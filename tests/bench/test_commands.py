@@ -68,6 +68,12 @@ class Runs(BenchCase):
         self.assertEqual(result["samples"], 2)
         self.assertTrue(0 < result["acknowledged_after"] < result["acknowledged"])
 
+    def test_results_name_the_device_unless_there_is_none(self):
+        self.assertNotIn("device", self.result("latency"))
+        result = self.result("latency --transport tcp")
+        self.assertEqual([result[key] for key in ("device", "driver", "fabric")],
+                         ["lo", "loopback", "TCP"])
+
     def test_a_lost_command_is_not_verified(self):
         for command in ("latency", "reads", "failover --rounds 1"):
             done = run(f"{command} --inject-loss --json --seconds 0.05")
@@ -142,6 +148,24 @@ class BadCommandLines(unittest.TestCase):
         "reads --replicas 1": "no follower",
         "ycsb --size 4": "at least 8",
         "failover --replicas 2": "at least 3",
+        "latency --inject-stale": "needs a run with reads",
+        "latency --id 1": "--id needs --peers",
+        "latency --peers 1=a:1,2=b:1": "--peers needs --id",
+        "latency --id 3 --peers 1=a:1,2=b:1": "--id 3 is not in --peers",
+        "latency --id 1 --peers a:1,b:1": "not 'a:1'",
+        "latency --id 1 --peers 1=a": "not '1=a'",
+        "latency --id 1 --peers 1=:1": "not '1=:1'",
+        "latency --id 1 --peers 1=a:65536": "not '1=a:65536'",
+        "latency --id 1 --peers 1=::1:7": "ID=[V6]:PORT",
+        "latency --id 1 --peers 1=a:1,": "not ''",
+        "latency --id 1 --peers 1=a:1,1=b:1": "replica 1 twice",
+        "latency --id 1 --peers 1=a:1,2=a:1": "the address a:1 twice",
+        "latency --id 1 --peers 1=a:1,3=b:1": "lacks replica 2",
+        "latency --id 1 --peers 1=a:1,2=b:1 --replicas 3": "--peers has 2",
+        "latency --id 1 --peers 1=a:1,2=b:1 --transport shm": "shm cannot cross hosts",
+        "latency --id 1 --peers 1=a:1,2=b:1 --wan": "does not go with --peers",
+        "floor --id 1 --peers 1=a:1": "needs two hosts",
+        "failover --id 1 --peers 1=a:1,2=b:1,3=c:1": "does not apply to failover",
     }
 
     def test_each_is_refused_with_its_cause(self):

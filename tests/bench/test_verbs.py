@@ -2,7 +2,7 @@
 
 import unittest
 
-from harness import BenchCase
+from harness import BenchCase, report
 
 
 class Verbs(BenchCase):
@@ -10,8 +10,7 @@ class Verbs(BenchCase):
 
     def measure(self, line):
         result = self.result(f"{line} --transport verbs --set failure-timeout=10s")
-        print(f"\nmeasured: Soft-RoCE, {line}: {result['ops_per_s']:,.0f} ops/s, "
-              f"p50 {result['p50_us']:,.0f} us, p99 {result['p99_us']:,.0f} us", flush=True)
+        report("one host", line, result)
         return result
 
     def test_latency_beside_the_floor(self):
