@@ -6,7 +6,8 @@
 #include "lockd/base/messages.h"
 #include "lockd/cli/cli.h"
 #include "lockd/doctor/doctor.h"
-#include "lockd/script/scripts.h"
+#include "lockd/script/frames.h"
+#include "lockd/script/sandbox.h"
 
 static const struct subcommand {
     const char *name;

@@ -14,7 +14,9 @@
 #include "lockd/base/messages.h"
 #include "lockd/io/endpoints.h"
 #include "lockd/script/convert.h"
-#include "lockd/script/scripts.h"
+#include "lockd/script/frames.h"
+#include "lockd/script/sandbox.h"
+#include "lockd/state/batch.h"
 
 #define MAX_MEMORY (64U << 20)
 #define MAX_INSTRUCTIONS 20000000

@@ -4,7 +4,7 @@
  * a read behind a write goes through the log too, and a write behind a read waits for it. */
 #include "lockd/server/commands.h"
 
-#include "lockd/script/scripts.h"
+#include "lockd/server/scripts.h"
 
 #define STRING_READ (LD_READS | LD_IN_SCRIPT)
 #define STRING_WRITE (LD_WRITES | LD_IN_SCRIPT)

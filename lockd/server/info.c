@@ -1,10 +1,11 @@
 /* Describes the replica: for INFO, Prometheus and `ringstar status`. No lock or key is named. */
 #include <inttypes.h>
+#include <stdio.h>
 #include <unistd.h>
 
 #include "lockd/server/commands.h"
 
-#define FIGURES 29
+#define FIGURES 36
 
 typedef struct figure {
     const char *name;
@@ -27,7 +28,13 @@ ringstar_status ld_status(const ld_server *server)
 static bool get_member(const ld_server *server, uint32_t nth, ringstar_member *member)
 {
     *member = (ringstar_member){.size = sizeof *member};
-    return ringstar_get_member(server->node, nth, member) == RINGSTAR_OK;
+    if (ringstar_get_member(server->node, nth, member) != RINGSTAR_OK) {
+        return false;
+    }
+    if (member->id == server->settings->node.id) {
+        (void)snprintf(member->release, sizeof member->release, "%s", ringstar_version());
+    }
+    return true;
 }
 
 static const char *role_name(ringstar_role role)
@@ -88,6 +95,13 @@ static figures gather(const ld_server *server, const ringstar_status *s)
         {"snapshots_installed", "Snapshots received from peers", s->snapshots_installed, true},
         {"checkpoints", "Snapshots written to disk", s->checkpoints, true},
         {"log_syncs", "Syncs of the log", s->log_syncs, true},
+        {"log_sync_microseconds", "Time spent in those syncs", s->sync_ns / RINGSTAR_US, true},
+        {"disk_bytes", "Bytes in the data directory", s->disk_bytes, false},
+        {"disk_free_bytes", "Bytes left on its file system", s->disk_free_bytes, false},
+        {"repairs", "Times that damage in the data directory was mended", s->repairs, true},
+        {"messages_relayed", "Messages carried between two peers", s->messages_relayed, true},
+        {"wire_version", "The format that replicas speak", s->wire_version, false},
+        {"machine_version", "The format of commands in use", s->machine_version, false},
         {"ring_writes", "Writes into peers' rings", s->ring_writes, true},
         {"peer_bytes_sent", "Bytes sent to peers", s->bytes_sent, true},
     }};
@@ -159,6 +173,15 @@ void ld_report_metrics(const ld_server *server, ld_buf *text)
         ld_buf_printf(text, "ringstar_member_lag{id=\"%u\"} %" PRIu64 "\n", member.id, member.lag);
 }
 
+static void describe_link(const ringstar_member *member, bool self, char *text, size_t size)
+{
+    if (member->via) {
+        (void)snprintf(text, size, "via %" PRIu64, member->via);
+    } else {
+        (void)snprintf(text, size, "%s", self ? "self" : member->connected ? "up" : "down");
+    }
+}
+
 void ld_report_table(const ld_server *server, ld_buf *text)
 {
     ringstar_status status = ld_status(server);
@@ -166,14 +189,16 @@ void ld_report_table(const ld_server *server, ld_buf *text)
     ld_buf_printf(text, "Replica %u (%s), term %" PRIu64 ", committed %" PRIu64 ": %s\n\n",
                   status.id, role_name(status.role), status.term, status.commit_index,
                   problem ? problem : "healthy");
-    ld_buf_printf(text, "ID  %-24s  ROLE      LINK  LEASE  LAG\n", "ADDRESS");
+    ld_buf_printf(text, "ID  %-24s  ROLE      LINK    LEASE  LAG       RELEASE\n", "ADDRESS");
     ringstar_member m;
     for (uint32_t i = 0; get_member(server, i, &m); i++) {
         bool self = m.id == status.id;
-        const char *link = m.connected ? "up" : "down";
-        ld_buf_printf(text, "%-2u  %-24s  %-8s  %-4s  %-5s  %" PRIu64 "\n", m.id, m.address,
-                      member_role(&m), self ? "self" : link,
-                      (self ? status.holds_lease : m.holds_lease) ? "yes" : "no", m.lag);
+        char link[32];
+        describe_link(&m, self, link, sizeof link);
+        ld_buf_printf(text, "%-2u  %-24s  %-8s  %-6s  %-5s  %-8" PRIu64 "  %s\n", m.id, m.address,
+                      member_role(&m), link,
+                      (self ? status.holds_lease : m.holds_lease) ? "yes" : "no", m.lag,
+                      m.release[0] ? m.release : "-");
     }
 }
 
@@ -214,9 +239,11 @@ void ld_report_json(const ld_server *server, ld_buf *text)
         add_json_string(text, m.address);
         ld_buf_printf(text,
                       ",\"role\":\"%s\",\"voter\":%s,\"connected\":%s,\"lease\":%s,\"lag\":%" PRIu64
-                      "}",
+                      ",\"via\":%" PRIu64 ",\"release\":",
                       member_role(&m), json_bool(m.voter), json_bool(self || m.connected),
-                      json_bool(self ? s.holds_lease : m.holds_lease), m.lag);
+                      json_bool(self ? s.holds_lease : m.holds_lease), m.lag, m.via);
+        add_json_string(text, m.release[0] ? m.release : NULL);
+        ld_buf_printf(text, "}");
     }
     ld_buf_printf(text, "]}\n");
 }

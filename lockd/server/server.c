@@ -11,7 +11,7 @@
 #include <unistd.h>
 
 #include "lockd/base/messages.h"
-#include "lockd/script/scripts.h"
+#include "lockd/server/scripts.h"
 
 #define RESERVED_DESCRIPTORS 256 /* for peers, files, script workers and HTTP */
 #define MAX_SWEEPS 64            /* expiry proposals in flight */

@@ -207,8 +207,15 @@ bool ld_settings_complete(ld_settings *settings)
 
 bool ld_setting_is_switch(ld_bytes name)
 {
-    return ld_is(name, "memory") || ld_is(name, "allow-unauthenticated") ||
-           ld_is(name, "allow_unauthenticated");
+    static const char *const switches[] = {
+        "memory", "allow-unauthenticated", "allow_unauthenticated", "join-only", "join_only",
+        "salvage"};
+    for (size_t i = 0; i < LD_COUNT(switches); i++) {
+        if (ld_is(name, switches[i])) {
+            return true;
+        }
+    }
+    return false;
 }
 
 const char *ld_read_file(const char *path, size_t limit, ld_buf *buf)

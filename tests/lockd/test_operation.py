@@ -72,7 +72,9 @@ class Operation(Command):
         await_roles("follower", "follower", "leader")
         self.assertEqual(self.client(4)("LOCK.CHECK", "job", token), 1)
         table = ringstar("status", "--server", cluster.servers([4])).stdout
-        self.assertRegex(table, rf"\n4 +{cluster.peer_address(4)} +leader +self +no +0\n")
+        self.assertRegex(table, rf"\n4 +{cluster.peer_address(4)} +leader +self +no +0 +[\d.]+\n")
+        own = self.status(4)["members"][-1]
+        self.assertEqual((own["release"], own["via"]), (ringstar("--version").stdout.split()[1], 0))
         refused = ringstar("member", "promote", 9, "--server", cluster.servers([2]))
         self.assertEqual(refused.returncode, 1)
         self.assertIn("refused", refused.stderr)
@@ -85,6 +87,9 @@ class Operation(Command):
         status, text = cluster.http(1, "/metrics?x=1")
         self.assertEqual(status, 200)
         self.assertIn("\nringstar_locks 1\n", text)
+        for name in ("log_sync_microseconds_total", "disk_bytes", "disk_free_bytes",
+                     "repairs_total", "messages_relayed_total", "wire_version"):
+            self.assertIn(f"\nringstar_{name} ", text)
         for line in text.splitlines():
             self.assertRegex(line, r'^(# HELP \w+ .+|# TYPE \w+ (gauge|counter)'
                                    r'|ringstar_\w+(\{id="\d+"\})? \d+)$')

@@ -2,7 +2,7 @@
  * meets another gets NOSCRIPT and sends the source, as it does after a Redis failover. */
 #include <ctype.h>
 
-#include "lockd/script/scripts.h"
+#include "lockd/server/scripts.h"
 
 #define MAX_CACHE_BYTES (16U << 20)
 

@@ -9,7 +9,7 @@
 
 #include "lockd/base/messages.h"
 #include "lockd/io/endpoints.h"
-#include "lockd/script/scripts.h"
+#include "lockd/server/scripts.h"
 
 #define REAP_MS 5
 #define RESPAWN_MS 250 /* after a worker failed to start */

@@ -2,7 +2,7 @@
  * a worker, runs on that worker's draft, commits, and starts over if a guard fails. */
 #include <stdlib.h>
 
-#include "lockd/script/scripts.h"
+#include "lockd/server/scripts.h"
 
 #define LATE "the script did not finish before the command's deadline"
 

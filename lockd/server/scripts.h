@@ -1,7 +1,7 @@
 /* Scripts. Lua runs in worker processes, where nothing that it does can hold up the replica. Its
  * commands run on a draft of the keys that it touches, and commit as one guarded batch. */
-#ifndef LOCKD_SCRIPT_SCRIPTS_H
-#define LOCKD_SCRIPT_SCRIPTS_H
+#ifndef LOCKD_SERVER_SCRIPTS_H
+#define LOCKD_SERVER_SCRIPTS_H
 
 #include "lockd/script/frames.h"
 #include "lockd/server/commands.h"
@@ -81,8 +81,5 @@ void ld_worker_send(ld_worker *worker, ld_message_type type, ld_bytes body);
 void ld_worker_start_clock(ld_worker *worker, uint64_t left_ms);
 void ld_worker_kill(ld_worker *worker);
 void ld_worker_close(ld_worker *worker);
-
-/* worker.c */
-int ld_worker_main(int argc, char **argv);
 
 #endif

@@ -5,7 +5,7 @@
  * operations then run on the same values there, with the same effect. */
 #include <stdlib.h>
 
-#include "lockd/script/scripts.h"
+#include "lockd/server/scripts.h"
 
 #define MAX_DRAFT_BYTES (16U << 20)
 #define MAX_BATCH_BYTES (RINGSTAR_MAX_COMMAND - 4096)
