@@ -13,6 +13,7 @@ from typing import Any
 
 Result = dict[str, Any]
 
+BENCH = "build/ringstar-bench"
 DEADLINE_SECONDS = 300
 PR_SET_PDEATHSIG = 1
 
@@ -39,9 +40,9 @@ def results_of(command: Sequence[str]) -> list[Result]:
     return [json.loads(line) for line in output_of(command).splitlines()]
 
 
-def bench(line: str, *more: str) -> list[Result]:
+def bench(line: str, *more: str, program: str = BENCH) -> list[Result]:
     """ringstar-bench exits with 0 only if every run was verified."""
-    runs = results_of(["build/ringstar-bench", *line.split(), *more, "--json"])
+    runs = results_of([program, *line.split(), *more, "--json"])
     for run in runs:
         elections = sum(replica["elections"] for replica in run.get("by_replica", []))
         if elections or run.get("failed") or not run.get("settled", True):

@@ -3,6 +3,7 @@
 import unittest
 
 import compare
+import release
 
 
 class Labels(unittest.TestCase):
@@ -20,6 +21,26 @@ class Labels(unittest.TestCase):
         text = self.page("rxe0", "rdma_rxe", "Soft-RoCE")
         self.assertIn("No figure here was taken on a real RDMA NIC", text)
         self.assertIn("Commit median, Soft-RoCE, over", text)
+
+
+class AgainstTheRelease(unittest.TestCase):
+    LATENCY, THROUGHPUT = release.WORKS[:2]
+
+    def verdict(self, work, ratios):
+        return release.verdict(work, [{"release": 50, "this": 50 * ratio} for ratio in ratios])
+
+    def test_the_interval_of_a_hundred_values_runs_from_the_40th_to_the_61st(self):
+        self.assertEqual(release.median_interval(list(range(100, 0, -1))), (40, 61))
+
+    def test_only_a_change_for_the_worse_misses(self):
+        for ratio, verdicts in {1.02: ["met", "met"], 1.05: ["**missed**", "met"],
+                                0.95: ["met", "**missed**"]}.items():
+            self.assertEqual([self.verdict(work, [ratio] * 20)
+                              for work in (self.LATENCY, self.THROUGHPUT)], verdicts)
+
+    def test_noise_or_too_few_turns_is_no_pass(self):
+        for ratios in ([0.9, 1.1] * 20, [1] * 5):
+            self.assertIn("too noisy", self.verdict(self.LATENCY, ratios))
 
 
 if __name__ == "__main__":
