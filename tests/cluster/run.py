@@ -33,13 +33,15 @@ def passes(test: unittest.TestCase) -> bool:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--jobs", type=int, default=4, help="tests at a time (4)")
+    parser.add_argument("--directory", default=str(Path(__file__).parent),
+                        help="where the files are (beside this one)")
     parser.add_argument("names", nargs="+", metavar="FILE[:PART]",
                         help="test_FILE.py, or those of its tests that have PART in their name")
     options = parser.parse_args()
     tests: list[unittest.TestCase] = []
     for name in options.names:
         file, _, part = name.partition(":")
-        suite = unittest.TestLoader().discover(str(Path(__file__).parent), f"test_{file}.py")
+        suite = unittest.TestLoader().discover(options.directory, f"test_{file}.py")
         chosen = [test for test in flatten(suite) if part in test.id()]
         if not chosen:
             parser.error(f"no test matches {name}")

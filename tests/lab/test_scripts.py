@@ -73,6 +73,13 @@ class Suites(InScratch):
                                       r"good +ok.* 3 tests.*suites: 1 passed, 2 failed\n")
         self.assertRegex(self.script("run-suites", "0.1", "hangs").stdout, "hangs +TIMED OUT")
 
+    def test_without_git_history_the_upgrade_suite_says_so_and_is_not_a_pass(self):
+        self.write("Makefile", f".SILENT:\ninclude {ROOT}/mk/upgrade.mk\n")
+        done = self.script("run-suites", "600", "test-upgrade")
+        self.assertEqual(done.returncode, 0)
+        self.assertRegex(done.stdout, r"(?s)test-upgrade +NOT RUN.*there is no git history.*"
+                                      r"suites: 0 passed, 0 failed, 1 not run\n")
+
 
 class Setup(InScratch):
     """Against stand-ins for the package tools, which log their arguments."""
