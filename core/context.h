@@ -36,6 +36,16 @@ enum rs_tally {
     RS_TALLY_EARLY,
     RS_TALLY_REVOKED,
     RS_TALLY_LANE_FILLED,
+    RS_TALLY_SPILLED,
+    RS_TALLY_HELD_BACK,
+    RS_TALLY_RELAYED,
+    RS_TALLY_DOUBT_SETTLED,
+    RS_TALLY_UNANIMOUS,
+    RS_TALLY_FETCHED,
+    RS_TALLY_MENDED,
+    RS_TALLY_DISK_OVERDUE,
+    RS_TALLY_DIFFERED,
+    RS_TALLY_UPGRADED,
     RS_TALLIES
 };
 
@@ -50,6 +60,12 @@ struct rs_context {
     uint64_t random;
     bool changed; /* a link, leader or membership has changed since the last chores */
 
+    bool disk_overdue;
+    struct rs_versions versions; /* that the cluster has taken up */
+
+    struct rs_relay *relay;
+    uint64_t relayed;              /* peers whose connection is a circuit */
+    uint64_t differing;            /* peers that have shown another history on their connection */
     uint64_t connected;            /* peers that have a link and belong to this cluster */
     uint64_t incarnations[RS_IDS]; /* this replica's, and that of each peer when last connected */
     uint64_t tallies[RS_TALLIES];
@@ -81,16 +97,23 @@ static inline bool rs_every(struct rs_context *context, uint64_t *timer_ns, uint
     return fired;
 }
 
+/* As the host's `reserve` and `backlog`, for a circuit. */
+void *rs_relay_reserve(struct rs_relay *relay, uint32_t peer, size_t size);
+size_t rs_relay_backlog(const struct rs_relay *relay, uint32_t peer);
+
 /* Room for a message with its header filled in, or NULL, which counts as a loss on the way. */
 static inline void *rs_send(struct rs_context *context, uint32_t peer, struct rs_header header,
                             size_t size)
 {
     /* What is owed to a peer's last connection must not reach its next, which may be
      * a new process. */
-    if (!rs_has(context->connected, peer) && header.type != RS_MSG_BEACON) {
+    if (!rs_has(context->connected, peer) && header.type != RS_MSG_BEACON &&
+        header.type != RS_MSG_REPORT) {
         return NULL;
     }
-    struct rs_header *message = context->host.reserve(context->host.arg, peer, size);
+    struct rs_header *message = rs_has(context->relayed, peer)
+                                    ? rs_relay_reserve(context->relay, peer, size)
+                                    : context->host.reserve(context->host.arg, peer, size);
     if (message != NULL) {
         *message = header;
     }
@@ -100,14 +123,20 @@ static inline void *rs_send(struct rs_context *context, uint32_t peer, struct rs
 /* Bulk data waits while a chunk of it is queued, so that heartbeats and leases never wait long. */
 static inline bool rs_may_send_bulk(struct rs_context *context, uint32_t peer)
 {
-    return context->host.backlog(context->host.arg, peer) < context->settings.chunk_bytes;
+    size_t backlog = rs_has(context->relayed, peer)
+                         ? rs_relay_backlog(context->relay, peer)
+                         : context->host.backlog(context->host.arg, peer);
+    return backlog < context->settings.chunk_bytes;
 }
 
-/* Whether a step that has made this many calls on the state machine has to leave the rest, so that
- * a backlog does not hold up heartbeats. */
-static inline bool rs_is_spent(const struct rs_context *context, size_t calls)
+/* The most calls on the state machine in one step, so that a backlog does not hold up heartbeats.
+ */
+#define RS_STEP_CALLS 1024
+
+/* Whether a step that has made this many calls, of a budget of `most`, has to leave the rest. */
+static inline bool rs_is_spent(const struct rs_context *context, size_t calls, size_t most)
 {
-    return calls >= 1024 || (calls % 32 == 0 && context->host.overdue != NULL &&
+    return calls >= most || (calls % 32 == 0 && context->host.overdue != NULL &&
                              context->host.overdue(context->host.arg));
 }
 

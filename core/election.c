@@ -96,6 +96,10 @@ static void answer(struct rs_lane *lane, uint32_t peer)
         header.flags = RS_VOTE_GRANTED;
         after = lane->context->rule.carries_entries ? extras_after(request) : after;
     }
+    if (header.flags & RS_VOTE_GRANTED && lane->doubt) {
+        header.flags |= RS_VOTE_IN_DOUBT;
+        header.stream = lane->doubt_version;
+    }
     size_t size = sizeof(struct rs_vote) + rs_log_bytes(&lane->log, after, lane->log.last);
     struct rs_vote *vote = rs_send(lane->context, peer, header, size);
     if (vote != NULL) {
@@ -116,9 +120,12 @@ static uint64_t next_term(const struct rs_lane *lane)
     return term > lane->term ? term : term + RS_IDS;
 }
 
+/* Under a membership that it has only fallen back to, it might be every voter there is. */
 static bool may_stand(const struct rs_lane *lane)
 {
-    return !lane->frozen && rs_has(rs_lane_voters(lane), lane->context->id);
+    bool fell_back = lane->doubt && lane->membership.version < lane->doubt_version;
+    return !lane->frozen && !fell_back && !lane->context->disk_overdue &&
+           rs_has(rs_lane_voters(lane), lane->context->id);
 }
 
 static void canvass(struct rs_lane *lane, enum rs_role role)
@@ -127,6 +134,7 @@ static void canvass(struct rs_lane *lane, enum rs_role role)
     /* Hurried tries can come faster than their answers, which therefore add up. */
     if (role != lane->role || role == RS_CANDIDATE || election->hurry_ns == 0) {
         election->granted = rs_bit(lane->context->id);
+        election->doubtful = lane->doubt ? election->granted : 0;
     }
     election->asked = 0;
     election->refused = 0;
@@ -186,14 +194,24 @@ static void merge_extras(struct rs_lane *lane, uint64_t ballot, struct rs_entrie
     lane->stage = merged;
 }
 
+static void note_grant(struct rs_election *election, uint32_t peer, const struct rs_vote *vote)
+{
+    election->granted |= rs_bit(peer);
+    election->doubtful |= vote->header.flags & RS_VOTE_IN_DOUBT ? rs_bit(peer) : 0;
+}
+
 void rs_election_receive_vote(struct rs_lane *lane, uint32_t peer, const struct rs_vote *vote,
                               size_t size)
 {
     bool pre = vote->header.flags & RS_VOTE_PRE;
     bool granted = vote->header.flags & RS_VOTE_GRANTED;
+    /* A voter that has lost a later membership knows that the voters of this one may not be all. */
+    if (vote->header.stream > lane->membership.version) {
+        return;
+    }
     if (pre && granted) {
         if (lane->role == RS_PRE_CANDIDATE && vote->term == next_term(lane)) {
-            lane->election.granted |= rs_bit(peer);
+            note_grant(&lane->election, peer, vote);
         }
         return;
     }
@@ -208,10 +226,23 @@ void rs_election_receive_vote(struct rs_lane *lane, uint32_t peer, const struct 
         lane->election.refused |= rs_bit(peer);
         return;
     }
-    lane->election.granted |= rs_bit(peer);
+    note_grant(&lane->election, peer, vote);
     if (size > sizeof *vote) {
         merge_extras(lane, vote->ballot, rs_entries_at(vote + 1, size - sizeof *vote));
     }
+}
+
+static bool has_sure_majority(const struct rs_lane *lane)
+{
+    return rs_lane_is_majority(lane, lane->election.granted & ~lane->election.doubtful);
+}
+
+/* A voter in doubt may have lost a committed entry, so it vouches for nothing. But if every voter
+ * grants, then so does any that still has the entry. */
+static bool has_won(const struct rs_lane *lane)
+{
+    return has_sure_majority(lane) ||
+           (lane->membership.voters & ~(lane->election.granted & lane->trusted)) == 0;
 }
 
 /* Proposes the collected entries again in the new term. An adopted membership change was not
@@ -231,6 +262,7 @@ static void take_office(struct rs_lane *lane)
         entry = entry->kind == RS_ENTRY_MEMBERSHIP ? &noop : entry;
         rs_lane_append(lane, entry, entry + 1)->term = lane->term;
     }
+    lane->context->tallies[RS_TALLY_UNANIMOUS] += !has_sure_majority(lane);
     rs_leader_begin(lane, stage->base);
 }
 
@@ -279,14 +311,14 @@ static void note_leader(struct rs_lane *lane)
 static void count_votes(struct rs_lane *lane)
 {
     struct rs_election *election = &lane->election;
-    if (lane->role == RS_PRE_CANDIDATE && rs_lane_is_majority(lane, election->granted)) {
+    if (lane->role == RS_PRE_CANDIDATE && has_won(lane)) {
         rs_election_stand(lane);
     }
     if (lane->role != RS_CANDIDATE || !lane->stored.vote_synced) {
         return;
     }
     uint64_t possible = (election->granted | lane->context->connected) & ~election->refused;
-    if (rs_lane_is_majority(lane, election->granted)) {
+    if (has_won(lane)) {
         take_office(lane);
     } else if (election->refused != 0 && !rs_lane_is_majority(lane, possible)) {
         rs_lane_step_down(lane, lane->term);

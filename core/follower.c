@@ -58,6 +58,12 @@ static bool replace_from(struct rs_lane *lane, uint64_t index, const struct rs_e
     return rs_lane_append(lane, entry, entry + 1) != NULL;
 }
 
+bool rs_follower_put(struct rs_lane *lane, uint64_t index, const struct rs_entry *entry,
+                     bool committed)
+{
+    return holds(lane, index, entry, committed) || replace_from(lane, index, entry);
+}
+
 /* Returns false if there is no room. */
 static bool take_entry(struct rs_lane *lane, const struct rs_append *append, uint64_t index,
                        const struct rs_entry *entry)
@@ -143,6 +149,7 @@ static void take_append(struct rs_lane *lane, const struct rs_append *append,
     bool compacted = append->header.flags & RS_APPEND_COMPACTED;
     bool connected = connect_append(lane, append);
     lane->follower.behind = compacted && !connected;
+    lane->follower.needs = append->prev;
     if (!connected || compacted) {
         lane->follower.resend |= lane->follower.stalled_ns == 0;
         return;
@@ -157,11 +164,37 @@ static void take_append(struct rs_lane *lane, const struct rs_append *append,
     try_stage(lane, append->opening);
 }
 
+/* A committed entry has one term everywhere, unless winners propose such entries again. */
+static bool contradicts(const struct rs_lane *lane, uint64_t index, uint64_t term)
+{
+    return index <= lane->commit && index >= lane->log.base && !lane->context->rule.any_candidate &&
+           rs_log_term(&lane->log, index) != term;
+}
+
+/* What earlier leaders counted on is before this one's opening. What this one counted on is before
+ * its first append on a connection, which follows on from the end of its log. */
+static void settle_doubt(struct rs_lane *lane, const struct rs_append *append)
+{
+    struct rs_follower *follower = &lane->follower;
+    if (follower->settles_at == 0) {
+        follower->settles_at = rs_max(append->opening, append->prev);
+    }
+    if (rs_follower_match(lane) >= follower->settles_at) {
+        rs_lane_settle(lane);
+    }
+}
+
 const char *rs_follower_receive(struct rs_lane *lane, uint32_t peer, const struct rs_append *append,
                                 size_t size)
 {
     if (append->term < lane->term) {
         lane->follower.deposed |= rs_bit(peer);
+        return NULL;
+    }
+    if (contradicts(lane, append->prev, append->prev_term) ||
+        contradicts(lane, append->opening, append->term)) {
+        lane->context->differing |= rs_bit(peer);
+        lane->context->changed = true;
         return NULL;
     }
     if (append->term == lane->term && lane->leader_id != 0 && lane->leader_id != peer) {
@@ -175,12 +208,15 @@ const char *rs_follower_receive(struct rs_lane *lane, uint32_t peer, const struc
     lane->election.leader_heard = true;
     lane->follower.probe = rs_max(lane->follower.probe, append->probe);
     lane->follower.stream = append->header.stream;
-    if (lane->frozen) {
-        return NULL;
+    lane->follower.lagging = append->header.flags & RS_APPEND_LAGGING;
+    if (!lane->frozen) {
+        take_append(lane, append, rs_entries_at(append + 1, size - sizeof *append));
+        lane->commit = rs_max(lane->commit, rs_min(append->commit, lane->follower.match));
     }
-    take_append(lane, append, rs_entries_at(append + 1, size - sizeof *append));
-    lane->commit = rs_max(lane->commit, rs_min(append->commit, lane->follower.match));
-    if (append->header.flags & RS_APPEND_TAKE_OVER) {
+    if (lane->doubt) {
+        settle_doubt(lane, append);
+    }
+    if (append->header.flags & RS_APPEND_TAKE_OVER && !lane->frozen) {
         lane->election.leader_heard = false;
         rs_election_stand(lane);
     }

@@ -8,6 +8,11 @@ const char *rs_follower_receive(struct rs_lane *lane, uint32_t peer, const struc
                                 size_t size);
 void rs_follower_send(struct rs_lane *lane);
 
+/* Puts an entry that is known to belong at `index` there, unless it is there already. Returns false
+ * if there is no room. */
+bool rs_follower_put(struct rs_lane *lane, uint64_t index, const struct rs_entry *entry,
+                     bool committed);
+
 /* After a snapshot: asks the leader for what follows it. */
 void rs_follower_resume(struct rs_lane *lane);
 

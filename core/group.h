@@ -26,6 +26,25 @@ static inline bool rs_group_has_applied(const struct rs_group *group, const uint
     return true;
 }
 
+/* Whether any lane may have lost entries that it acked. */
+static inline bool rs_group_is_in_doubt(const struct rs_group *group)
+{
+    bool doubt = false;
+    for (uint32_t i = 0; i < group->count; i++) {
+        doubt |= group->lanes[i].doubt;
+    }
+    return doubt;
+}
+
+static inline bool rs_group_has_entries(const struct rs_group *group)
+{
+    uint64_t entries = 0;
+    for (uint32_t i = 0; i < group->count; i++) {
+        entries |= group->lanes[i].log.last;
+    }
+    return entries != 0;
+}
+
 /* The trusted voters that all lanes have in common. */
 uint64_t rs_group_voters(const struct rs_group *group);
 

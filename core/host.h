@@ -4,6 +4,8 @@
 
 #include "ringstar.h"
 
+struct rs_versions;
+
 /* Stands for a request while the replica has it. The replica never looks inside. */
 struct rs_ticket {
     ringstar_done done;
@@ -41,6 +43,13 @@ struct rs_host {
     void (*event)(void *arg, ringstar_event event);
     void (*log)(void *arg, ringstar_log_level level, const char *message);
 
+    /* The replica must stop for good, and its files stay as they are. */
+    void (*fail)(void *arg, const char *message);
+    /* Optional. The cluster has taken up these: a peer that reads less is to be refused. */
+    void (*take_up)(void *arg, const struct rs_versions *versions);
+    /* With a disk: for how long the oldest call on it has been waiting. */
+    uint64_t (*disk_wait_ns)(void *arg);
+
     /* Optional. Whether this step has run so long that further calls should wait for the next. */
     bool (*overdue)(void *arg);
 
@@ -55,14 +64,15 @@ struct rs_host {
     /* Pairs with a successful snapshot_begin, whether the stream is done or not. */
     void (*snapshot_end)(void *arg);
 
-    /* Starts to replace the state from a peer's snapshot. False if another job still runs. */
-    bool (*restore_begin)(void *arg);
+    /* Starts to replace the state from a peer's snapshot. False if another job still runs.
+     * `installs` says that an install record will follow it to the disk. */
+    bool (*restore_begin)(void *arg, bool installs);
     /* Bytes that restore_write takes now. Only writing makes it smaller. */
     size_t (*restore_room)(void *arg);
     void (*restore_write)(void *arg, const void *data, size_t size);
     /* No more bytes follow: the stream is complete, or broken off. Pairs with restore_begin. */
     void (*restore_end)(void *arg, bool complete);
-    /* DONE once a complete stream has been restored (and, with a disk, written aside). FAILED,
+    /* DONE once a complete stream has been restored (and, if it installs, written aside). FAILED,
      * which may come before restore_end, once the attempt is over and the state is not
      * to be used. */
     enum rs_stream_state (*restore_state)(void *arg);

@@ -78,16 +78,24 @@ static bool drain_own(struct rs_lane *lane, struct rs_proposals *own, struct rs_
     return true;
 }
 
+/* Returns false if the lane takes no more from anyone. */
 static bool drain_inbox(struct rs_intake *intake, struct rs_lane *lane, uint32_t origin,
                         struct rs_rounds *rounds)
 {
     struct rs_log *values = &intake->inboxes[origin].values;
+    /* The snapshot that it is about to need would take the place of its replies. */
+    if (lane->leader.progress[origin].match < lane->log.base) {
+        lane->context->tallies[RS_TALLY_HELD_BACK]++;
+        return true;
+    }
     while (!rs_log_is_empty(values)) {
         const struct rs_entry *entry = rs_log_at(values, values->base + 1);
         if (!append_value(lane, entry, entry + 1, rounds)) {
             return false;
         }
         lane->leader.progress[origin].awaits = lane->log.last;
+        lane->leader.progress[origin].own = lane->log.last;
+        lane->leader.awaiting |= rs_bit(origin);
         rs_log_forget(values, values->base + 1);
     }
     intake->waiting &= ~rs_bit(origin);

@@ -9,6 +9,7 @@
 #include "core/election.h"
 #include "core/follower.h"
 #include "core/leader.h"
+#include "core/lineage.h"
 
 bool rs_lane_init(struct rs_lane *lane, struct rs_context *context, uint32_t number, uint32_t lanes)
 {
@@ -19,6 +20,7 @@ bool rs_lane_init(struct rs_lane *lane, struct rs_context *context, uint32_t num
     lane->context = context;
     lane->number = (uint8_t)number;
     lane->stored.vote_synced = true;
+    lane->retain = RS_NEVER;
     return rs_log_init(&lane->log, rs_settings_lane_bytes(settings, lanes), max_entry) &&
            rs_log_init(&lane->stage, stage_bytes, max_entry) &&
            rs_log_init(&lane->spare, stage_bytes, max_entry);
@@ -29,6 +31,7 @@ void rs_lane_free(struct rs_lane *lane)
     rs_log_free(&lane->log);
     rs_log_free(&lane->stage);
     rs_log_free(&lane->spare);
+    rs_spill_forget(&lane->spill, RS_NEVER);
 }
 
 /* A replica that lost its state may vote and ack as it likes: nobody counts it until a membership
@@ -92,6 +95,14 @@ void rs_lane_step_down(struct rs_lane *lane, uint64_t term)
     rs_log_reset(&lane->stage, 0, 0);
 }
 
+void rs_lane_settle(struct rs_lane *lane)
+{
+    lane->doubt = false;
+    lane->stored.doubt_dirty = true;
+    lane->context->changed = true;
+    lane->context->tallies[RS_TALLY_DOUBT_SETTLED]++;
+}
+
 struct rs_entry *rs_lane_append(struct rs_lane *lane, const struct rs_entry *header,
                                 const void *payload)
 {
@@ -135,6 +146,9 @@ void rs_lane_advance(struct rs_lane *lane, const struct rs_entry *entry)
     lane->applied.index++;
     if (entry->kind == RS_ENTRY_MEMBERSHIP) {
         rs_membership_decode(&lane->applied.membership, entry);
+        lane->context->changed = true;
+    } else if (entry->kind == RS_ENTRY_NOOP) {
+        rs_lineage_note(&lane->lineage, lane->applied.index, entry);
         lane->context->changed = true;
     }
     if (lane->context->rule.any_candidate) {
@@ -181,7 +195,8 @@ void rs_lane_learn(struct rs_lane *lane, uint64_t index, uint64_t term)
     lane->commit = rs_max(lane->commit, index);
 }
 
-void rs_lane_install(struct rs_lane *lane, const struct rs_cut *cut)
+void rs_lane_install(struct rs_lane *lane, const struct rs_cut *cut,
+                     const struct rs_lineage *lineage)
 {
     uint64_t index = cut->applied.index;
     /* If no later entry called the state machine, the snapshot is as good as one taken here. */
@@ -193,6 +208,7 @@ void rs_lane_install(struct rs_lane *lane, const struct rs_cut *cut)
             rs_log_reset(&lane->log, index, cut->entry_term);
         }
         lane->applied = cut->applied;
+        lane->lineage = lineage != NULL ? *lineage : (struct rs_lineage){.known_after = index};
     }
     rs_lane_learn(lane, index, cut->lane_term);
     lane->log.keep = lane->log.base;
@@ -203,7 +219,8 @@ void rs_lane_install(struct rs_lane *lane, const struct rs_cut *cut)
 
 uint64_t rs_lane_recent(const struct rs_lane *lane)
 {
-    return lane->applied.index - (lane->applied.index - lane->log.base) / 8;
+    uint64_t recent = lane->applied.index - (lane->applied.index - lane->log.base) / 8;
+    return rs_min(recent, rs_max(lane->retain, lane->log.base));
 }
 
 const char *rs_lane_receive(struct rs_lane *lane, uint32_t peer, const struct rs_header *message,

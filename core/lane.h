@@ -6,8 +6,8 @@
 #define RS_CORE_LANE_H
 
 #include "core/context.h"
-#include "core/log.h"
 #include "core/membership.h"
+#include "core/spill.h"
 
 enum rs_role { RS_FOLLOWER, RS_PRE_CANDIDATE, RS_CANDIDATE, RS_LEADER };
 
@@ -20,7 +20,8 @@ struct rs_election {
     uint64_t asked;
     uint64_t granted;
     uint64_t refused;
-    bool any_log; /* this candidacy follows RS_VOTE_ANY_LOG */
+    uint64_t doubtful; /* those among the granted that may have lost entries */
+    bool any_log;      /* this candidacy follows RS_VOTE_ANY_LOG */
 
     uint64_t owed; /* candidates whose request is yet to be answered */
     struct rs_vote_request requests[RS_IDS];
@@ -34,6 +35,9 @@ struct rs_follower {
     bool resend;           /* the next ack asks for the entries after `match` */
     bool too_short;        /* the staged entries would shorten the log */
     bool behind;           /* the leader no longer has what comes next */
+    bool lagging;          /* the leader says that it is far behind */
+    uint64_t needs;        /* while behind: the index that a snapshot has to reach */
+    uint64_t settles_at;   /* in doubt: how far it has to match this leader; 0 until it has heard */
     uint64_t stalled_ns;   /* if not 0, there was no room, and no resend is asked for until then */
     uint64_t stalled_keep; /* ... or until more than this may be forgotten */
     uint64_t deposed;      /* leaders of earlier terms that have to be told */
@@ -47,16 +51,15 @@ struct rs_progress {
     uint64_t holders; /* as listed in the ack that brought `match` */
     uint64_t probe;
     uint64_t awaits; /* it waits to hear that this index is committed */
+    uint64_t own;    /* the index of its own last command */
     uint64_t sent_commit;
     uint64_t sent_probe;
     uint64_t sent_ns;
     uint32_t stream;
 
-    uint64_t pin; /* while it catches up from a snapshot, the entries after this are kept */
-    uint64_t pinned_ns;
+    uint64_t pin;         /* while it catches up from a snapshot, the entries after this are kept */
     uint64_t restored;    /* as it last said; 0 once it has caught up */
     uint64_t restored_ns; /* when that last changed */
-    uint32_t attempts;    /* snapshots begun since it last kept up */
 };
 
 struct rs_leader {
@@ -67,6 +70,7 @@ struct rs_leader {
     uint64_t check_ns; /* when a majority must have been heard from */
     uint64_t heard;
     uint64_t pinned;
+    uint64_t awaiting; /* followers that have yet to get their own last command */
     uint64_t restoring;
     uint32_t successor; /* the target of a transfer, or 0 */
     bool successor_told;
@@ -79,7 +83,8 @@ struct rs_stored {
     uint64_t taken;   /* entries through this one are in a record */
     uint64_t synced;  /* ... and through this one, on disk */
     bool vote_dirty;  /* the term or vote is in no record yet */
-    bool vote_synced; /* ... or is on disk */
+    bool doubt_dirty; /* the same of `doubt`, for which no message waits */
+    bool vote_synced; /* the term and vote are on disk */
 };
 
 struct rs_lane {
@@ -92,11 +97,14 @@ struct rs_lane {
     uint64_t commit;
     struct rs_log log;
     struct rs_stored stored;
+    bool doubt; /* its disk may have lost entries that it acked, and no leader has settled that */
+    uint32_t doubt_version; /* ... and the membership that it is known to have had */
     uint64_t rewritten; /* the lowest index that was dropped; whoever caches entries resets it */
 
     /* Set from outside. */
     uint64_t holders;  /* this replica's grants: it counts toward a commit only as far as they do */
     uint64_t eager;    /* followers whose own requests or lease reads wait for this log */
+    uint64_t retain;   /* entries after this one stay, though applied: others may need them */
     uint64_t restored; /* 0, or while a snapshot is on its way, one more than the bytes received */
     bool frozen;       /* takes no entries and does not stand for election */
 
@@ -104,11 +112,13 @@ struct rs_lane {
     uint64_t membership_index;
     struct rs_membership membership; /* the last in the log, committed or not */
     struct rs_applied applied;
+    struct rs_lineage lineage;
 
     /* A follower stages entries here until they can replace its suffix. A candidate collects the
      * extra entries of its votes, each with its ballot for a term. */
     struct rs_log stage;
     struct rs_log spare;
+    struct rs_spill spill;
 
     struct rs_follower follower;
     struct rs_election election;
@@ -137,6 +147,9 @@ void rs_lane_send(struct rs_lane *lane);
 void rs_lane_step_down(struct rs_lane *lane, uint64_t term);
 void rs_lane_vote_for(struct rs_lane *lane, uint32_t id);
 
+/* Ends its doubt. The journal keeps that with the vote. */
+void rs_lane_settle(struct rs_lane *lane);
+
 /* The only ways in which the log's end changes. An append returns NULL if there is no room. */
 struct rs_entry *rs_lane_append(struct rs_lane *lane, const struct rs_entry *header,
                                 const void *payload);
@@ -149,8 +162,10 @@ void rs_lane_advance(struct rs_lane *lane, const struct rs_entry *entry);
 void rs_lane_learn(struct rs_lane *lane, uint64_t index, uint64_t term);
 
 void rs_lane_cut(const struct rs_lane *lane, struct rs_cut *cut);
-/* The log must reach back to the cut, unless no entry since has called the state machine. */
-void rs_lane_install(struct rs_lane *lane, const struct rs_cut *cut);
+/* The log must reach back to the cut, unless no entry since has called the state machine.
+ * `lineage` is NULL if the snapshot came without. */
+void rs_lane_install(struct rs_lane *lane, const struct rs_cut *cut,
+                     const struct rs_lineage *lineage);
 
 /* An index a little before the applied one, which a snapshot taken anywhere now
  * has likely passed. */

@@ -16,9 +16,10 @@ struct rs_entry *rs_leader_append(struct rs_lane *lane, const struct rs_entry *h
     return entry;
 }
 
-static bool append_noop(struct rs_lane *lane)
+static bool append_noop(struct rs_lane *lane, uint64_t landmark)
 {
-    return rs_leader_append(lane, &(struct rs_entry){.kind = RS_ENTRY_NOOP}, NULL) != NULL;
+    struct rs_entry noop = {.kind = RS_ENTRY_NOOP, .session = landmark};
+    return rs_leader_append(lane, &noop, NULL) != NULL;
 }
 
 void rs_leader_begin(struct rs_lane *lane, uint64_t sent)
@@ -29,10 +30,14 @@ void rs_leader_begin(struct rs_lane *lane, uint64_t sent)
     lane->leader_id = context->id;
     lane->election.hurry_ns = 0;
     context->changed = true;
-    bool opened = append_noop(lane);
+    bool opened = append_noop(lane, rs_random(context) | 1);
     assert(opened);
+    if (lane->doubt) {
+        rs_lane_settle(lane);
+    }
 
     memset(leader, 0, sizeof *leader);
+    rs_spill_forget(&lane->spill, RS_NEVER);
     leader->opening = lane->log.last;
     leader->check_ns = context->now_ns + context->settings.failure_timeout_ns;
     for (uint32_t id = 1; id < RS_IDS; id++) {
@@ -80,8 +85,7 @@ bool rs_leader_takes_values(struct rs_lane *lane)
         lane->context->tallies[RS_TALLY_WINDOW_FULL]++;
         return false;
     }
-    return lane->leader.successor == 0 && (lane->eager == 0 || !outruns_the_eager(lane)) &&
-           (lane->leader.pinned == 0 || rs_pins_allow_more(lane));
+    return lane->leader.successor == 0 && (lane->eager == 0 || !outruns_the_eager(lane));
 }
 
 bool rs_leader_reconfigure(struct rs_lane *lane, const struct rs_membership *membership)
@@ -182,7 +186,7 @@ static void pad(struct rs_lane *lane)
 {
     while (lane->log.last < lane->leader.pad_to &&
            rs_log_bytes(&lane->log, lane->commit, lane->log.last) < lane->stage.limit &&
-           append_noop(lane)) {
+           append_noop(lane, 0)) {
         lane->context->tallies[RS_TALLY_PADDED]++;
     }
 }
@@ -294,30 +298,68 @@ void rs_leader_transfer(struct rs_lane *lane, uint32_t successor)
 
 /* ---- Sending ---- */
 
-static bool send_append(struct rs_lane *lane, uint32_t peer, uint64_t prev, uint64_t through,
-                        unsigned flags)
+/* Returns the room for `size` bytes of entries, or NULL. */
+static void *begin_append(struct rs_lane *lane, uint32_t peer, uint64_t prev, uint64_t prev_term,
+                          size_t size, unsigned flags)
 {
     struct rs_progress *progress = &lane->leader.progress[peer];
+    flags |= rs_leader_sees_lag(lane, peer) ? RS_APPEND_LAGGING : 0;
     struct rs_header header = {.type = RS_MSG_APPEND,
                                .lane = lane->number,
                                .flags = (uint16_t)flags,
                                .stream = progress->stream};
-    size_t size = sizeof(struct rs_append) + rs_log_bytes(&lane->log, prev, through);
-    struct rs_append *append = rs_send(lane->context, peer, header, size);
+    struct rs_append *append = rs_send(lane->context, peer, header, sizeof *append + size);
     progress->sent_commit = lane->commit;
     progress->sent_probe = lane->leader.probe;
     progress->sent_ns = lane->context->now_ns;
     if (append == NULL) {
-        return false;
+        return NULL;
     }
     append->term = lane->term;
     append->prev = prev;
-    append->prev_term = rs_log_term(&lane->log, prev);
+    append->prev_term = prev_term;
     append->commit = lane->commit;
     append->opening = lane->leader.opening;
     append->probe = lane->leader.probe;
-    rs_log_copy(&lane->log, prev, through, append + 1);
-    return true;
+    return append + 1;
+}
+
+static bool send_append(struct rs_lane *lane, uint32_t peer, uint64_t prev, uint64_t through,
+                        unsigned flags)
+{
+    void *entries = begin_append(lane, peer, prev, rs_log_term(&lane->log, prev),
+                                 rs_log_bytes(&lane->log, prev, through), flags);
+    if (entries != NULL) {
+        rs_log_copy(&lane->log, prev, through, entries);
+    }
+    return entries != NULL;
+}
+
+/* For a follower whose next entry the log has forgotten. One that is restoring hears where the
+ * entries start that are kept for it, or it would take its new snapshot for too old. */
+static void send_spilled(struct rs_lane *lane, uint32_t peer)
+{
+    struct rs_progress *progress = &lane->leader.progress[peer];
+    struct rs_run run = {.prev = lane->log.base, .prev_term = lane->log.base_term};
+    bool found = false;
+    while (progress->next <= lane->log.base &&
+           (found = rs_spill_find(&lane->spill, progress->next - 1, &run)) &&
+           rs_may_send_bulk(lane->context, peer)) {
+        size_t size = (size_t)(run.entries.end - run.entries.at);
+        void *entries = begin_append(lane, peer, run.prev, run.prev_term, size, 0);
+        if (entries == NULL) {
+            return;
+        }
+        memcpy(entries, run.entries.at, size);
+        progress->next = run.last + 1;
+    }
+    if (progress->sent_probe == lane->leader.probe) {
+        return;
+    }
+    if (!found && rs_has(lane->leader.pinned, peer) && progress->pin < lane->log.base) {
+        rs_spill_find(&lane->spill, progress->pin, &run);
+    }
+    begin_append(lane, peer, run.prev, run.prev_term, 0, found ? 0 : RS_APPEND_COMPACTED);
 }
 
 static void send_entries(struct rs_lane *lane, uint32_t peer)
@@ -358,9 +400,9 @@ static void send_to(struct rs_lane *lane, uint32_t peer)
     struct rs_leader *leader = &lane->leader;
     struct rs_progress *progress = &leader->progress[peer];
     if (progress->next <= lane->log.base) {
-        if (progress->sent_probe != leader->probe) {
-            send_append(lane, peer, lane->log.base, lane->log.base, RS_APPEND_COMPACTED);
-        }
+        send_spilled(lane, peer);
+    }
+    if (progress->next <= lane->log.base) {
         return;
     }
     if (progress->next <= lane->log.last && wants_entries(lane, peer)) {

@@ -40,6 +40,17 @@ bool rs_leader_is_caught_up(const struct rs_lane *lane, uint32_t id);
 /* Whether a connected follower has more than a window of committed entries left to take. */
 bool rs_leader_has_straggler(const struct rs_lane *lane);
 
+/* Whether a follower is known to lack more than a quarter of a log of committed entries. Its own
+ * commands then wait: it might need a snapshot before it got to them, and never learn their
+ * replies. */
+static inline bool rs_leader_sees_lag(const struct rs_lane *lane, uint32_t id)
+{
+    uint64_t match = lane->leader.progress[id].match;
+    return match < lane->commit && match != 0 &&
+           (match < lane->log.base ||
+            rs_log_bytes(&lane->log, match, lane->commit) > lane->log.limit / 4);
+}
+
 /* How far a member counts as having the log: not at all, unless it is a trusted voter. */
 uint64_t rs_leader_match(const struct rs_lane *lane, uint32_t id);
 

@@ -33,6 +33,8 @@ struct rs_ordering {
     /* Position: of the entry that a lane has just moved past. */
     uint64_t (*position)(const struct rs_group *group, uint32_t lane, const struct rs_entry *entry);
 
+    /* Applied entries of a lane that must stay in its log: those after the index returned. */
+    uint64_t (*retain)(void *state, const struct rs_lane *lane);
     /* Cut: adds its own state to a snapshot's cut, or takes it back. */
     void (*cut)(const void *state, struct rs_cut *cut);
     void (*install)(void *state, const struct rs_cut *cut);

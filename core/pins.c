@@ -1,28 +1,8 @@
-/* Keeps the entries that follow a snapshot for the follower that is restoring it. */
+/* Decides which entries a leader keeps for which follower, and for how long. */
 #include "core/pins.h"
 
-/* A pin slows writes down, so a follower that does not get anywhere loses it: after this many
- * failure timeouts without more of its snapshot, or this many snapshots. */
+/* A restoring follower loses its pin after this many failure timeouts without progress. */
 #define PATIENCE_TIMEOUTS 10
-#define MAX_ATTEMPTS 3
-
-static void note_progress(struct rs_lane *lane, uint32_t peer, uint64_t restored)
-{
-    struct rs_leader *leader = &lane->leader;
-    struct rs_progress *progress = &leader->progress[peer];
-    if (progress->restored == 0 || restored < progress->restored ||
-        !rs_has(leader->restoring, peer)) {
-        progress->attempts++;
-        leader->pinned &= ~rs_bit(peer);
-    }
-    progress->restored = restored;
-    progress->restored_ns = lane->context->now_ns;
-    if (!rs_has(leader->pinned, peer) && progress->attempts <= MAX_ATTEMPTS) {
-        leader->pinned |= rs_bit(peer);
-        progress->pin = rs_lane_recent(lane);
-        progress->pinned_ns = lane->context->now_ns;
-    }
-}
 
 static bool keeps_up(const struct rs_lane *lane, const struct rs_progress *progress)
 {
@@ -34,48 +14,81 @@ void rs_pins_note_ack(struct rs_lane *lane, uint32_t peer, uint64_t restored)
 {
     struct rs_leader *leader = &lane->leader;
     struct rs_progress *progress = &leader->progress[peer];
-    if (restored != 0 && (restored != progress->restored || !rs_has(leader->restoring, peer))) {
-        note_progress(lane, peer, restored);
+    uint64_t now_ns = lane->context->now_ns;
+    if (restored != 0 && (!rs_has(leader->restoring, peer) || restored < progress->restored)) {
+        leader->pinned |= rs_bit(peer);
+        progress->pin = rs_lane_recent(lane);
+        progress->restored = 0;
+    }
+    if (restored > progress->restored) {
+        progress->restored = restored;
+        progress->restored_ns = now_ns;
     }
     leader->restoring &= ~rs_bit(peer);
     leader->restoring |= restored != 0 ? rs_bit(peer) : 0;
     progress->pin = rs_max(progress->pin, progress->match);
     if (restored == 0 && keeps_up(lane, progress)) {
         progress->restored = 0;
-        progress->attempts = 0;
     }
     uint64_t patience_ns = PATIENCE_TIMEOUTS * lane->context->settings.failure_timeout_ns;
-    if (progress->restored == 0 || lane->context->now_ns > progress->restored_ns + patience_ns) {
+    if (progress->restored == 0 ||
+        now_ns > rs_max(progress->restored_ns, progress->matched_ns) + patience_ns) {
         leader->pinned &= ~rs_bit(peer);
     }
 }
 
-uint64_t rs_pins_lowest(const struct rs_lane *lane)
+/* The entries that some follower has a claim on. */
+struct claims {
+    uint64_t after;
+    uint64_t through;
+    uint32_t oldest; /* whose claim starts first */
+    size_t budget;   /* bytes that may be spilled for them */
+};
+
+/* Writes that are slower than a follower's link add less than it has received of its snapshot. So
+ * that much, and a log, is enough for any follower that can ever catch up. */
+static struct claims find_claims(struct rs_lane *lane)
 {
-    uint64_t lowest = RS_NEVER;
-    uint64_t pinned = lane->role == RS_LEADER ? lane->leader.pinned & rs_lane_audience(lane) : 0;
-    while (pinned != 0) {
-        lowest = rs_min(lowest, lane->leader.progress[rs_pop(&pinned)].pin);
+    struct rs_leader *leader = &lane->leader;
+    struct claims claims = {.after = RS_NEVER, .budget = lane->log.limit};
+    uint64_t audience = lane->role == RS_LEADER ? rs_lane_audience(lane) : 0;
+    leader->pinned &= audience;
+    leader->awaiting &= audience;
+    for (uint64_t rest = leader->pinned | leader->awaiting; rest != 0;) {
+        uint32_t id = rs_pop(&rest);
+        const struct rs_progress *progress = &leader->progress[id];
+        bool pinned = rs_has(leader->pinned, id);
+        uint64_t after = pinned ? progress->pin : progress->match;
+        if (!pinned && progress->match >= progress->own) {
+            leader->awaiting &= ~rs_bit(id);
+            continue;
+        }
+        claims.oldest = after < claims.after ? id : claims.oldest;
+        claims.after = rs_min(claims.after, after);
+        claims.through = rs_max(claims.through, pinned ? RS_NEVER : progress->own);
+        claims.budget = rs_max(claims.budget, lane->log.limit + progress->restored);
     }
-    return lowest;
+    return claims;
 }
 
-/* Half of the log is free to fill. The other half is let out ever more slowly, so that writes slow
- * down during a long transfer but never stop. */
-bool rs_pins_allow_more(struct rs_lane *lane)
+uint64_t rs_pins_step(struct rs_lane *lane)
 {
-    struct rs_context *context = lane->context;
-    double half_life_ns = 4 * (double)context->settings.failure_timeout_ns;
-    for (uint64_t rest = lane->leader.pinned & rs_lane_audience(lane); rest != 0;) {
-        const struct rs_progress *progress = &lane->leader.progress[rs_pop(&rest)];
-        double age_ns = (double)(context->now_ns - progress->pinned_ns);
-        double share = 1 - half_life_ns / (half_life_ns + age_ns) / 2;
-        size_t kept =
-            rs_log_bytes(&lane->log, rs_max(progress->pin, lane->log.base), lane->log.last);
-        if ((double)kept > share * (double)lane->log.limit) {
-            rs_wake_at(context, context->now_ns + context->settings.heartbeat_ns / 16);
-            return false;
+    const struct rs_log *log = &lane->log;
+    struct claims claims = find_claims(lane);
+    rs_spill_forget(&lane->spill, claims.after);
+    uint64_t kept = rs_max(rs_max(claims.after, lane->spill.last), log->base);
+    while (kept < rs_min(claims.through, lane->commit) &&
+           rs_log_bytes(log, kept, log->last) > log->limit / 2) {
+        uint64_t through =
+            rs_min(lane->commit, rs_log_run(log, kept, lane->context->settings.chunk_bytes));
+        if (lane->spill.bytes >= claims.budget || !rs_spill_add(&lane->spill, log, kept, through)) {
+            lane->leader.pinned &= ~rs_bit(claims.oldest);
+            lane->leader.awaiting &= ~rs_bit(claims.oldest);
+            rs_wake_at(lane->context, lane->context->now_ns);
+            break;
         }
+        lane->context->tallies[RS_TALLY_SPILLED]++;
+        kept = through;
     }
-    return true;
+    return kept < claims.through ? kept : RS_NEVER;
 }

@@ -1,5 +1,6 @@
-/* Keeps the entries that follow a snapshot for the follower that is restoring it, so that one
- * snapshot is enough. No other follower, however slow, holds the log back. */
+/* Keeps entries for a follower that the log would leave behind, without slowing anybody down: those
+ * that follow the snapshot which it is restoring, and those through its own last command, whose
+ * replies a snapshot would take from it. What outgrows half of the log is spilled. */
 #ifndef RS_CORE_PINS_H
 #define RS_CORE_PINS_H
 
@@ -7,10 +8,12 @@
 
 void rs_pins_note_ack(struct rs_lane *lane, uint32_t peer, uint64_t restored);
 
-/* The leader must keep the entries after this index. RS_NEVER if there is no pin. */
-uint64_t rs_pins_lowest(const struct rs_lane *lane);
+static inline bool rs_pins_exist(const struct rs_lane *lane)
+{
+    return (lane->leader.pinned | lane->leader.awaiting | lane->spill.last) != 0;
+}
 
-/* Whether a leader with pins may take another value. */
-bool rs_pins_allow_more(struct rs_lane *lane);
+/* Spills and frees what is due. The log must keep the entries after the index that it returns. */
+uint64_t rs_pins_step(struct rs_lane *lane);
 
 #endif

@@ -24,6 +24,11 @@ void rs_settings_from_config(struct rs_settings *settings, const ringstar_config
         .protocol = config->protocol,
         .reads = config->reads,
         .durable = config->data_dir != NULL,
+        .join_only = config->join_only,
+        .salvage = config->salvage,
+        .wire_version = RS_WIRE_NEWEST,
+        .machine_version = config->machine_version,
+        .founding_wait_ns = config->founding_wait_ns,
         .heartbeat_ns =
             or_default(config->heartbeat_ns, rs_min(50 * RINGSTAR_MS, failure_timeout_ns / 10)),
         .failure_timeout_ns = failure_timeout_ns,
@@ -37,6 +42,7 @@ void rs_settings_from_config(struct rs_settings *settings, const ringstar_config
         .window_entries = 4096,
         .window_bytes = 2 * MIB,
         .chunk_bytes = 64 * KIB,
+        .circuit_bytes = 256 * KIB,
         .step_calls = 128,
         .log_bytes = or_default(config->log_bytes, 32 * MIB),
         .queue_requests = or_default(config->queue_requests, 16384),
@@ -83,6 +89,9 @@ const char *rs_settings_check(const struct rs_settings *settings)
         settings->heartbeat_ns > settings->failure_timeout_ns / 3) {
         return "heartbeat is out of range: use 100 us to a third of failure-timeout";
     }
+    if (settings->founding_wait_ns > HOUR_NS) {
+        return "founding-wait is out of range: use at most 1 h, or join-only";
+    }
     if (settings->log_bytes > 16 * GIB) {
         return "log-bytes is too large: use at most 16 GiB";
     }
@@ -116,8 +125,10 @@ size_t rs_settings_lane_bytes(const struct rs_settings *settings, uint32_t lanes
 
 size_t rs_settings_max_message(const struct rs_settings *settings)
 {
-    size_t body = rs_max(rs_settings_stage_bytes(settings), RS_MAX_LANES * sizeof(struct rs_cut));
-    return rs_align8(body + settings->chunk_bytes) + sizeof(struct rs_append);
+    size_t cuts = RS_MAX_LANES * (sizeof(struct rs_cut) + sizeof(struct rs_lineage));
+    size_t body = rs_max(rs_settings_stage_bytes(settings), cuts);
+    return rs_align8(body + settings->chunk_bytes) + sizeof(struct rs_append) +
+           sizeof(struct rs_envelope);
 }
 
 size_t rs_settings_max_backlog(const struct rs_settings *settings)

@@ -6,17 +6,21 @@
 
 #define RS_MAX_CLUSTER 64 /* bytes of a cluster's name, with the closing NUL */
 
-#define RS_WIRE_VERSION 1 /* of everything in core/wire.h */
-
 struct rs_settings {
     uint32_t id;
     ringstar_protocol protocol;
     ringstar_reads reads;
     bool durable;
+    bool join_only;
+    bool salvage;
+    uint64_t
+        wire_version; /* the newest that it reads, of the library's formats and the embedder's */
+    uint64_t machine_version;
 
     uint64_t heartbeat_ns;
     uint64_t failure_timeout_ns;
-    uint64_t lazy_ns; /* the longest that news which no commit waits for is held back */
+    uint64_t lazy_ns;          /* the longest that news which no commit waits for is held back */
+    uint64_t founding_wait_ns; /* 0 for what suits the list of peers */
 
     uint64_t lease_ns;
     uint64_t lease_margin_ns;
@@ -28,6 +32,7 @@ struct rs_settings {
     size_t window_entries; /* a leader takes no proposal with this many entries uncommitted */
     size_t window_bytes;   /* ... or this many bytes */
     size_t chunk_bytes;    /* bulk data goes in messages of this size, while the backlog is less */
+    size_t circuit_bytes;  /* a circuit has a backlog once this much is in flight */
     size_t step_calls;     /* fewer calls on the state machine are not worth a step of their own */
     size_t log_bytes;      /* shared among the lanes, each of which gets a least share */
     size_t queue_requests;

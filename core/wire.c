@@ -91,6 +91,11 @@ static const struct {
                                  RS_FOR_REPLICA},
     [RS_MSG_SNAPSHOT_CHUNK] = {sizeof(struct rs_snapshot_chunk), 2, true, RS_FOR_REPLICA},
     [RS_MSG_SNAPSHOT_CREDIT] = {sizeof(struct rs_snapshot_credit), 1, false, RS_FOR_REPLICA},
+    [RS_MSG_REPORT] = {sizeof(struct rs_report), 1, true, RS_FOR_REPLICA},
+    [RS_MSG_FETCH] = {sizeof(struct rs_fetch), 3, false, RS_FOR_REPLICA},
+    [RS_MSG_FILL] = {sizeof(struct rs_fill), 3, true, RS_FOR_REPLICA},
+    [RS_MSG_REACH] = {sizeof(struct rs_reach), 0, false, RS_FOR_RELAY},
+    [RS_MSG_RELAYED] = {sizeof(struct rs_envelope), 0, true, RS_FOR_RELAY},
 };
 
 enum rs_addressee rs_message_addressee(const struct rs_header *message)
@@ -107,6 +112,24 @@ static const char *check_admin(const struct rs_admin_request *request)
     return NULL;
 }
 
+static const char *check_envelope(const struct rs_envelope *envelope, size_t size)
+{
+    uint8_t ids = envelope->from | envelope->to;
+    for (size_t i = 0; i < sizeof envelope->carriers; i++) {
+        ids |= envelope->carriers[i];
+    }
+    if (ids >= RS_IDS || envelope->from == 0 || envelope->to == 0 ||
+        envelope->from == envelope->to) {
+        return "a relayed message has a bad id";
+    }
+    const struct rs_greeting *greeting = (const void *)(envelope + 1);
+    if (envelope->header.flags & (RS_RELAY_OPEN | RS_RELAY_ACCEPT) &&
+        (size != sizeof *greeting || greeting->release[RINGSTAR_MAX_RELEASE - 1] != 0)) {
+        return "a circuit has a bad greeting";
+    }
+    return NULL;
+}
+
 static const char *check_rest(const struct rs_header *header, const void *tail, size_t size,
                               size_t max_command)
 {
@@ -117,6 +140,10 @@ static const char *check_rest(const struct rs_header *header, const void *tail, 
         return rs_entries_check(entries, max_command, ((const struct rs_append *)message)->term);
     case RS_MSG_VOTE:
         return rs_entries_check(entries, max_command, ((const struct rs_vote *)message)->term);
+    case RS_MSG_FILL:
+        return rs_entries_check(entries, max_command, ((const struct rs_fill *)message)->term);
+    case RS_MSG_RELAYED:
+        return check_envelope(message, size);
     case RS_MSG_ACK:
         return size == (header->flags & RS_ACK_RESTORING ? sizeof(uint64_t) : 0)
                    ? NULL

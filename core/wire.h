@@ -1,9 +1,9 @@
 /* The format of log entries and of every message between replicas.
  *
  * Each struct is its own encoding: fixed-width, little-endian, with no hidden padding and a size
- * that is a multiple of 8. Entries look the same in memory, on the wire and in the journal. A
- * change to a message raises RS_WIRE_VERSION; a change to an entry, a membership, a founding or an
- * applied state changes the disk format too. */
+ * that is a multiple of 8. Entries look the same in memory, on the wire and in the journal. What
+ * is new waits for a wire version of its own, which a cluster takes up once every member reads it.
+ * Only a flag that older replicas may ignore does not. */
 #ifndef RS_CORE_WIRE_H
 #define RS_CORE_WIRE_H
 
@@ -14,10 +14,28 @@ static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "the formats are little
 /* No term, index or round comes near this, so sums of them cannot wrap. */
 #define RS_NUMBER_LIMIT (UINT64_C(1) << 60)
 
+/* ---- Versions ---- */
+
+#define RS_WIRE_FIRST 1
+#define RS_WIRE_REPORTS 2 /* reports, circuits and fetches; with it comes disk format 2 */
+#define RS_WIRE_NEWEST 2
+
+struct rs_versions {
+    uint64_t wire;
+    uint64_t machine; /* the embedder's */
+};
+
+/* What a connection tells of its other end. */
+struct rs_greeting {
+    uint64_t incarnation;
+    struct rs_versions reads; /* the newest */
+    char release[RINGSTAR_MAX_RELEASE];
+};
+
 /* ---- Entries ---- */
 
 enum rs_entry_kind {
-    RS_ENTRY_NOOP = 1,
+    RS_ENTRY_NOOP = 1,       /* one that opens a term has a random `session`: a landmark */
     RS_ENTRY_MEMBERSHIP = 2, /* payload: a membership */
     RS_ENTRY_MARK = 3,       /* Mencius: closes `round`; payload: the round reserved up to */
     /* The kinds from here on are values: each stands for a request at its origin. */
@@ -132,6 +150,19 @@ struct rs_cut {
     struct rs_applied applied;
 };
 
+#define RS_LANDMARKS 16
+
+struct rs_landmark {
+    uint64_t index;
+    uint64_t number;
+};
+
+/* The landmarks that a lane has applied after `known_after`, newest first, and then zeros. */
+struct rs_lineage {
+    uint64_t known_after;
+    struct rs_landmark landmarks[RS_LANDMARKS];
+};
+
 /* ---- Messages ---- */
 
 enum rs_message_type {
@@ -148,9 +179,14 @@ enum rs_message_type {
     RS_MSG_SKIP,
     RS_MSG_BEACON,
     RS_MSG_ADMIN,
-    RS_MSG_SNAPSHOT_REQUEST,
+    RS_MSG_SNAPSHOT_REQUEST, /* a replica that is mending its log heeds this and those below */
     RS_MSG_SNAPSHOT_CHUNK,
     RS_MSG_SNAPSHOT_CREDIT,
+    RS_MSG_REPORT, /* this and those below need RS_WIRE_REPORTS */
+    RS_MSG_FETCH,
+    RS_MSG_FILL,
+    RS_MSG_REACH,
+    RS_MSG_RELAYED,
     RS_MSG_TYPES
 };
 
@@ -163,6 +199,7 @@ struct rs_header {
 
 #define RS_APPEND_COMPACTED 1U /* the leader's log starts after `prev` */
 #define RS_APPEND_TAKE_OVER 2U /* stand for election now */
+#define RS_APPEND_LAGGING 4U   /* the follower is far behind: it should keep its own commands */
 
 /* Followed by entries. */
 struct rs_append {
@@ -191,8 +228,9 @@ struct rs_ack {
 
 #define RS_VOTE_PRE 1U
 #define RS_VOTE_GRANTED 2U
-#define RS_VOTE_ANY_LOG                                                                            \
-    4U /* Paxos: the candidate takes every entry past its commit from the votes */
+#define RS_VOTE_ANY_LOG 4U /* the candidate takes every entry past its commit from the votes */
+#define RS_VOTE_IN_DOUBT                                                                           \
+    8U /* the voter may have lost entries that it acked; `stream` is its last membership */
 
 struct rs_vote_request {
     struct rs_header header;
@@ -259,6 +297,63 @@ struct rs_beacon {
     uint64_t held;    /* entries that it knows to match a leader's, summed over the lanes */
 };
 
+struct rs_lane_report {
+    uint64_t applied;
+    uint64_t acked_term; /* if the sender leads: its term, and how far the receiver has acked */
+    uint64_t acked;
+    struct rs_lineage lineage;
+};
+
+/* Follows each beacon, and is followed by a struct rs_lane_report for each lane. */
+struct rs_report {
+    struct rs_header header;
+    struct rs_versions versions; /* that the cluster has taken up */
+};
+
+/* From a replica that has lost entries: asks for those after `after`, through `through`. Any that
+ * are not committed must lead to an entry of `term` there. */
+struct rs_fetch {
+    struct rs_header header;
+    uint64_t after;
+    uint64_t through;
+    uint64_t term;
+};
+
+#define RS_FILL_COMPACTED 1U /* the sender has forgotten them */
+#define RS_FILL_LOST 2U      /* it may have had them, and is in search of them itself */
+
+/* Answers a fetch. Followed by some of the entries, or none. */
+struct rs_fill {
+    struct rs_header header;
+    uint64_t term;
+    uint64_t after;
+    uint64_t commit;
+};
+
+#define RS_MAX_CARRIERS 7
+
+/* `over[n]` is the replicas whose shortest way from the sender has n + 1 links. */
+struct rs_reach {
+    struct rs_header header;
+    uint64_t over[RS_MAX_CARRIERS + 1];
+};
+
+#define RS_RELAY_OPEN 1U /* this and the next are followed by a greeting */
+#define RS_RELAY_ACCEPT 2U
+#define RS_RELAY_CLOSE 4U
+
+/* Part of a circuit, which `header.stream` and `answer` name. Without a flag it may be followed by
+ * a message. */
+struct rs_envelope {
+    struct rs_header header;
+    uint32_t answer;
+    uint8_t from;
+    uint8_t to;
+    uint8_t carriers[10]; /* in order, and then zeros */
+    uint64_t sent;        /* bytes of messages so far, with this one */
+    uint64_t received;    /* the other end's `sent`, as last seen */
+};
+
 struct rs_admin_request {
     struct rs_header header;
     uint64_t version; /* void against any other membership */
@@ -276,7 +371,7 @@ struct rs_snapshot_request {
     uint64_t lane_terms[RS_MAX_LANES];
 };
 
-#define RS_SNAPSHOT_BEGIN 1U /* the bytes are a struct rs_cut for each lane */
+#define RS_SNAPSHOT_BEGIN 1U /* each lane's cut; with RS_WIRE_REPORTS, then each's lineage */
 #define RS_SNAPSHOT_END 2U
 #define RS_SNAPSHOT_ABORT 4U /* in a chunk or a credit */
 
@@ -293,7 +388,7 @@ struct rs_snapshot_credit {
 };
 
 /* The part of a replica that takes a message. */
-enum rs_addressee { RS_FOR_REPLICA, RS_FOR_LANE, RS_FOR_ORDERING, RS_FOR_POLICY };
+enum rs_addressee { RS_FOR_REPLICA, RS_FOR_LANE, RS_FOR_ORDERING, RS_FOR_POLICY, RS_FOR_RELAY };
 
 /* The message must have passed rs_message_check(). */
 enum rs_addressee rs_message_addressee(const struct rs_header *message);

@@ -219,7 +219,13 @@ typedef struct ringstar_config {
     void *log_arg;
 
     bool join_only; /* never found a cluster: a blank replica waits to be admitted to one */
-    uint32_t tos;   /* verbs: the type-of-service byte of its packets, 1 to 255; the system's */
+    bool salvage; /* a lone replica whose log is damaged keeps all before the damage, and goes on */
+    uint32_t tos; /* verbs: the type-of-service byte of its packets, 1 to 255; the system's */
+
+    /* How long blank founders wait for the members of a cluster that they may have belonged to:
+     * 600 ms with fewer than three peers, and otherwise not at all. */
+    uint64_t founding_wait_ns;
+    uint64_t scrub_pause_ns; /* the least pause between two checks of the data directory; 10 s */
 
     /* The newest format of commands and snapshots that this program reads; it must read all older
      * ones too. Write a format only once the status's `machine_version` has reached it, and the

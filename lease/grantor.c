@@ -67,6 +67,10 @@ static uint64_t eligible(const struct rs_grantor *grantor)
 {
     const struct rs_group *group = grantor->group;
     const struct rs_settings *settings = &group->context->settings;
+    /* A grant says how far this replica has acked, which one in doubt does not know. */
+    if (rs_group_is_in_doubt(group)) {
+        return 0;
+    }
     uint64_t ids =
         grantor->leader_only ? rs_bit(group->lanes[0].leader_id) : settings->lease_holders;
     for (uint32_t i = 0; i < group->count; i++) {

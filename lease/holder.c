@@ -34,7 +34,8 @@ static bool may_hold(const struct rs_holder *holder)
     const struct rs_settings *settings = &group->context->settings;
     bool chosen = holder->leader_only ? group->lanes[0].role == RS_LEADER
                                       : rs_has(settings->lease_holders, settings->id);
-    return chosen && rs_has(rs_group_voters(group), settings->id);
+    /* A lease rests on its holder having all that it acked. */
+    return chosen && !rs_group_is_in_doubt(group) && rs_has(rs_group_voters(group), settings->id);
 }
 
 void rs_holder_recount(struct rs_holder *holder)

@@ -1,28 +1,21 @@
 /* The read policies. The leader lease is a quorum lease that only the leader holds. */
 #include "lease/policy.h"
 
-#include "lease/holder.h"
-#include "lease/lag.h"
+#include "lease/leases.h"
 
 const struct rs_read_policy rs_policy_index = {.through_log = false};
 const struct rs_read_policy rs_policy_log = {.through_log = true};
 
-struct leases {
-    struct rs_holder holder;
-    struct rs_grantor grantor;
-    struct rs_lag_watch watches[RS_MAX_LANES];
-};
-
 static void init_for_quorum(void *state, struct rs_group *group)
 {
-    struct leases *leases = state;
+    struct rs_leases *leases = state;
     leases->holder.group = group;
     leases->grantor.group = group;
 }
 
 static void init_for_leader(void *state, struct rs_group *group)
 {
-    struct leases *leases = state;
+    struct rs_leases *leases = state;
     init_for_quorum(state, group);
     leases->holder.leader_only = true;
     leases->grantor.leader_only = true;
@@ -30,12 +23,12 @@ static void init_for_leader(void *state, struct rs_group *group)
 
 static bool is_current(const void *state, uint64_t now_ns)
 {
-    return rs_holder_holds(&((const struct leases *)state)->holder, now_ns);
+    return rs_holder_holds(&((const struct rs_leases *)state)->holder, now_ns);
 }
 
 static bool favours(const void *state, uint32_t id)
 {
-    const struct leases *leases = state;
+    const struct rs_leases *leases = state;
     const struct rs_context *context = leases->holder.group->context;
     return id == context->id ? context->now_ns < leases->holder.held_until_ns
                              : rs_has(leases->grantor.unbroken, id);
@@ -43,12 +36,12 @@ static bool favours(const void *state, uint32_t id)
 
 static void bind(void *state)
 {
-    rs_grantor_step(&((struct leases *)state)->grantor);
+    rs_grantor_step(&((struct rs_leases *)state)->grantor);
 }
 
 static void step(void *state)
 {
-    struct leases *leases = state;
+    struct rs_leases *leases = state;
     struct rs_group *group = leases->holder.group;
     rs_holder_step(&leases->holder);
     for (uint32_t i = 0; i < group->count; i++) {
@@ -58,22 +51,22 @@ static void step(void *state)
 
 static void review(void *state)
 {
-    rs_holder_recount(&((struct leases *)state)->holder);
+    rs_holder_recount(&((struct rs_leases *)state)->holder);
 }
 
 static void restarted(void *state)
 {
-    ((struct leases *)state)->grantor.forgot = true;
+    ((struct rs_leases *)state)->grantor.forgot = true;
 }
 
 static void reset(void *state)
 {
-    rs_holder_reset(&((struct leases *)state)->holder);
+    rs_holder_reset(&((struct rs_leases *)state)->holder);
 }
 
 static const char *receive(void *state, uint32_t peer, const struct rs_header *message)
 {
-    struct leases *leases = state;
+    struct rs_leases *leases = state;
     const void *body = message;
     if (message->type == RS_MSG_LEASE_GRANT) {
         return rs_holder_receive(&leases->holder, peer, body);
@@ -88,7 +81,7 @@ static const char *receive(void *state, uint32_t peer, const struct rs_header *m
 
 static void peer_up(void *state, uint32_t peer, bool new_incarnation)
 {
-    struct leases *leases = state;
+    struct rs_leases *leases = state;
     rs_grantor_peer_up(&leases->grantor, peer, new_incarnation);
     if (new_incarnation) {
         rs_holder_forget(&leases->holder, peer);
@@ -96,7 +89,7 @@ static void peer_up(void *state, uint32_t peer, bool new_incarnation)
 }
 
 #define LEASES                                                                                     \
-    .timed = true, .state_bytes = sizeof(struct leases), .is_current = is_current,                 \
+    .timed = true, .state_bytes = sizeof(struct rs_leases), .is_current = is_current,              \
     .favours = favours, .bind = bind, .step = step, .review = review, .restarted = restarted,      \
     .reset = reset, .receive = receive, .peer_up = peer_up
 

@@ -189,7 +189,7 @@ void rs_reads_serve(struct rs_reads *reads, struct rs_read_pass *pass)
                 memmove(reads->records + to, read, size);
             }
             to += size;
-        } else if (pass->call != NULL && rs_is_spent(context, ++calls)) {
+        } else if (pass->call != NULL && rs_is_spent(context, ++calls, RS_STEP_CALLS)) {
             pass->call = NULL;
             reads->review_ns = 0;
         }

@@ -30,7 +30,8 @@ struct rs_mencius {
     struct rs_group *group;
     uint64_t horizon; /* the highest round that a value is known to have, in any lane */
     struct rs_skip skips[RS_MAX_LANES];
-    uint64_t closed[RS_MAX_LANES]; /* no value up to this round follows the applied entries */
+    uint64_t closed[RS_MAX_LANES];  /* no value up to this round follows the applied entries */
+    uint64_t gapless[RS_MAX_LANES]; /* no slot before these entries is left to run, in any lane */
     struct rs_tenure tenures[RS_MAX_LANES];
 };
 
@@ -51,6 +52,10 @@ int32_t rs_mencius_pick(void *state, const struct rs_entry *const *heads, bool v
 
 /* A forced recovery may lose the reservations that skips rest on. */
 void rs_mencius_forget_skips(void *state);
+
+/* Commands that ran early stay in the log until the slots before them have run too. Otherwise two
+ * states could each hold what the other lacks, with no log left that joins them. */
+uint64_t rs_mencius_retain(void *state, const struct rs_lane *lane);
 
 void rs_mencius_cut(const void *state, struct rs_cut *cut);
 void rs_mencius_install(void *state, const struct rs_cut *cut);

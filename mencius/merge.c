@@ -40,6 +40,7 @@ void rs_mencius_install(void *state, const struct rs_cut *cut)
 {
     struct rs_mencius *mencius = state;
     mencius->horizon = rs_max(mencius->horizon, cut->horizon);
+    memset(mencius->gapless, 0, sizeof mencius->gapless);
     memset(mencius->closed, 0, sizeof mencius->closed);
 }
 
@@ -90,6 +91,46 @@ static bool is_passed(struct rs_mencius *mencius, uint32_t number, uint64_t roun
     return head != NULL && rs_entry_is_value(head) && head->round > round;
 }
 
+/* The last round of lane `other` that comes before an entry of lane `number`. */
+static uint64_t round_before(const struct rs_entry *entry, uint32_t number, uint32_t other)
+{
+    return other < number ? entry->round : entry->round - 1;
+}
+
+static bool follows_gap(struct rs_mencius *mencius, uint32_t number, const struct rs_entry *entry)
+{
+    for (uint32_t other = 0; other < mencius->group->count && rs_entry_is_value(entry); other++) {
+        if (other != number &&
+            !is_passed(mencius, other, round_before(entry, number, other), NULL)) {
+            return true;
+        }
+    }
+    return false;
+}
+
+static size_t bytes_past_gap(const struct rs_mencius *mencius, const struct rs_lane *lane)
+{
+    uint64_t gapless = rs_max(mencius->gapless[lane->number], lane->log.base);
+    return rs_log_bytes(&lane->log, gapless, lane->applied.index);
+}
+
+/* A lane runs early only within an eighth of its log, so a quarter holds all that did. */
+uint64_t rs_mencius_retain(void *state, const struct rs_lane *lane)
+{
+    struct rs_mencius *mencius = state;
+    uint64_t *gapless = &mencius->gapless[lane->number];
+    *gapless = rs_max(*gapless, lane->log.base);
+    while (*gapless < lane->applied.called &&
+           (bytes_past_gap(mencius, lane) > lane->log.limit / 4 ||
+            !follows_gap(mencius, lane->number, rs_log_at(&lane->log, *gapless + 1)))) {
+        ++*gapless;
+    }
+    if (*gapless >= lane->applied.called) {
+        *gapless = lane->applied.index;
+    }
+    return *gapless;
+}
+
 static bool may_run(struct rs_mencius *mencius, const struct rs_entry *const *heads,
                     uint32_t number)
 {
@@ -98,7 +139,7 @@ static bool may_run(struct rs_mencius *mencius, const struct rs_entry *const *he
     struct rs_keys keys;
     bool early = false;
     for (uint32_t other = 0; other < group->count; other++) {
-        uint64_t round = other < number ? entry->round : entry->round - 1;
+        uint64_t round = round_before(entry, number, other);
         if (other == number || is_passed(mencius, other, round, heads[other])) {
             continue;
         }
@@ -106,6 +147,10 @@ static bool may_run(struct rs_mencius *mencius, const struct rs_entry *const *he
             return false;
         }
         if (!early) {
+            if (bytes_past_gap(mencius, &group->lanes[number]) >
+                group->lanes[number].log.limit / 8) {
+                return false;
+            }
             rs_keys_of(group->context, entry + 1, entry->size, entry->kind == RS_ENTRY_QUERY,
                        &keys);
             early = true;
@@ -116,6 +161,9 @@ static bool may_run(struct rs_mencius *mencius, const struct rs_entry *const *he
         }
     }
     group->context->tallies[RS_TALLY_EARLY] += early;
+    if (!early) {
+        mencius->gapless[number] = group->lanes[number].applied.index + 1;
+    }
     return true;
 }
 

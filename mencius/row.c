@@ -21,6 +21,7 @@ const struct rs_ordering rs_ordering_mencius = {
     .consume = rs_mencius_consume,
     .pick = rs_mencius_pick,
     .position = slot_of,
+    .retain = rs_mencius_retain,
     .cut = rs_mencius_cut,
     .install = rs_mencius_install,
     .forget = rs_mencius_forget_skips,

@@ -2,10 +2,10 @@
 
 runtime_objects = $(call objects,$(1:%=tests/runtime/%.c))
 RUNTIME_HARNESS := $(call runtime_objects,harness scratch tally) $(B)/libringstar.a
-DISK_WRAPS := $(foreach name,pwrite fdatasync fsync renameat unlinkat ftruncate,-Wl,--wrap=$(name))
+DISK_WRAPS := $(foreach name,pread pwrite fdatasync fsync renameat unlinkat ftruncate,-Wl,--wrap=$(name))
 
 $(B)/test_runtime: $(RUNTIME_HARNESS) $(call runtime_objects,main settings store power_cuts \
-		requests polling snapshots durability fixtures disk ledger)
+		requests polling snapshots durability damage every_bit versions fixtures disk ledger)
 	$(LINK) $(DISK_WRAPS) -lcmocka $(LIB_LIBS)
 
 $(B)/test_allocations: $(RUNTIME_HARNESS) $(call runtime_objects,allocations)
@@ -39,6 +39,11 @@ SOAK_SUITES += soak-verbs-runtime
 
 soak-verbs-runtime: $(B)/test_runtime $(B)/test_allocations
 	soft-roce/run --timeout 1800 -- sh -c '$(B)/test_runtime threads && $(B)/test_allocations'
+
+.PHONY: soak-every-bit
+SOAK_SUITES += soak-every-bit
+soak-every-bit: $(B)/test_runtime
+	$< every-bit
 
 FUZZ_OBJECTS_log_segment := $(call runtime_objects,mangle scratch)
 FUZZ_OBJECTS_snapshot_file := $(call runtime_objects,mangle scratch)

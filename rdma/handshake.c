@@ -6,6 +6,7 @@
 
 #include <inttypes.h>
 #include <sodium.h>
+#include <stdatomic.h>
 #include <stdio.h>
 #include <string.h>
 
@@ -15,8 +16,8 @@
 enum { KIND_REFUSAL = 255 };
 
 struct record {
-    char magic[8]; /* these two fields stay where they are in every version */
-    uint32_t version;
+    char magic[8];    /* these two fields stay where they are in every version */
+    uint32_t version; /* the oldest wire version that this end takes */
     uint32_t kind;
 
     uint32_t id; /* in a hello */
@@ -31,7 +32,12 @@ struct record {
     uint64_t address;
     uint32_t key;
 
-    uint8_t reserved[124];
+    uint32_t newest_wire; /* in a hello; release 0.1.0 leaves this and the next three zero */
+    uint64_t least_machine;
+    uint64_t newest_machine;
+    char release[RINGSTAR_MAX_RELEASE];
+
+    uint8_t reserved[104 - RINGSTAR_MAX_RELEASE];
     uint8_t mac[crypto_auth_BYTES];
 };
 
@@ -44,6 +50,9 @@ void rs_identity_init(struct rs_identity *identity, const struct rs_net_options 
     identity->id = options->id;
     identity->incarnation = options->incarnation;
     identity->silence_ns = options->silence_ns;
+    identity->release = options->release;
+    identity->release.wire += options->release.wire == 0;
+    identity->floor = options->floor;
     identity->has_secret = options->secret != NULL;
     if (options->secret)
         crypto_generichash(identity->key, RS_KEY_BYTES, options->secret, options->secret_size, NULL,
@@ -60,6 +69,11 @@ void rs_handshake_init(struct rs_handshake *handshake, const struct rs_identity 
 {
     *handshake = (struct rs_handshake){.self = self, .dialler = peer != 0, .peer = peer};
     memcpy(handshake->challenge, challenge, RS_KEY_BYTES);
+    if (self->floor) {
+        handshake->least_wire = atomic_load(&self->floor->wire);
+        handshake->least_machine = atomic_load(&self->floor->machine);
+    }
+    handshake->least_wire += handshake->least_wire == 0;
 }
 
 static void absorb(struct rs_handshake *handshake, const struct record *record)
@@ -70,9 +84,10 @@ static void absorb(struct rs_handshake *handshake, const struct record *record)
                        offsetof(struct record, mac), before, sizeof before);
 }
 
-static struct record blank_record(uint32_t kind)
+static struct record blank_record(const struct rs_handshake *handshake, uint32_t kind)
 {
-    struct record record = {.version = htole32(RS_LINK_VERSION), .kind = htole32(kind)};
+    struct record record = {.version = htole32((uint32_t)handshake->least_wire),
+                            .kind = htole32(kind)};
     memcpy(record.magic, MAGIC, sizeof record.magic);
     return record;
 }
@@ -85,12 +100,16 @@ static void write_hello(const struct rs_handshake *handshake, struct record *rec
     record->silence_ns = htole64(handshake->self->silence_ns);
     record->has_secret = htole64(handshake->self->has_secret);
     memcpy(record->challenge, handshake->challenge, sizeof record->challenge);
+    record->newest_wire = htole32((uint32_t)handshake->self->release.wire);
+    record->least_machine = htole64(handshake->least_machine);
+    record->newest_machine = htole64(handshake->self->release.machine);
+    memcpy(record->release, handshake->self->release.name, sizeof record->release);
     memcpy(record->terms, handshake->self->terms, sizeof record->terms);
 }
 
 void rs_handshake_write(struct rs_handshake *handshake, const struct rs_offer *offer, void *record)
 {
-    struct record out = blank_record(handshake->turn);
+    struct record out = blank_record(handshake, handshake->turn);
     bool hello = handshake->turn <= RS_TURN_ACCEPTOR_HELLO;
     if (hello)
         write_hello(handshake, &out);
@@ -148,6 +167,32 @@ static const char *check_ids(struct rs_handshake *handshake, uint32_t id, uint32
     return NULL;
 }
 
+static const char *read_release(struct rs_handshake *handshake, const struct record *record)
+{
+    struct rs_net_release *release = &handshake->release;
+    *release = (struct rs_net_release){1, le64toh(record->newest_machine), "0.1.0"};
+    if (record->newest_wire != 0) {
+        release->wire = le32toh(record->newest_wire);
+        memcpy(release->name, record->release, sizeof release->name);
+        make_printable(release->name, sizeof release->name);
+    }
+    if (release->wire < handshake->least_wire || release->machine < handshake->least_machine) {
+        return rs_cause(handshake->cause,
+                        "it runs release %s with wire version %" PRIu64
+                        " and machine version %" PRIu64 ", but the cluster has taken up %" PRIu64
+                        " and %" PRIu64 "; upgrade it",
+                        release->name, release->wire, release->machine, handshake->least_wire,
+                        handshake->least_machine);
+    }
+    if (le64toh(record->least_machine) > handshake->self->release.machine) {
+        return rs_cause(handshake->cause,
+                        "its cluster has taken up machine version %" PRIu64
+                        ", but this program reads %" PRIu64 "; upgrade this replica",
+                        le64toh(record->least_machine), handshake->self->release.machine);
+    }
+    return NULL;
+}
+
 static const char *read_hello(struct rs_handshake *handshake, const struct record *record)
 {
     const struct rs_identity *self = handshake->self;
@@ -163,7 +208,7 @@ static const char *read_hello(struct rs_handshake *handshake, const struct recor
                                 : "it has a secret, but this replica has none";
     handshake->silence_ns = le64toh(record->silence_ns);
     handshake->incarnation = le64toh(record->incarnation);
-    return NULL;
+    return read_release(handshake, record);
 }
 
 static const char *read_signed(struct rs_handshake *handshake, const struct record *record)
@@ -184,10 +229,11 @@ const char *rs_handshake_read(struct rs_handshake *handshake, const void *record
     memcpy(&in, record, sizeof in);
     if (memcmp(in.magic, MAGIC, sizeof in.magic) != 0)
         return "it does not speak Ringstar's peer protocol";
-    if (le32toh(in.version) != RS_LINK_VERSION)
+    if (in.version == 0 || le32toh(in.version) > handshake->self->release.wire)
         return rs_cause(handshake->cause,
-                        "its wire version is %" PRIu32 ", but this replica's is %d",
-                        le32toh(in.version), RS_LINK_VERSION);
+                        "its wire version is %" PRIu32 ", but this replica's is %" PRIu64
+                        "; upgrade this replica",
+                        le32toh(in.version), handshake->self->release.wire);
     uint32_t kind = le32toh(in.kind);
     bool refusal = kind == KIND_REFUSAL && handshake->turn == RS_TURN_ACCEPTOR_OFFER;
     if (kind != handshake->turn && !refusal)
@@ -205,7 +251,7 @@ bool rs_handshake_farewell(struct rs_handshake *handshake, void *record)
     bool hello = handshake->turn == RS_TURN_DIALLER_HELLO;
     if (!hello && handshake->turn != RS_TURN_DIALLER_PROOF)
         return false;
-    struct record out = blank_record(hello ? RS_TURN_ACCEPTOR_HELLO : KIND_REFUSAL);
+    struct record out = blank_record(handshake, hello ? RS_TURN_ACCEPTOR_HELLO : KIND_REFUSAL);
     if (hello)
         write_hello(handshake, &out);
     memcpy(record, &out, sizeof out);

@@ -6,7 +6,7 @@
 #include "rdma/link.h"
 #include "rdma/net.h"
 
-enum { RS_LINK_VERSION = 1, RS_MAX_TERMS = 8, RS_KEY_BYTES = 32 };
+enum { RS_MAX_TERMS = 8, RS_KEY_BYTES = 32 };
 
 /* Whose turn it is, and for what. The dialler has the even turns. */
 enum rs_turn {
@@ -31,6 +31,8 @@ struct rs_identity {
     bool has_secret;
     uint8_t key[RS_KEY_BYTES];
     struct rs_wire_term terms[RS_MAX_TERMS];
+    struct rs_net_release release;
+    const struct rs_net_floor *floor;
 };
 
 struct rs_handshake {
@@ -39,11 +41,14 @@ struct rs_handshake {
     enum rs_turn turn;
     uint8_t challenge[RS_KEY_BYTES];
     uint8_t transcript[RS_KEY_BYTES];
+    uint64_t least_wire; /* this end's floor, as it was at the start */
+    uint64_t least_machine;
 
     uint32_t peer; /* 0 until known; only a claim until the peer's proof or offer has passed */
     uint64_t incarnation;
     uint64_t silence_ns;
-    struct rs_offer offer; /* the peer's, like the two above */
+    struct rs_net_release release;
+    struct rs_offer offer; /* the peer's, like the three above */
     char cause[RS_CAUSE_BYTES];
 };
 

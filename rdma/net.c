@@ -175,6 +175,11 @@ void rs_net_dial(struct rs_net *net, uint32_t peer, const char *address)
     rs_connector_dial(net->connector, peer, address);
 }
 
+const struct rs_net_release *rs_net_peer_release(const struct rs_net *net, uint32_t peer)
+{
+    return &net->connections[peer]->handshake.release;
+}
+
 /* Replicas may differ in their patience, so the least patient sets the pace. */
 static void set_pace(struct rs_net *net)
 {

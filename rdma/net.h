@@ -16,6 +16,20 @@ struct rs_net_term {
     char value[64];
 };
 
+/* The newest versions that an end reads: of what travels on the link, and of the embedder's
+ * formats. */
+struct rs_net_release {
+    uint64_t wire; /* 0 stands for 1 */
+    uint64_t machine;
+    char name[RINGSTAR_MAX_RELEASE];
+};
+
+/* The versions that a peer must read. They may rise while the links are open. */
+struct rs_net_floor {
+    _Atomic uint64_t wire; /* 0 stands for 1 */
+    _Atomic uint64_t machine;
+};
+
 struct rs_net_options {
     ringstar_transport transport;
     uint32_t id;
@@ -35,6 +49,8 @@ struct rs_net_options {
     void *log_arg;
     uint32_t expected_peers; /* verbs: opening fails unless rings for this many can be locked */
     uint8_t tos;             /* verbs: the packets' type of service; 0 for the system's */
+    struct rs_net_release release;
+    const struct rs_net_floor *floor; /* NULL for none */
 };
 
 /* Handlers may call rs_net_reserve() and rs_net_backlog(). For each peer, up and down alternate. */
@@ -65,6 +81,9 @@ void rs_net_close(struct rs_net *net);
 /* Keeps a connection to `peer` from now on; NULL stops dialling it. Either end may dial, so a
  * connection from a peer that was never named here is accepted too. */
 void rs_net_dial(struct rs_net *net, uint32_t peer, const char *address);
+
+/* Of a peer that is up. */
+const struct rs_net_release *rs_net_peer_release(const struct rs_net *net, uint32_t peer);
 
 /* Queues a message of `size` bytes, a multiple of 8, which the caller fills in before its next call
  * here. NULL if the peer is down or its backlog is full. */

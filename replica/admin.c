@@ -207,6 +207,7 @@ static const char *check_recovery(const struct rs_replica *replica)
     const struct rs_membership *membership = &replica->group.lanes[0].membership;
     uint64_t seated = membership->voters | membership->returning | rs_bit(replica->context.id);
     if (!rs_founding_is_member(replica) || replica->pull.damaged ||
+        (replica->repair.active && !rs_group_has_entries(&replica->group)) ||
         rs_count(seated) > RINGSTAR_MAX_VOTERS) {
         return "this replica holds no state to recover from: use one that survived";
     }
@@ -236,8 +237,12 @@ static void pursue_recovery(struct rs_replica *replica)
         rs_admin_end(replica, RINGSTAR_INVALID, problem);
         return;
     }
-    replica->admin.sent = true;
     rs_pull_abort(replica);
+    if (replica->repair.active) {
+        rs_recovery_conclude(replica);
+        return;
+    }
+    replica->admin.sent = true;
     rs_founding_recover(replica);
 }
 
@@ -251,7 +256,7 @@ static void time_out(struct rs_replica *replica)
         [RS_ADMIN_RECOVER] = "",
     };
     char message[384];
-    (void)snprintf(message, sizeof message, "%s%s", rs_status_cause(replica),
+    (void)snprintf(message, sizeof message, "%s%s", rs_health_cause(replica),
                    hints[replica->admin.op]);
     rs_admin_end(replica, RINGSTAR_UNAVAILABLE, message);
 }

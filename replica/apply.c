@@ -73,20 +73,20 @@ static void run(struct rs_replica *replica, struct rs_lane *lane, const struct r
 static size_t share_of_a_step(const struct rs_replica *replica)
 {
     if (replica->context.settings.durable) {
-        return SIZE_MAX;
+        return RS_STEP_CALLS;
     }
     uint64_t backlog = 0;
     for (uint32_t i = 0; i < replica->group.count; i++) {
         const struct rs_lane *lane = &replica->group.lanes[i];
         if (lane->role == RS_LEADER && rs_leader_has_straggler(lane)) {
-            return SIZE_MAX;
+            return RS_STEP_CALLS;
         }
         backlog += lane->log.last - lane->applied.index;
     }
-    return rs_max(replica->context.settings.step_calls, backlog / 4);
+    return rs_min(RS_STEP_CALLS, rs_max(replica->context.settings.step_calls, backlog / 4));
 }
 
-/* Returns whether it stopped with calls left that could run. */
+/* Returns whether it stopped for the step's budget. */
 static bool apply_through(struct rs_replica *replica, const uint64_t *limits, bool replay)
 {
     struct rs_group *group = &replica->group;
@@ -94,19 +94,16 @@ static bool apply_through(struct rs_replica *replica, const uint64_t *limits, bo
     for (uint32_t i = 0; i < group->count; i++) {
         heads[i] = next_call(replica, &group->lanes[i], limits[i]);
     }
-    size_t share = replay ? SIZE_MAX : share_of_a_step(replica);
+    size_t share = replay ? 0 : share_of_a_step(replica);
     for (size_t calls = 1;; calls++) {
         int32_t number = rs_order_pick(&replica->order, heads, replay);
         if (number < 0) {
             return false;
         }
-        if (calls > share) {
-            replica->context.tallies[RS_TALLY_STEP_SPLIT]++;
-            return true;
-        }
         run(replica, &group->lanes[number], heads[number]);
         heads[number] = next_call(replica, &group->lanes[number], limits[number]);
-        if (!replay && rs_is_spent(&replica->context, calls)) {
+        if (!replay && rs_is_spent(&replica->context, calls, share)) {
+            replica->context.tallies[RS_TALLY_STEP_SPLIT]++;
             return true;
         }
     }

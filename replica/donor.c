@@ -6,11 +6,22 @@
 /* A stream that has not moved for this many failure timeouts is given up. */
 #define STALL_TIMEOUTS 60
 
-void rs_donor_cut(const struct rs_replica *replica, struct rs_cut *cuts)
+size_t rs_donor_cut_bytes(const struct rs_replica *replica, bool with_lineages)
 {
+    return replica->group.count *
+           (sizeof(struct rs_cut) + (with_lineages ? sizeof(struct rs_lineage) : 0));
+}
+
+void rs_donor_cut(const struct rs_replica *replica, bool with_lineages, void *out)
+{
+    struct rs_cut *cuts = out;
+    struct rs_lineage *lineages = (void *)(cuts + replica->group.count);
     for (uint32_t i = 0; i < replica->group.count; i++) {
         rs_lane_cut(&replica->group.lanes[i], &cuts[i]);
         RS_IF_ANY(&replica->order, cut, replica->order.state, &cuts[i]);
+        if (with_lineages) {
+            lineages[i] = replica->group.lanes[i].lineage;
+        }
     }
 }
 
@@ -85,13 +96,13 @@ static void begin_stream(struct rs_replica *replica, uint32_t peer)
     donor->credit = 0;
     donor->heard = true;
     donor->stall_ns = context->now_ns + STALL_TIMEOUTS * context->settings.failure_timeout_ns;
-    struct rs_cut *cuts =
-        send_next(replica, RS_SNAPSHOT_BEGIN, replica->group.count * sizeof *cuts);
+    bool with_lineages = rs_peer_reads(replica, peer, RS_WIRE_REPORTS);
+    void *cuts = send_next(replica, RS_SNAPSHOT_BEGIN, rs_donor_cut_bytes(replica, with_lineages));
     if (cuts == NULL) {
         end_stream(replica, RS_SNAPSHOT_ABORT);
         return;
     }
-    rs_donor_cut(replica, cuts);
+    rs_donor_cut(replica, with_lineages, cuts);
 }
 
 static bool holds_all_called(const struct rs_group *group,

@@ -9,14 +9,33 @@ static bool is_behind(const struct rs_lane *lane)
     return lane->follower.behind && lane->leader_id != 0;
 }
 
-/* The leader that said so is sure to be ahead. Failing that, the peers take turns. */
+/* Followers that keep up with the one lane's leader, which has better things to do. */
+static uint64_t find_followers(const struct rs_replica *replica, const struct rs_lane *lane)
+{
+    const struct rs_beacon *beacons = replica->peers.beacons;
+    uint64_t least = rs_min(lane->follower.needs, beacons[lane->leader_id].held);
+    uint64_t followers = 0;
+    for (uint64_t rest = rs_lane_audience(lane) & ~replica->peers.retired; rest != 0;) {
+        uint32_t id = rs_pop(&rest);
+        if (id != lane->leader_id && beacons[id].held >= least && beacons[id].held > lane->commit) {
+            followers |= rs_bit(id);
+        }
+    }
+    return followers;
+}
+
+/* The leader that said so is sure to be ahead. Failing the first choice, the peers take turns. */
 static uint32_t choose_donor(const struct rs_replica *replica)
 {
     const struct rs_pull *pull = &replica->pull;
-    uint64_t donors = 0;
+    uint64_t donors =
+        replica->repair.needs_snapshot ? rs_bit(replica->repair.donor) & ~rs_bit(0) : 0;
     for (uint32_t i = 0; i < replica->group.count; i++) {
         const struct rs_lane *lane = &replica->group.lanes[i];
-        donors |= is_behind(lane) ? rs_bit(lane->leader_id) : 0;
+        if (is_behind(lane)) {
+            uint64_t followers = replica->group.count == 1 ? find_followers(replica, lane) : 0;
+            donors |= followers != 0 ? followers : rs_bit(lane->leader_id);
+        }
     }
     if (donors == 0 || pull->donor != 0) {
         donors |= replica->group.lanes[0].membership.all;
@@ -82,6 +101,23 @@ void rs_pull_abort(struct rs_replica *replica)
     }
 }
 
+/* The snapshot may be older than this replica's state in a lane, if the log makes up the rest, or
+ * if the rest did not call the state machine. */
+static uint64_t least_wanted(const struct rs_replica *replica, const struct rs_lane *lane,
+                             uint32_t donor)
+{
+    if (is_behind(lane) && lane->leader_id == donor) {
+        return lane->commit + 1;
+    }
+    if (is_behind(lane) && replica->group.count == 1) {
+        return rs_max(lane->commit + 1, lane->follower.needs);
+    }
+    if (replica->repair.needs_snapshot && lane->number == replica->repair.fetch.header.lane) {
+        return lane->applied.index + 1;
+    }
+    return rs_min(rs_lane_recent(lane), lane->applied.called);
+}
+
 static void ask(struct rs_replica *replica)
 {
     struct rs_pull *pull = &replica->pull;
@@ -93,15 +129,11 @@ static void ask(struct rs_replica *replica)
     if (request == NULL) {
         return;
     }
-    /* The snapshot may be older than this replica's state in a lane, if the log makes up the rest,
-     * or if the rest did not call the state machine. */
     *request = (struct rs_snapshot_request){.header = header};
     for (uint32_t i = 0; i < replica->group.count; i++) {
         const struct rs_lane *lane = &replica->group.lanes[i];
         pull->least[i] = rs_lane_recent(lane);
-        request->least[i] = is_behind(lane) && lane->leader_id == donor
-                                ? lane->commit + 1
-                                : rs_min(pull->least[i], lane->applied.called);
+        request->least[i] = least_wanted(replica, lane, donor);
         request->called[i] = lane->applied.called;
         request->called_terms[i] = lane->applied.called_term;
         request->lane_terms[i] = lane->term;
@@ -116,10 +148,13 @@ static void ask(struct rs_replica *replica)
 static const char *take_cuts(struct rs_replica *replica, const struct rs_snapshot_chunk *chunk)
 {
     struct rs_pull *pull = &replica->pull;
-    if (chunk->size != replica->group.count * sizeof(struct rs_cut)) {
+    size_t cut_bytes = rs_donor_cut_bytes(replica, false);
+    pull->has_lineages = chunk->size != cut_bytes;
+    if (chunk->size != rs_donor_cut_bytes(replica, pull->has_lineages)) {
         return "its snapshot has the wrong number of lanes";
     }
-    memcpy(pull->cuts, chunk + 1, chunk->size);
+    memcpy(pull->cuts, chunk + 1, cut_bytes);
+    memcpy(pull->lineages, (const uint8_t *)(chunk + 1) + cut_bytes, chunk->size - cut_bytes);
     for (uint32_t i = 0; i < replica->group.count; i++) {
         const char *problem = rs_cut_check(&pull->cuts[i]);
         if (problem != NULL) {
@@ -172,13 +207,20 @@ const char *rs_pull_receive(struct rs_replica *replica, uint32_t peer,
     return NULL;
 }
 
-void rs_pull_install(struct rs_replica *replica, const struct rs_cut *cuts)
+void rs_pull_install(struct rs_replica *replica, const struct rs_cut *cuts,
+                     const struct rs_lineage *lineages)
 {
     for (uint32_t i = 0; i < replica->group.count; i++) {
-        rs_lane_install(&replica->group.lanes[i], &cuts[i]);
+        rs_lane_install(&replica->group.lanes[i], &cuts[i], lineages != NULL ? &lineages[i] : NULL);
     }
     RS_IF_ANY(&replica->order, install, replica->order.state, &cuts[0]);
     RS_IF_ANY(&replica->policy, reset, replica->policy.state);
+}
+
+/* A replica that is mending keeps its files until it is done, and then writes a checkpoint. */
+static bool installs(const struct rs_replica *replica)
+{
+    return replica->context.settings.durable && !replica->repair.active;
 }
 
 static void finish(struct rs_replica *replica)
@@ -186,9 +228,10 @@ static void finish(struct rs_replica *replica)
     struct rs_context *context = &replica->context;
     struct rs_pull *pull = &replica->pull;
     struct rs_proposals *proposals = &replica->proposals;
-    rs_pull_install(replica, pull->cuts);
+    rs_pull_install(replica, pull->cuts, pull->has_lineages ? pull->lineages : NULL);
     pull->damaged = false;
-    replica->journal.install = context->settings.durable;
+    replica->journal.install = installs(replica);
+    replica->repair.needs_snapshot = false;
     context->tallies[RS_TALLY_SNAPSHOT_INSTALLED]++;
     rs_say(context, RINGSTAR_LOG_INFO, "installed a snapshot of %llu bytes from replica %u",
            (unsigned long long)pull->received, pull->donor);
@@ -213,7 +256,7 @@ static void begin_restore(struct rs_replica *replica)
         set_phase(replica, RS_PULL_STARTING);
         host->event(host->arg, RINGSTAR_EVENT_RESTORE_BEGIN);
     }
-    if (host->restore_begin(host->arg)) {
+    if (host->restore_begin(host->arg, installs(replica))) {
         set_phase(replica, RS_PULL_STREAMING);
     }
 }
@@ -258,15 +301,23 @@ static void await_restore(struct rs_replica *replica)
     }
 }
 
+static bool is_needed(const struct rs_replica *replica)
+{
+    const struct rs_group *group = &replica->group;
+    bool needed = replica->repair.needs_snapshot;
+    for (uint32_t i = 0; i < group->count; i++) {
+        needed |= is_behind(&group->lanes[i]);
+    }
+    /* What it can still apply may be its own commands. Several lanes may wait for each other. */
+    return replica->pull.damaged || (needed && (group->count > 1 || group->lanes[0].applied.index ==
+                                                                        group->lanes[0].commit));
+}
+
 void rs_pull_step(struct rs_replica *replica)
 {
     struct rs_pull *pull = &replica->pull;
     if (pull->phase == RS_PULL_IDLE) {
-        bool needed = pull->damaged;
-        for (uint32_t i = 0; i < replica->group.count; i++) {
-            needed |= is_behind(&replica->group.lanes[i]);
-        }
-        if (needed && !replica->journal.install &&
+        if (is_needed(replica) && !replica->journal.install &&
             rs_is_due(&replica->context, pull->deadline_ns)) {
             ask(replica);
         }

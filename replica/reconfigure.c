@@ -96,7 +96,7 @@ static bool lacks_owner(const struct rs_replica *replica)
     const struct rs_lane *lane = &replica->group.lanes[0];
     uint64_t present =
         (rs_lane_voters(lane) & replica->context.connected) | rs_bit(replica->context.id);
-    uint64_t willing = present & ~replica->peers.retired;
+    uint64_t willing = present & ~rs_replica_retired(replica);
     for (uint32_t i = 0; i < replica->group.count; i++) {
         if (rs_has(willing, lane->membership.owners[i])) {
             return false;

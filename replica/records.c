@@ -1,93 +1,144 @@
-/* The records in which a replica's state goes to disk and comes back.
- *
- * A record is a struct record, then the founding and a struct rs_cut for each lane if its flags say
- * so, then for each lane a struct lane_record and its entries. This is part of the disk format. */
+/* Decides when a record is due, makes it up, and takes one apart again. */
+#include "replica/records.h"
+
 #include <string.h>
 
 #include "replica/state.h"
 
-#define HAS_FOUNDING 1U
-#define HAS_CUTS 2U /* a base */
-
-struct record {
-    uint32_t flags;
-    uint32_t boots;
-};
-
-/* The entries replace all that follows `prev`. */
-struct lane_record {
-    uint64_t term;
-    uint64_t voted_for;
-    uint64_t prev;
-    uint64_t commit;
-    uint64_t applied;
-    uint64_t size;
-};
+static_assert(sizeof(struct rs_record_head) + sizeof(struct rs_versions) +
+                      sizeof(struct rs_founding) +
+                      RS_MAX_LANES * (sizeof(struct rs_lane_record) + sizeof(struct rs_anchor)) <=
+                  RS_MAX_MARK,
+              "a mark fits");
 
 /* Entries are forgotten only once a record says that they were applied, so when that is all that
  * has changed, a record is still due before the log fills up. */
 static bool needs_record(const struct rs_replica *replica, const struct rs_lane *lane)
 {
     uint64_t noted = rs_max(replica->journal.applied_taken[lane->number], lane->log.base);
-    return lane->stored.vote_dirty || lane->stored.taken != lane->log.last ||
+    return lane->stored.vote_dirty || lane->stored.doubt_dirty ||
+           lane->stored.taken != lane->log.last ||
            rs_log_bytes(&lane->log, noted, lane->applied.index) > lane->log.limit / 8;
 }
 
 enum rs_record_kind rs_replica_next_record(const struct rs_replica *replica)
 {
     const struct rs_journal_state *journal = &replica->journal;
-    if (!replica->context.settings.durable || journal->in_flight ||
+    if (!replica->context.settings.durable || journal->in_flight || !replica->started ||
         !rs_replica_is_founded(replica)) {
         return RS_RECORD_NONE;
     }
     if (journal->install) {
         return RS_RECORD_INSTALL;
     }
-    bool due = journal->identity_dirty;
+    bool due = journal->identity_dirty || journal->versions_dirty || journal->wanted;
     for (uint32_t i = 0; i < replica->group.count && !due; i++) {
         due = needs_record(replica, &replica->group.lanes[i]);
     }
     return due ? RS_RECORD_BATCH : RS_RECORD_NONE;
 }
 
-static size_t encode(const struct rs_replica *replica, uint32_t flags, uint8_t *buffer)
+static bool may_take_base(const struct rs_replica *replica)
 {
-    uint8_t *at = buffer;
-    *(struct record *)at = (struct record){.flags = flags, .boots = replica->journal.boots};
-    at += sizeof(struct record);
-    if (flags & HAS_FOUNDING) {
-        memcpy(at, &replica->founding, sizeof replica->founding);
-        at += sizeof replica->founding;
+    return replica->pull.phase == RS_PULL_IDLE && !replica->pull.damaged;
+}
+
+void rs_replica_want_base(struct rs_replica *replica)
+{
+    replica->journal.wanted = may_take_base(replica);
+}
+
+/* Doubt about a membership could leave a replica believing that it is the only voter. */
+bool rs_replica_next_binds(const struct rs_replica *replica)
+{
+    const struct rs_journal_state *journal = &replica->journal;
+    bool binds = journal->identity_dirty || journal->versions_dirty;
+    for (uint32_t i = 0; i < replica->group.count; i++) {
+        const struct rs_lane *lane = &replica->group.lanes[i];
+        binds |= lane->stored.vote_dirty || lane->stored.doubt_dirty ||
+                 lane->membership.version != journal->memberships_taken[i];
     }
-    if (flags & HAS_CUTS) {
-        rs_donor_cut(replica, (struct rs_cut *)at);
-        at += replica->group.count * sizeof(struct rs_cut);
+    return binds;
+}
+
+uint32_t rs_replica_disk_format(const struct rs_replica *replica)
+{
+    return replica->context.versions.wire >= RS_WIRE_REPORTS ? 2 : 1;
+}
+
+static uint8_t *put(uint8_t *at, const void *data, size_t size)
+{
+    memcpy(at, data, size);
+    return at + size;
+}
+
+static uint8_t *encode_lane(const struct rs_lane *lane, uint32_t flags, uint64_t prev, uint8_t *at)
+{
+    struct rs_lane_record head = {.term = lane->term,
+                                  .voted_for = lane->voted_for,
+                                  .prev = prev,
+                                  .commit = lane->commit,
+                                  .applied = lane->applied.index,
+                                  .size = rs_log_bytes(&lane->log, prev, lane->log.last)};
+    at = put(at, &head, sizeof head);
+    if (flags & RS_HAS_ANCHORS) {
+        struct rs_anchor anchor = {
+            .prev_term = rs_log_term(&lane->log, prev),
+            .membership_version =
+                (uint32_t)rs_max(lane->membership.version, lane->doubt ? lane->doubt_version : 0),
+            .doubt = lane->doubt};
+        at = put(at, &anchor, sizeof anchor);
+    }
+    rs_log_copy(&lane->log, prev, lane->log.last, at);
+    return at + head.size;
+}
+
+/* A base starts with the entries that its ordering retains, if it can say what they follow. */
+static uint64_t first_prev(const struct rs_lane *lane, uint32_t flags)
+{
+    if ((flags & RS_HAS_CUTS) == 0) {
+        return lane->stored.taken;
+    }
+    return rs_min(lane->applied.index,
+                  flags & RS_HAS_ANCHORS ? rs_max(lane->retain, lane->log.base) : RS_NEVER);
+}
+
+static size_t encode(const struct rs_replica *replica, uint32_t flags, bool is_mark,
+                     uint8_t *buffer)
+{
+    flags |= is_mark || rs_replica_disk_format(replica) >= 2 ? RS_HAS_ANCHORS : 0;
+    struct rs_record_head head = {.flags = flags, .boots = replica->journal.boots};
+    uint8_t *at = put(buffer, &head, sizeof head);
+    if (flags & RS_HAS_ANCHORS) {
+        at = put(at, &replica->context.versions, sizeof replica->context.versions);
+    }
+    if (flags & RS_HAS_FOUNDING) {
+        at = put(at, &replica->founding, sizeof replica->founding);
+    }
+    if (flags & RS_HAS_CUTS) {
+        rs_donor_cut(replica, flags & RS_HAS_ANCHORS, at);
+        at += rs_donor_cut_bytes(replica, flags & RS_HAS_ANCHORS);
     }
     for (uint32_t i = 0; i < replica->group.count; i++) {
         const struct rs_lane *lane = &replica->group.lanes[i];
-        struct lane_record *header = (void *)at;
-        uint64_t prev = flags & HAS_CUTS ? lane->applied.index : lane->stored.taken;
-        *header = (struct lane_record){.term = lane->term,
-                                       .voted_for = lane->voted_for,
-                                       .prev = prev,
-                                       .commit = lane->commit,
-                                       .applied = lane->applied.index,
-                                       .size = rs_log_bytes(&lane->log, prev, lane->log.last)};
-        rs_log_copy(&lane->log, prev, lane->log.last, header + 1);
-        at += sizeof *header + header->size;
+        at = encode_lane(lane, flags, is_mark ? lane->log.last : first_prev(lane, flags), at);
     }
     return (size_t)(at - buffer);
 }
 
-static void mark_taken(struct rs_replica *replica)
+static void note_taken(struct rs_replica *replica)
 {
     struct rs_journal_state *journal = &replica->journal;
     journal->identity_dirty = false;
+    journal->versions_dirty = false;
+    journal->wanted = false;
     journal->install = false;
     for (uint32_t i = 0; i < replica->group.count; i++) {
         struct rs_lane *lane = &replica->group.lanes[i];
         lane->stored.taken = lane->log.last;
         lane->stored.vote_dirty = false;
+        lane->stored.doubt_dirty = false;
+        journal->memberships_taken[i] = lane->membership.version;
         journal->applied_taken[i] = lane->applied.index;
     }
 }
@@ -96,11 +147,19 @@ size_t rs_replica_take_record(struct rs_replica *replica, void *buffer)
 {
     struct rs_journal_state *journal = &replica->journal;
     assert(rs_replica_next_record(replica) != RS_RECORD_NONE);
-    uint32_t flags = journal->identity_dirty ? HAS_FOUNDING : 0;
-    size_t size = encode(replica, journal->install ? HAS_FOUNDING | HAS_CUTS : flags, buffer);
-    mark_taken(replica);
+    uint32_t flags = journal->identity_dirty ? RS_HAS_FOUNDING : 0;
+    size_t size =
+        encode(replica, journal->install ? RS_HAS_FOUNDING | RS_HAS_CUTS : flags, false, buffer);
+    note_taken(replica);
     journal->in_flight = true;
     return size;
+}
+
+size_t rs_replica_take_mark(const struct rs_replica *replica, bool binding, void *buffer)
+{
+    return rs_replica_is_founded(replica)
+               ? encode(replica, binding ? RS_HAS_FOUNDING : 0, true, buffer)
+               : 0;
 }
 
 /* Whatever has changed since the record was taken has lowered `taken` or set a dirty flag. */
@@ -118,26 +177,34 @@ void rs_replica_synced(struct rs_replica *replica)
     }
 }
 
-size_t rs_replica_take_base(struct rs_replica *replica, void *buffer)
+void rs_records_note_stored(struct rs_replica *replica)
 {
-    if (replica->pull.phase != RS_PULL_IDLE || replica->pull.damaged) {
-        return 0;
-    }
-    return encode(replica, HAS_FOUNDING | HAS_CUTS, buffer);
+    note_taken(replica);
+    rs_replica_synced(replica);
 }
 
-/* ---- Loading ---- */
+size_t rs_replica_take_base(struct rs_replica *replica, void *buffer)
+{
+    if (!may_take_base(replica)) {
+        return 0;
+    }
+    return encode(replica, RS_HAS_FOUNDING | RS_HAS_CUTS, false, buffer);
+}
+
+/* ---- Taking one apart ---- */
 
 struct reader {
     const uint8_t *at;
     size_t left;
+    bool cut_short;
 };
 
 static const char CUT_SHORT[] = "a record is cut short";
 
-static const void *take(struct reader *reader, size_t size)
+static const void *take(struct reader *reader, bool present, size_t size)
 {
-    if (size > reader->left || size % 8 != 0) {
+    reader->cut_short |= present && (size > reader->left || size % 8 != 0);
+    if (!present || reader->cut_short) {
         return NULL;
     }
     reader->at += size;
@@ -145,112 +212,72 @@ static const void *take(struct reader *reader, size_t size)
     return reader->at - size;
 }
 
-static const char *load_founding(struct rs_replica *replica, struct reader *reader)
+static const char *parse_lane(struct reader *reader, uint32_t flags, size_t max_command,
+                              struct rs_lane_part *part)
 {
-    const struct rs_founding *founding = take(reader, sizeof *founding);
-    const char *problem = founding == NULL ? CUT_SHORT : rs_founding_check(founding);
+    const struct rs_lane_record *head = take(reader, true, sizeof *head);
+    const struct rs_anchor *anchor = take(reader, flags & RS_HAS_ANCHORS, sizeof *anchor);
+    const void *bytes = head == NULL ? NULL : take(reader, true, head->size);
+    if (bytes == NULL) {
+        return CUT_SHORT;
+    }
+    *part = (struct rs_lane_part){*head, anchor != NULL ? *anchor : (struct rs_anchor){0},
+                                  rs_entries_at(bytes, head->size), head->prev};
+    const char *problem = rs_entries_check(part->entries, max_command, head->term);
     if (problem != NULL) {
         return problem;
+    }
+    for (struct rs_entries rest = part->entries; rs_entries_next(&rest) != NULL;) {
+        part->last++;
+    }
+    if ((head->term | head->prev) >= RS_NUMBER_LIMIT || head->voted_for >= RS_IDS ||
+        head->commit > part->last || head->applied > head->commit ||
+        part->anchor.prev_term > head->term) {
+        return "a record has a term, vote or index out of range";
+    }
+    return NULL;
+}
+
+static const char *check_founding(const struct rs_replica *replica,
+                                  const struct rs_founding *founding)
+{
+    if (founding == NULL) {
+        return rs_replica_is_founded(replica) ? NULL : "the first record has no founding";
     }
     if (!rs_replica_has_owners(replica) && founding->lanes != 1) {
         return "it was written under a protocol with several lanes";
     }
-    if (!rs_replica_is_founded(replica)) {
-        return rs_founding_adopt(replica, founding) ? NULL : "there is no memory for its lanes";
-    }
-    if (founding->lanes != replica->founding.lanes) {
+    if (rs_replica_is_founded(replica) && founding->lanes != replica->founding.lanes) {
         return "a record has another number of lanes than the ones before it";
     }
-    replica->founding = *founding;
-    return NULL;
+    return rs_founding_check(founding);
 }
 
-static const char *load_cuts(struct rs_replica *replica, struct reader *reader)
+const char *rs_record_parse(const struct rs_replica *replica, const void *data, size_t size,
+                            struct rs_record *record)
 {
-    const struct rs_cut *cuts = take(reader, replica->group.count * sizeof *cuts);
-    if (cuts == NULL || replica->journal.recovered) {
-        return cuts == NULL ? CUT_SHORT : "a base follows other records";
+    struct reader reader = {.at = data, .left = size};
+    const struct rs_record_head *head = take(&reader, true, sizeof *head);
+    if (head == NULL || (head->flags & ~(RS_HAS_FOUNDING | RS_HAS_CUTS | RS_HAS_ANCHORS)) != 0) {
+        return head == NULL ? CUT_SHORT : "a record has unknown flags";
     }
-    for (uint32_t i = 0; i < replica->group.count; i++) {
-        const char *problem = rs_cut_check(&cuts[i]);
-        if (problem != NULL) {
-            return problem;
-        }
-    }
-    rs_pull_install(replica, cuts);
-    return NULL;
-}
-
-static const char *load_entries(struct rs_lane *lane, const struct lane_record *header,
-                                struct rs_entries entries)
-{
-    const char *problem =
-        rs_entries_check(entries, lane->context->settings.max_command, header->term);
+    record->head = *head;
+    record->versions = take(&reader, head->flags & RS_HAS_ANCHORS, sizeof *record->versions);
+    record->founding = take(&reader, head->flags & RS_HAS_FOUNDING, sizeof *record->founding);
+    const char *problem = reader.cut_short ? CUT_SHORT : check_founding(replica, record->founding);
     if (problem != NULL) {
         return problem;
     }
-    if (header->prev < lane->commit || header->prev > lane->log.last) {
-        return "a record does not follow on from the ones before it";
-    }
-    lane->log.keep = lane->applied.index;
-    rs_lane_truncate(lane, header->prev);
-    for (const struct rs_entry *entry; (entry = rs_entries_next(&entries)) != NULL;) {
-        if (rs_lane_append(lane, entry, entry + 1) == NULL) {
-            return "its unapplied entries do not fit in memory: start with the log-bytes that it "
-                   "was written with";
+    uint32_t lanes = (record->founding != NULL ? record->founding : &replica->founding)->lanes;
+    record->cuts = take(&reader, head->flags & RS_HAS_CUTS, lanes * sizeof *record->cuts);
+    record->lineages = take(&reader, record->cuts != NULL && record->versions != NULL,
+                            lanes * sizeof *record->lineages);
+    for (uint32_t i = 0; i < lanes && problem == NULL; i++) {
+        problem = parse_lane(&reader, head->flags, replica->context.settings.max_command,
+                             &record->lanes[i]);
+        if (problem == NULL && record->cuts != NULL) {
+            problem = rs_cut_check(&record->cuts[i]);
         }
     }
-    return NULL;
-}
-
-static const char *load_lane(struct rs_lane *lane, struct reader *reader, uint64_t *applied)
-{
-    const struct lane_record *header = take(reader, sizeof *header);
-    const void *entries = header == NULL ? NULL : take(reader, header->size);
-    if (entries == NULL) {
-        return CUT_SHORT;
-    }
-    const char *problem = load_entries(lane, header, rs_entries_at(entries, header->size));
-    if (problem != NULL) {
-        return problem;
-    }
-    if (header->term < lane->term || header->term >= RS_NUMBER_LIMIT ||
-        header->voted_for >= RS_IDS || header->commit > lane->log.last ||
-        header->applied > header->commit) {
-        return "a record has a term, vote or index out of range";
-    }
-    lane->term = header->term;
-    lane->voted_for = (uint32_t)header->voted_for;
-    lane->commit = rs_max(lane->commit, header->commit);
-    *applied = header->applied;
-    return NULL;
-}
-
-const char *rs_replica_load(struct rs_replica *replica, const void *record, size_t size)
-{
-    struct reader reader = {.at = record, .left = size};
-    const struct record *header = take(&reader, sizeof *header);
-    if (header == NULL || (header->flags & ~(HAS_FOUNDING | HAS_CUTS)) != 0) {
-        return header == NULL ? CUT_SHORT : "a record has unknown flags";
-    }
-    const char *problem = header->flags & HAS_FOUNDING ? load_founding(replica, &reader) : NULL;
-    if (problem == NULL && !rs_replica_is_founded(replica)) {
-        problem = "the first record has no founding";
-    }
-    if (problem == NULL && header->flags & HAS_CUTS) {
-        problem = load_cuts(replica, &reader);
-    }
-    uint64_t applied[RS_MAX_LANES] = {0};
-    for (uint32_t i = 0; i < replica->group.count && problem == NULL; i++) {
-        problem = load_lane(&replica->group.lanes[i], &reader, &applied[i]);
-    }
-    if (problem != NULL || reader.left != 0) {
-        return problem != NULL ? problem : "a record is longer than its contents";
-    }
-    rs_apply_replay(replica, applied);
-    replica->journal.boots = header->boots;
-    replica->journal.recovered = true;
-    mark_taken(replica);
-    rs_replica_synced(replica);
-    return NULL;
+    return problem == NULL && reader.left != 0 ? "a record is longer than its contents" : problem;
 }

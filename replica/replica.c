@@ -1,4 +1,4 @@
-/* The life of a replica: creating it, routing what comes in, and the order of a step. */
+/* The life of a replica: creating it, taking requests, and the order of a step. */
 #include <stdlib.h>
 
 #include "core/pins.h"
@@ -32,11 +32,16 @@ struct rs_replica *rs_replica_create(const struct rs_replica_options *options,
         return NULL;
     }
     struct rs_context *context = &replica->context;
-    *context = (struct rs_context){
-        .settings = *settings, .host = *host, .id = settings->id, .random = options->seed};
+    *context = (struct rs_context){.settings = *settings,
+                                   .host = *host,
+                                   .id = settings->id,
+                                   .random = options->seed,
+                                   .versions = {.wire = RS_WIRE_FIRST},
+                                   .relay = &replica->relay};
     context->incarnations[context->id] = options->incarnation;
     replica->options = *options;
     replica->journal.identity_synced = true;
+    rs_peers_init(replica);
 
     struct rs_group *group = &replica->group;
     group->context = context;
@@ -71,6 +76,7 @@ void rs_replica_destroy(struct rs_replica *replica)
     rs_reads_free(&replica->reads);
     rs_proposals_free(&replica->proposals);
     rs_intake_free(&replica->intake);
+    rs_recovery_free(&replica->repair);
     free(replica->order.state);
     free(replica->policy.state);
     free(replica);
@@ -93,127 +99,6 @@ void rs_replica_stop(struct rs_replica *replica, ringstar_code code, const char 
     rs_admin_end(replica, code, message);
     rs_pull_abort(replica);
     rs_donor_drop(replica, replica->donor.peer);
-}
-
-/* ---- Peers and messages ---- */
-
-void rs_replica_connect(struct rs_replica *replica, uint32_t peer)
-{
-    struct rs_context *context = &replica->context;
-    uint64_t incarnation = replica->peers.link_incarnations[peer];
-    bool is_new = context->incarnations[peer] != incarnation;
-    context->incarnations[peer] = incarnation;
-    context->connected |= rs_bit(peer);
-    for (uint32_t i = 0; i < replica->group.count; i++) {
-        rs_lane_peer_up(&replica->group.lanes[i], peer, is_new);
-    }
-    rs_read_index_peer_up(&replica->read_index, peer);
-    RS_IF_ANY(&replica->order, peer_up, replica->order.state, peer);
-    RS_IF_ANY(&replica->policy, peer_up, replica->policy.state, peer, is_new);
-    if (peer == replica->proposals.leader_id) {
-        rs_proposals_resend(&replica->proposals);
-    }
-}
-
-void rs_replica_disconnect(struct rs_replica *replica, uint32_t peer)
-{
-    replica->context.connected &= ~rs_bit(peer);
-    replica->context.changed = true;
-    for (uint32_t i = 0; i < replica->group.count; i++) {
-        rs_lane_peer_down(&replica->group.lanes[i], peer);
-    }
-    rs_donor_drop(replica, peer);
-}
-
-void rs_replica_peer_up(struct rs_replica *replica, uint32_t peer, uint64_t incarnation)
-{
-    assert(peer != 0 && peer < RS_IDS && peer != replica->context.id);
-    replica->peers.linked |= rs_bit(peer);
-    replica->peers.told &= ~rs_bit(peer);
-    replica->peers.link_incarnations[peer] = incarnation;
-    replica->context.changed = true;
-}
-
-void rs_replica_peer_down(struct rs_replica *replica, uint32_t peer)
-{
-    replica->peers.linked &= ~rs_bit(peer);
-    replica->peers.heard &= ~rs_bit(peer);
-    if (peer == replica->pull.donor && !replica->pull.complete) {
-        rs_pull_abort(replica);
-    }
-    rs_replica_disconnect(replica, peer);
-}
-
-void rs_replica_peer_active(struct rs_replica *replica, uint32_t peer)
-{
-    for (uint32_t i = 0; i < replica->group.count && rs_has(replica->context.connected, peer);
-         i++) {
-        rs_lane_peer_active(&replica->group.lanes[i], peer);
-    }
-}
-
-static const char *receive_own(struct rs_replica *replica, uint32_t peer, const void *data,
-                               size_t size)
-{
-    const struct rs_header *header = data;
-    struct rs_lane *lane = &replica->group.lanes[header->lane];
-    switch (header->type) {
-    case RS_MSG_FORWARD:
-        return rs_submit_receive(replica, lane, peer, header, size);
-    case RS_MSG_READ_REQUEST:
-    case RS_MSG_READ_INDEX:
-        rs_read_index_receive(&replica->read_index, peer, data);
-        return NULL;
-    case RS_MSG_ADMIN:
-        replica->admin.offered = *(const struct rs_admin_request *)data;
-        replica->context.changed = true;
-        return NULL;
-    case RS_MSG_SNAPSHOT_REQUEST:
-    case RS_MSG_SNAPSHOT_CREDIT:
-        rs_donor_receive(replica, peer, header);
-        return NULL;
-    default:
-        assert(header->type == RS_MSG_SNAPSHOT_CHUNK);
-        return rs_pull_receive(replica, peer, data);
-    }
-}
-
-static const char *route(struct rs_replica *replica, uint32_t peer, const struct rs_header *header,
-                         size_t size)
-{
-    const struct rs_policy *policy = &replica->policy;
-    switch (rs_message_addressee(header)) {
-    case RS_FOR_LANE:
-        return rs_lane_receive(&replica->group.lanes[header->lane], peer, header, size);
-    case RS_FOR_ORDERING:
-        RS_IF_ANY(&replica->order, receive, replica->order.state, header);
-        return NULL;
-    case RS_FOR_POLICY:
-        return policy->row->receive != NULL ? policy->row->receive(policy->state, peer, header)
-                                            : NULL;
-    default:
-        return receive_own(replica, peer, header, size);
-    }
-}
-
-const char *rs_replica_receive(struct rs_replica *replica, uint32_t peer, const void *data,
-                               size_t size)
-{
-    const struct rs_header *header = data;
-    const char *problem = rs_message_check(data, size, replica->context.settings.max_command);
-    if (problem != NULL || replica->stopped) {
-        return problem;
-    }
-    if (header->type == RS_MSG_BEACON) {
-        return rs_founding_receive(replica, peer, data, size);
-    }
-    if (!rs_has(replica->context.connected, peer)) {
-        return NULL;
-    }
-    if (header->lane >= replica->group.count) {
-        return "a message is for a lane that does not exist";
-    }
-    return route(replica, peer, data, size);
 }
 
 /* ---- Requests ---- */
@@ -268,21 +153,33 @@ static void start(struct rs_replica *replica)
     }
 }
 
+static bool takes_part(const struct rs_replica *replica)
+{
+    return rs_replica_is_founded(replica) && replica->journal.identity_synced && replica->started &&
+           !replica->failed;
+}
+
 static void do_chores(struct rs_replica *replica)
 {
     struct rs_context *context = &replica->context;
     bool changed = context->changed;
     context->changed = false;
     rs_founding_step(replica);
-    if (rs_replica_is_founded(replica) && replica->journal.identity_synced) {
+    rs_health_review(replica);
+    rs_reports_review(replica);
+    rs_beacons_step(replica);
+    rs_relay_step(&replica->relay, rs_count(replica->group.lanes[0].membership.all));
+    if (takes_part(replica)) {
         rs_admin_review(replica);
         rs_submit_review(replica);
+    }
+    if (takes_part(replica) || replica->repair.active) {
         rs_status_announce(replica);
     }
     if (changed) {
         rs_read_index_retry(&replica->read_index);
     }
-    if (rs_replica_is_founded(replica)) {
+    if (rs_replica_is_founded(replica) && replica->started) {
         RS_IF_ANY(&replica->policy, review, replica->policy.state);
     }
 }
@@ -291,14 +188,19 @@ static void do_chores(struct rs_replica *replica)
 
 static void free_log_space(struct rs_replica *replica)
 {
+    const struct rs_order *order = &replica->order;
     for (uint32_t i = 0; i < replica->group.count; i++) {
         struct rs_lane *lane = &replica->group.lanes[i];
         uint64_t keep = lane->applied.index;
         if (replica->context.settings.durable) {
             keep = rs_min(keep, replica->journal.applied_synced[i]);
         }
-        if (lane->leader.pinned != 0) {
-            keep = rs_min(keep, rs_pins_lowest(lane));
+        if (order->row->retain != NULL) {
+            lane->retain = order->row->retain(order->state, lane);
+            keep = rs_min(keep, lane->retain);
+        }
+        if (rs_pins_exist(lane)) {
+            keep = rs_min(keep, rs_pins_step(lane));
         }
         if (replica->pull.phase != RS_PULL_IDLE) {
             keep = rs_min(keep, replica->pull.least[i]);
@@ -316,7 +218,7 @@ static void serve_reads(struct rs_replica *replica)
     struct rs_read_pass pass = {.call = rs_apply_may_use_state(replica) ? &call : NULL,
                                 .expire_ns = replica->context.now_ns,
                                 .code = RINGSTAR_UNAVAILABLE,
-                                .cause = rs_status_cause,
+                                .cause = rs_health_cause,
                                 .cause_arg = replica};
     rs_reads_serve(&replica->reads, &pass);
 }
@@ -326,7 +228,7 @@ static void expire_proposals(struct rs_replica *replica)
     struct rs_proposals *proposals = &replica->proposals;
     if (rs_proposals_tick(proposals)) {
         rs_proposals_expire(proposals, replica->context.now_ns, RINGSTAR_UNAVAILABLE,
-                            rs_status_cause(replica));
+                            rs_health_cause(replica));
         rs_wake_at(&replica->context, proposals->expiry_ns);
     }
 }
@@ -363,7 +265,7 @@ static void step_cluster(struct rs_replica *replica)
     expire_proposals(replica);
     rs_admin_step(replica);
     rs_read_index_step(&replica->read_index, rs_policy_is_current(policy, replica->context.now_ns));
-    RS_IF_ANY(order, lead, order->state, replica->peers.retired);
+    RS_IF_ANY(order, lead, order->state, rs_replica_retired(replica));
     rs_reconfigure_step(replica);
     rs_submit_step(replica);
     rs_order_advance(order);
@@ -377,14 +279,17 @@ uint64_t rs_replica_step(struct rs_replica *replica, uint64_t now_ns)
     context->now_ns = now_ns;
     context->wake_ns = RS_NEVER;
     rs_reads_begin_step(&replica->reads);
-    if (!replica->started) {
+    if (replica->repair.active) {
+        rs_repair_step(replica);
+    }
+    if (!replica->started && !replica->repair.active) {
         start(replica);
     }
     if (rs_every(context, &replica->chores_ns, context->settings.heartbeat_ns) ||
         context->changed) {
         do_chores(replica);
     }
-    if (rs_replica_is_founded(replica) && replica->journal.identity_synced) {
+    if (takes_part(replica)) {
         step_cluster(replica);
     } else {
         serve_reads(replica);

@@ -1,6 +1,5 @@
 /* One replica as a pure state machine: the lanes of core/, an ordering and a read policy, driven
- * alike by the runtime and the simulator. It allocates only when created and when a peer first
- * connects.
+ * alike by the runtime and the simulator. In the steady state it allocates nothing.
  *
  * One pass of the driver: hand over messages and requests, THEN read the clock, then call
  * rs_replica_step(), then write the journal and flush the links. Leases rest on that order: a
@@ -9,6 +8,7 @@
 #define RS_REPLICA_REPLICA_H
 
 #include "core/host.h"
+#include "core/wire.h"
 #include "replica/tables.h"
 
 struct rs_replica;
@@ -43,7 +43,8 @@ void rs_replica_stop(struct rs_replica *replica, ringstar_code code, const char 
  * stream has moved. `now_ns` is never 0, never goes back and counts through suspend. */
 uint64_t rs_replica_step(struct rs_replica *replica, uint64_t now_ns);
 
-void rs_replica_peer_up(struct rs_replica *replica, uint32_t peer, uint64_t incarnation);
+void rs_replica_peer_up(struct rs_replica *replica, uint32_t peer,
+                        const struct rs_greeting *greeting);
 void rs_replica_peer_down(struct rs_replica *replica, uint32_t peer);
 
 /* Part of a large message has arrived. Heartbeats wait behind it, so it stands in for them. */
@@ -85,7 +86,10 @@ ringstar_code rs_replica_admin(struct rs_replica *replica, enum rs_admin_op op, 
  * each whole or not at all, and calls rs_replica_synced() before it takes the next.
  *
  * A base record and a snapshot of the state machine stand for all records before them. On a restart
- * the host restores the latest snapshot, if any, loads its base, and loads every later batch. */
+ * the host restores the latest snapshot, if any, loads its base, and loads every later batch.
+ *
+ * A mark is a record without entries, which says where the log ended. The host keeps the latest
+ * apart from the log, and so can tell a damaged last record from a torn one. */
 
 enum rs_record_kind {
     RS_RECORD_NONE,
@@ -98,18 +102,54 @@ enum rs_record_kind {
 /* What waits to be written, if no record is in flight. */
 enum rs_record_kind rs_replica_next_record(const struct rs_replica *replica);
 
+/* Whether that record changes a vote, or something else that may never be in doubt. Its mark is
+ * then a binding one, which is synced after it and before rs_replica_synced(). */
+bool rs_replica_next_binds(const struct rs_replica *replica);
+
+/* The disk format that records are now written in. */
+uint32_t rs_replica_disk_format(const struct rs_replica *replica);
+
 /* Writes that record into `buffer`, aligned to 8, of rs_tables_max_record() bytes. */
 size_t rs_replica_take_record(struct rs_replica *replica, void *buffer);
 void rs_replica_synced(struct rs_replica *replica);
+
+#define RS_MAX_MARK 6144
+
+/* Straight after taking a record, or after loading: writes the mark. 0 while the replica is blank.
+ */
+size_t rs_replica_take_mark(const struct rs_replica *replica, bool binding, void *buffer);
 
 /* For a checkpoint: writes a base for the state as it is now, which stands for every record taken
  * so far. Call it straight after taking a batch, and start the snapshot before the next step.
  * Returns 0 if the state cannot be saved now. */
 size_t rs_replica_take_base(struct rs_replica *replica, void *buffer);
 
-/* Before the first step: loads a base or a batch, applying commands as it goes. Returns NULL, or
- * why the record cannot be used. */
+/* If the state can be saved now: has a batch written, changes or none, so that a base can follow.
+ */
+void rs_replica_want_base(struct rs_replica *replica);
+
+/* ---- Loading, before the first step. Those that return a text say why the data cannot be used.
+ * ---- */
+
+#define RS_REJOIN_ADVICE                                                                           \
+    "if other replicas are serving, move the directory away and restart with join-only, to "       \
+    "rejoin from them; otherwise keep it"
+
+/* First, the last binding mark, if there is one. */
+const char *rs_replica_load_binding(struct rs_replica *replica, const void *mark, size_t size);
+
+/* Then, in order: a base, batches, and a mark that lies beyond them. Applies commands as it goes.
+ */
 const char *rs_replica_load(struct rs_replica *replica, const void *record, size_t size);
+
+/* Among those: something that was synced cannot be read. The replica will fetch it from its peers,
+ * and hands out no record until it has. The host then owes it a checkpoint, and until that is
+ * published must report the same gap at each start. */
+void rs_replica_load_gap(struct rs_replica *replica);
+
+/* Last. `dropped` says that something follows which cannot be read, and may or may not have been
+ * synced. Before the host removes that, it stores a binding mark. */
+const char *rs_replica_load_end(struct rs_replica *replica, bool dropped);
 
 /* ---- Status ---- */
 

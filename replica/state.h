@@ -2,6 +2,7 @@
 #ifndef RS_REPLICA_STATE_H
 #define RS_REPLICA_STATE_H
 
+#include "core/carrier.h"
 #include "lease/reads.h"
 #include "replica/replica.h"
 
@@ -17,7 +18,9 @@ struct rs_peers {
     uint64_t outside_version; /* a committed membership that is known to leave this replica out */
     bool settled;             /* every lane has committed `version` */
     bool outside_settled;     /* ... and `outside_version` */
-    uint64_t link_incarnations[RS_IDS];
+    uint64_t landmarks;       /* a sum that changes with any lane's lineage */
+    uint64_t found_ns;        /* when it has waited long enough to found a cluster */
+    struct rs_greeting greetings[RS_IDS];
     uint64_t lags[RS_IDS];
     struct rs_beacon beacons[RS_IDS];
 };
@@ -59,6 +62,8 @@ struct rs_pull {
     bool heard;
     uint64_t least[RS_MAX_LANES];
     struct rs_cut cuts[RS_MAX_LANES];
+    bool has_lineages;
+    struct rs_lineage lineages[RS_MAX_LANES];
 };
 
 /* This replica's side of the snapshots that others need, which it serves one at a time. */
@@ -80,16 +85,46 @@ struct rs_journal_state {
     bool recovered;       /* a record was loaded */
     bool identity_dirty;  /* the founding or the number of boots is in no record yet */
     bool identity_synced; /* ... or is on disk; until then the replica talks to no one */
+    bool versions_dirty;
+    bool wanted; /* a record is due whatever has changed */
     bool install;
     bool in_flight;
+    uint32_t memberships_taken[RS_MAX_LANES];
     uint64_t applied_taken[RS_MAX_LANES];
     uint64_t applied_synced[RS_MAX_LANES]; /* a restart applies this far before it needs room */
+};
+
+/* A replica's way back from records that it cannot read. Sets of lanes are bit masks. */
+struct rs_repair {
+    bool bound;   /* loading began with a binding mark */
+    bool damaged; /* ... has met a gap */
+    bool active;  /* it lacks entries, and until it has them takes no part and writes nothing */
+    struct rs_stranded *first; /* records that wait for what leads up to them */
+    struct rs_stranded *last;
+    bool after_gap;              /* of the next record to be loaded */
+    uint64_t follows;            /* lanes whose log ends as the last record taken in says */
+    uint64_t given_up;           /* lanes whose stranded entries are dropped */
+    uint64_t doubts;             /* lanes that the binding mark has in doubt */
+    uint64_t ends[RS_MAX_LANES]; /* the last index that each log had */
+
+    struct rs_fetch fetch; /* what is being asked for */
+    uint64_t asked;
+    uint64_t spurned; /* peers that have none of it */
+    uint64_t ask_ns;
+    bool needs_snapshot; /* for the lane of `fetch` */
+    uint32_t donor;      /* one that has a newer state, or 0 */
+};
+
+struct rs_health {
+    uint64_t applied[RS_MAX_LANES];
+    uint64_t moved_ns[RS_MAX_LANES]; /* when that last rose, or nothing was left to apply */
 };
 
 /* What the host has been told. */
 struct rs_announced {
     uint32_t leaders[RS_MAX_LANES];
     uint32_t applied_version;
+    uint64_t machine_version;
     struct rs_membership dialled;
 };
 
@@ -99,6 +134,7 @@ struct rs_replica {
     struct rs_order order;
     struct rs_policy policy;
     bool started;
+    bool failed; /* it has asked its host to stop it */
     bool stopped;
     uint64_t chores_ns;
     uint32_t home;    /* the lane for this replica's proposals */
@@ -113,6 +149,9 @@ struct rs_replica {
     struct rs_donor donor;
     struct rs_admin admin;
     struct rs_peers peers;
+    struct rs_repair repair;
+    struct rs_health health;
+    struct rs_relay relay;
     struct rs_announced announced;
     struct rs_founding founding;
     struct rs_replica_options options;
@@ -129,6 +168,19 @@ static inline bool rs_replica_has_owners(const struct rs_replica *replica)
     return replica->order.row->has_owners;
 }
 
+/* The replicas that want no lane. */
+static inline uint64_t rs_replica_retired(const struct rs_replica *replica)
+{
+    bool unfit = replica->context.disk_overdue || replica->repair.active;
+    return replica->peers.retired | (unfit ? rs_bit(replica->context.id) : 0);
+}
+
+static inline bool rs_peer_reads(const struct rs_replica *replica, uint32_t peer, uint64_t wire)
+{
+    return rs_min(replica->peers.greetings[peer].reads.wire,
+                  replica->context.settings.wire_version) >= wire;
+}
+
 /* apply.c */
 bool rs_apply_may_use_state(struct rs_replica *replica);
 void rs_apply_step(struct rs_replica *replica);
@@ -136,23 +188,60 @@ void rs_apply_step(struct rs_replica *replica);
 void rs_apply_replay(struct rs_replica *replica, const uint64_t *indexes);
 
 /* founding.c */
-const char *rs_founding_receive(struct rs_replica *replica, uint32_t peer,
-                                const struct rs_beacon *beacon, size_t size);
 void rs_founding_step(struct rs_replica *replica);
+bool rs_founding_may_adopt(const struct rs_replica *replica, const struct rs_founding *founding);
 bool rs_founding_adopt(struct rs_replica *replica, const struct rs_founding *founding);
 uint64_t rs_founding_listed_peers(const struct rs_replica *replica);
 void rs_founding_recover(struct rs_replica *replica);
 bool rs_founding_is_member(const struct rs_replica *replica);
 
-/* replica.c */
-void rs_replica_connect(struct rs_replica *replica, uint32_t peer);
-void rs_replica_disconnect(struct rs_replica *replica, uint32_t peer);
+/* peers.c */
+void rs_peers_init(struct rs_replica *replica);
+void rs_peers_connect(struct rs_replica *replica, uint32_t peer);
+void rs_peers_disconnect(struct rs_replica *replica, uint32_t peer);
+
+/* beacons.c */
+const char *rs_beacons_receive(struct rs_replica *replica, uint32_t peer,
+                               const struct rs_beacon *beacon, size_t size);
+void rs_beacons_step(struct rs_replica *replica);
+
+/* reports.c */
+bool rs_reports_send(struct rs_replica *replica, uint32_t peer);
+const char *rs_reports_receive(struct rs_replica *replica, uint32_t peer,
+                               const struct rs_report *report, size_t size);
+void rs_reports_review(struct rs_replica *replica);
+
+/* versions.c */
+bool rs_versions_suit(const struct rs_replica *replica, uint32_t peer);
+/* Takes up what all of `members` read, if each has a link. */
+void rs_versions_agree(struct rs_replica *replica, uint64_t members);
+/* Takes up what the cluster has. Returns false if this replica cannot read that. */
+bool rs_versions_take_up(struct rs_replica *replica, const struct rs_versions *versions);
+
+/* recovery.c */
+/* Takes in the stranded records that can be. Returns false once none is left, and otherwise what
+ * the first lacks: entries, or room for them. */
+bool rs_recovery_resume(struct rs_replica *replica, struct rs_fetch *lacks, bool *lacks_room);
+/* Drops what is still stranded. A lane that is then short of what it had is in doubt. */
+void rs_recovery_conclude(struct rs_replica *replica);
+void rs_recovery_free(struct rs_repair *repair);
+
+/* repair.c */
+void rs_repair_step(struct rs_replica *replica);
+void rs_repair_serve(struct rs_replica *replica, uint32_t peer, const struct rs_fetch *fetch);
+void rs_repair_receive(struct rs_replica *replica, uint32_t peer, const struct rs_fill *fill,
+                       size_t size);
+void rs_repair_note_leader(struct rs_replica *replica, uint32_t peer,
+                           const struct rs_append *append);
 
 /* submit.c */
 void rs_submit_review(struct rs_replica *replica);
 const char *rs_submit_receive(struct rs_replica *replica, struct rs_lane *lane, uint32_t peer,
                               const struct rs_header *header, size_t size);
 void rs_submit_step(struct rs_replica *replica);
+bool rs_submit_has_taker(const struct rs_replica *replica);
+/* Whether it keeps its commands, because it is too far behind to be sure of their replies. */
+bool rs_submit_holds_back(const struct rs_replica *replica);
 
 /* admin.c */
 void rs_admin_review(struct rs_replica *replica);
@@ -171,18 +260,27 @@ const char *rs_pull_receive(struct rs_replica *replica, uint32_t peer,
                             const struct rs_snapshot_chunk *chunk);
 void rs_pull_step(struct rs_replica *replica);
 void rs_pull_abort(struct rs_replica *replica);
-void rs_pull_install(struct rs_replica *replica, const struct rs_cut *cuts);
+/* `lineages` may be NULL. */
+void rs_pull_install(struct rs_replica *replica, const struct rs_cut *cuts,
+                     const struct rs_lineage *lineages);
 
 /* donor.c */
 void rs_donor_receive(struct rs_replica *replica, uint32_t peer, const struct rs_header *message);
 void rs_donor_step(struct rs_replica *replica);
 void rs_donor_drop(struct rs_replica *replica, uint32_t peer);
-void rs_donor_cut(const struct rs_replica *replica, struct rs_cut *cuts);
+/* Writes each lane's cut, and then perhaps each one's lineage: rs_donor_cut_bytes() in all. */
+void rs_donor_cut(const struct rs_replica *replica, bool with_lineages, void *out);
+size_t rs_donor_cut_bytes(const struct rs_replica *replica, bool with_lineages);
 
 /* status.c */
 void rs_status_announce(struct rs_replica *replica);
-/* Why a request has not ended by its deadline. Valid until the next call. */
-const char *rs_status_cause(void *replica);
 uint64_t rs_status_commit(const struct rs_replica *replica);
+
+/* health.c */
+void rs_health_review(struct rs_replica *replica);
+/* Leaves `out` empty if the replica can commit now. */
+void rs_health_explain(const struct rs_replica *replica, char *out, size_t size);
+/* Why a request has not ended by its deadline. Valid until the next call. */
+const char *rs_health_cause(void *replica);
 
 #endif

@@ -1,5 +1,4 @@
-/* What a replica tells its host: events, the addresses to dial, its status, and why it cannot
- * serve. */
+/* What a replica tells its host: events, the addresses to dial, and its status. */
 #include <stdio.h>
 #include <string.h>
 
@@ -88,62 +87,10 @@ void rs_status_announce(struct rs_replica *replica)
                rs_count(applied->all & ~applied->voters));
         context->host.event(context->host.arg, RINGSTAR_EVENT_MEMBERS);
     }
-}
-
-static void explain_no_leader(const struct rs_replica *replica, const struct rs_lane *lane,
-                              char *out, size_t size)
-{
-    uint64_t present = replica->context.connected | rs_bit(replica->context.id);
-    uint64_t voters = lane->membership.voters;
-    uint64_t blank = voters & present & ~lane->trusted;
-    if (!rs_is_majority(voters, ~blank)) {
-        (void)snprintf(
-            out, size,
-            "%u of %u voters have lost their state, so no majority is left: restore their "
-            "data, or force recovery at a survivor",
-            rs_count(blank), rs_count(voters));
-    } else if (!rs_lane_is_majority(lane, present)) {
-        (void)snprintf(out, size, "there is no leader: only %u of %u voters are connected",
-                       rs_count(voters & present & lane->trusted), rs_count(voters));
-    } else {
-        (void)snprintf(out, size, "there is no leader: an election is under way");
+    if (announced->machine_version != context->versions.machine) {
+        announced->machine_version = context->versions.machine;
+        context->host.event(context->host.arg, RINGSTAR_EVENT_VERSION);
     }
-}
-
-/* Leaves `out` empty if the replica can serve. */
-static void explain(const struct rs_replica *replica, char *out, size_t size)
-{
-    out[0] = 0;
-    if (!rs_replica_is_founded(replica)) {
-        uint64_t founders = rs_founding_listed_peers(replica);
-        (void)snprintf(out, size,
-                       "the cluster is not founded yet: %u of its %u peers are connected, and all "
-                       "must be, with the same list of at most 9",
-                       rs_count(founders & replica->peers.heard) + 1, rs_count(founders));
-        return;
-    }
-    for (uint32_t i = 0; i < replica->group.count; i++) {
-        if (replica->group.lanes[i].leader_id == 0) {
-            explain_no_leader(replica, &replica->group.lanes[i], out, size);
-            break;
-        }
-    }
-    bool outside = !rs_has(replica->group.lanes[0].membership.all, replica->context.id) ||
-                   replica->group.lanes[0].membership.version <= replica->peers.outside_version;
-    if (outside) {
-        (void)snprintf(out, size, "this replica is not a member: add it at one that is");
-    } else if (replica->pull.damaged) {
-        (void)snprintf(out, size, "this replica is restoring a snapshot");
-    } else if (out[0] == 0 && !rs_founding_is_member(replica)) {
-        (void)snprintf(out, size, "this replica has no state and is being readmitted");
-    }
-}
-
-const char *rs_status_cause(void *replica_arg)
-{
-    struct rs_replica *replica = replica_arg;
-    explain(replica, replica->cause, sizeof replica->cause);
-    return replica->cause[0] != 0 ? replica->cause : "the deadline has passed";
 }
 
 static ringstar_role role_of(const struct rs_replica *replica, uint32_t lanes_led)
@@ -186,7 +133,10 @@ void rs_replica_status(const struct rs_replica *replica, ringstar_status *status
     status->commit_index = rs_status_commit(replica);
     status->role = role_of(replica, status->lanes_led);
     status->holds_lease = rs_policy_favours(&replica->policy, context->id);
-    explain(replica, status->problem, sizeof status->problem);
+    rs_health_explain(replica, status->problem, sizeof status->problem);
+    status->wire_version = context->versions.wire;
+    status->machine_version = context->versions.machine;
+    status->messages_relayed = context->tallies[RS_TALLY_RELAYED];
     status->commands_applied = context->tallies[RS_TALLY_COMMAND];
     status->reads_by_lease = context->tallies[RS_TALLY_READ_BY_LEASE];
     status->reads_by_index = context->tallies[RS_TALLY_READ_BY_INDEX];
@@ -230,6 +180,8 @@ bool rs_replica_member(const struct rs_replica *replica, uint32_t nth, ringstar_
     member->connected = self || rs_has(context->connected, id);
     member->holds_lease = rs_policy_favours(&replica->policy, id);
     member->lag = lag_of(replica, id);
+    member->via = rs_relay_via(&replica->relay, id);
+    memcpy(member->release, replica->peers.greetings[id].release, sizeof member->release);
     memcpy(member->address, membership->members[nth].address, sizeof member->address);
     return true;
 }

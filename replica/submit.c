@@ -31,7 +31,7 @@ static uint32_t choose_home(const struct rs_replica *replica)
     const struct rs_group *group = &replica->group;
     int32_t own = rs_membership_lane(&group->lanes[0].membership, replica->context.id);
     if (own >= 0 && (uint32_t)own < group->count &&
-        !rs_has(replica->peers.retired, replica->context.id)) {
+        !rs_has(rs_replica_retired(replica), replica->context.id)) {
         return (uint32_t)own;
     }
     for (uint32_t step = 0; step < group->count; step++) {
@@ -41,6 +41,18 @@ static uint32_t choose_home(const struct rs_replica *replica)
         }
     }
     return replica->home;
+}
+
+bool rs_submit_has_taker(const struct rs_replica *replica)
+{
+    return takes_values(replica, &replica->group.lanes[replica->home]);
+}
+
+bool rs_submit_holds_back(const struct rs_replica *replica)
+{
+    const struct rs_lane *lane = &replica->group.lanes[replica->home];
+    return lane->role != RS_LEADER &&
+           (lane->follower.lagging || lane->follower.behind || replica->pull.phase != RS_PULL_IDLE);
 }
 
 void rs_submit_review(struct rs_replica *replica)
@@ -85,7 +97,7 @@ void rs_submit_step(struct rs_replica *replica)
         rs_proposals_follow(own, lane);
     }
     if (lane->role != RS_LEADER) {
-        if (own != NULL && takes_values(replica, lane)) {
+        if (own != NULL && takes_values(replica, lane) && !rs_submit_holds_back(replica)) {
             rs_proposals_forward(own);
         }
         return;

@@ -11,6 +11,7 @@
 
 #define DEFAULT_CLUSTER "ringstar"
 #define DEFAULT_SPIN_NS (200 * RINGSTAR_US)
+#define DEFAULT_SCRUB_PAUSE_NS (10 * RINGSTAR_SECOND)
 #define DEFAULT_RING_BYTES (UINT64_C(256) << 10)
 #define DEFAULT_CHECKPOINT_BYTES (UINT64_C(64) << 20)
 
@@ -166,6 +167,8 @@ static ringstar_code check_fields(const ringstar_config *config)
                        "data_dir is empty; name a directory, or leave it unset to use memory");
     if (config->tos > UINT8_MAX)
         return RS_FAIL(RINGSTAR_INVALID, "tos is %u; it must be from 0 to 255", config->tos);
+    if (config->scrub_pause_ns > 8760 * 3600 * RINGSTAR_SECOND)
+        return RS_FAIL(RINGSTAR_INVALID, "scrub-pause is out of range: use at most a year");
     if (config->bind)
         RS_TRY(rs_check_address(config->bind));
     RS_TRY(check_choice("transport", config->transport, rs_transport_name));
@@ -179,6 +182,8 @@ static void fill_defaults(ringstar_config *config)
         config->cluster = DEFAULT_CLUSTER;
     if (config->spin_ns == 0)
         config->spin_ns = DEFAULT_SPIN_NS;
+    if (config->scrub_pause_ns == 0)
+        config->scrub_pause_ns = DEFAULT_SCRUB_PAUSE_NS;
     if (config->ring_bytes == 0)
         config->ring_bytes = DEFAULT_RING_BYTES;
     if (config->checkpoint_bytes == 0)

@@ -207,6 +207,9 @@ static const struct setting settings[] = {
     {BYTES(queue_bytes)},
     {BYTES(checkpoint_bytes)},
     {FLAG(join_only)},
+    {FLAG(salvage)},
+    {TIME(founding_wait)},
+    {TIME(scrub_pause)},
     {FIELD(tos), parse_byte, "a number from 0 to 255"},
 };
 

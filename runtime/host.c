@@ -125,7 +125,25 @@ static void report_event(void *arg, ringstar_event event)
         machine->event(machine->state, event);
 }
 
+static void fail(void *arg, const char *message)
+{
+    rs_node_raise(arg, RINGSTAR_STORAGE, message);
+}
+
+static uint64_t disk_wait_ns(void *arg)
+{
+    ringstar_node *node = arg;
+    return rs_max(rs_watch_wait_ns(&node->journal.watch, node->now_ns), rs_job_disk_wait_ns(node));
+}
+
 /* ---- From the replica to the links ---- */
+
+static void take_up(void *arg, const struct rs_versions *versions)
+{
+    ringstar_node *node = arg;
+    atomic_store(&node->floor.wire, versions->wire);
+    atomic_store(&node->floor.machine, versions->machine);
+}
 
 static void *reserve(void *arg, uint32_t peer, size_t size)
 {
@@ -168,6 +186,9 @@ struct rs_host rs_host_of(ringstar_node *node)
         .finish = rs_node_finish,
         .keys = node->machine.keys ? find_keys : NULL,
         .event = report_event,
+        .fail = fail,
+        .take_up = take_up,
+        .disk_wait_ns = disk_wait_ns,
         .overdue = overdue,
         .advise = rs_prefer_huge_pages,
         .log = rs_node_log_line,
@@ -182,7 +203,10 @@ static void peer_up(void *arg, uint32_t peer, uint64_t incarnation)
 {
     ringstar_node *node = arg;
     node->step_due = true;
-    rs_replica_peer_up(node->replica, peer, incarnation);
+    const struct rs_net_release *release = rs_net_peer_release(node->net, peer);
+    struct rs_greeting greeting = {incarnation, {release->wire, release->machine}, ""};
+    memcpy(greeting.release, release->name, sizeof greeting.release);
+    rs_replica_peer_up(node->replica, peer, &greeting);
 }
 
 static void peer_down(void *arg, uint32_t peer)

@@ -1,8 +1,6 @@
 /* Runs snapshots and restores on the job thread, and offers them to the replica. */
 #include "runtime/node.h"
 
-#include "store/store.h"
-
 /* ---- On the job thread ---- */
 
 static void warn_of_callback(ringstar_node *node, const char *name)
@@ -24,22 +22,30 @@ static bool take_snapshot(ringstar_node *node)
 
 static bool create_file(ringstar_node *node)
 {
+    rs_watch_begin(&node->job.watch);
     ringstar_code code = rs_snapshot_create(&node->store->snapshot, &node->store->dir);
     return rs_stream_check_disk(&node->job.stream, code) == RINGSTAR_OK;
+}
+
+static void discard_file(ringstar_node *node)
+{
+    rs_watch_begin(&node->job.watch);
+    rs_snapshot_discard(&node->store->snapshot);
+    rs_watch_end(&node->job.watch);
 }
 
 static void write_checkpoint(ringstar_node *node)
 {
     if (create_file(node) && take_snapshot(node))
         rs_journal_publish_checkpoint(node);
-    rs_snapshot_discard(&node->store->snapshot);
+    discard_file(node);
 }
 
 /* With a disk, the file that the stream was copied into stays open for the install record. */
 static bool restore_from_peer(ringstar_node *node)
 {
     ringstar_stream *stream = &node->job.stream;
-    if (node->store && !create_file(node))
+    if (stream->keeps_copy && !create_file(node))
         return false;
     if (node->machine.restore(node->machine.state, stream))
         return rs_stream_skip_rest(stream);
@@ -56,8 +62,8 @@ static void run_job(ringstar_node *node)
         write_checkpoint(node);
     } else {
         bool restored = restore_from_peer(node);
-        if (!restored && node->store)
-            rs_snapshot_discard(&node->store->snapshot);
+        if (!restored && job->stream.keeps_copy)
+            discard_file(node);
         atomic_store(&job->restored, restored ? RS_STREAM_DONE : RS_STREAM_FAILED);
     }
 }
@@ -90,12 +96,23 @@ void rs_job_break(ringstar_node *node)
     rs_stream_break(&node->job.stream);
 }
 
-void rs_job_stop(ringstar_node *node)
+bool rs_job_stop(ringstar_node *node, uint64_t patience_ns)
 {
     atomic_store(&node->job.quit, true);
     rs_gate_open(&node->job.start);
-    rs_thread_join(&node->job.thread);
-    rs_buffer_unmap(&node->job.stream.pipe);
+    return rs_watch_join(&node->job.watch, &node->job.thread, patience_ns);
+}
+
+bool rs_job_is_checkpointing(ringstar_node *node)
+{
+    return node->job.stream.route == RS_TO_DISK && !rs_job_is_idle(node);
+}
+
+uint64_t rs_job_disk_wait_ns(ringstar_node *node)
+{
+    struct rs_job *job = &node->job;
+    bool in_the_way = job->stream.route == RS_FROM_PEER || atomic_load(&job->holds_machine);
+    return in_the_way ? rs_watch_wait_ns(&job->watch, node->now_ns) : 0;
 }
 
 bool rs_job_is_idle(ringstar_node *node)
@@ -158,7 +175,7 @@ static void snapshot_end(void *arg)
     rs_job_break(node);
 }
 
-static bool restore_begin(void *arg)
+static bool restore_begin(void *arg, bool installs)
 {
     ringstar_node *node = arg;
     struct rs_job *job = &node->job;
@@ -167,6 +184,7 @@ static bool restore_begin(void *arg)
     if (!rs_job_is_idle(node))
         return false;
     node->journal.install_due = false;
+    job->stream.keeps_copy = installs;
     atomic_store(&job->restored, RS_STREAM_OPEN);
     begin(node, RS_FROM_PEER);
     return true;
@@ -189,7 +207,7 @@ static void restore_end(void *arg, bool complete)
     ringstar_node *node = arg;
     struct rs_job *job = &node->job;
     job->pipe_in_use = false;
-    node->journal.install_due = complete;
+    node->journal.install_due = complete && job->stream.keeps_copy;
     if (complete)
         rs_stream_complete(&job->stream);
     else

@@ -4,9 +4,11 @@
 
 #include "core/host.h"
 #include "runtime/stream.h"
+#include "runtime/watch.h"
 
 struct rs_job {
     struct rs_thread thread;
+    struct rs_watch watch;
     struct rs_gate start;
     atomic_bool quit;
 
@@ -21,12 +23,18 @@ struct rs_job {
 };
 
 ringstar_code rs_job_start(ringstar_node *node);
-void rs_job_stop(ringstar_node *node);
+
+/* False if the thread hangs on the disk. */
+bool rs_job_stop(ringstar_node *node, uint64_t patience_ns);
 
 /* Gives the host its snapshot and restore operations. */
 void rs_job_serve(struct rs_host *host);
 
 bool rs_job_is_idle(ringstar_node *node);
+bool rs_job_is_checkpointing(ringstar_node *node);
+
+/* For how long a job that keeps commands from being applied has been waiting for the disk. */
+uint64_t rs_job_disk_wait_ns(ringstar_node *node);
 
 /* Starts to write the state as it is now to the disk. The job thread must be idle. */
 void rs_job_begin_checkpoint(ringstar_node *node);

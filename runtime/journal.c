@@ -1,92 +1,115 @@
 /* Group commit: while one record is being synced, the replica gathers the next. */
 #include "runtime/node.h"
 
-#include "store/store.h"
-
-#include <inttypes.h>
+#include "replica/checkpoints.h"
 
 /* Long enough for the restore that broke off a checkpoint to begin. */
 #define CHECKPOINT_PAUSE_NS RINGSTAR_SECOND
 
-/* ---- Recovery ---- */
+#define MARGIN_BYTES (4U << 20)
+#define MEASURE_EVERY_BYTES (128U << 10)
 
-static const char *load_record(void *arg, const void *record, size_t size)
+/* ---- On any thread ---- */
+
+void rs_journal_ask_repair(ringstar_node *node)
 {
-    return rs_replica_load(((ringstar_node *)arg)->replica, record, size);
+    atomic_fetch_add(&node->journal.damages, 1);
+    rs_bell_post_news(&node->bell);
 }
 
-static ringstar_code restore_state(void *arg, struct rs_snapshot_file *snapshot)
+bool rs_journal_owes_repair(ringstar_node *node)
 {
-    ringstar_node *node = arg;
-    ringstar_stream *stream = &node->job.stream;
-    rs_stream_reset(stream, node, RS_FROM_DISK);
-    bool restored = node->machine.restore(node->machine.state, stream);
-    if (stream->error != RINGSTAR_OK)
-        return RS_FAIL(stream->error, "%s", node->fault.message);
-    if (!restored)
-        return RS_FAIL(RINGSTAR_STORAGE,
-                       "the restore callback refused %s/%s; run the program that wrote it",
-                       snapshot->file.dir->path, snapshot->file.name);
-    return RINGSTAR_OK;
+    return atomic_load(&node->journal.damages) != atomic_load(&node->journal.repaired);
 }
 
-static ringstar_code recover(ringstar_node *node)
+void rs_journal_measure(ringstar_node *node, bool thorough)
 {
-    struct rs_store *store = node->store;
-    struct rs_recovery recovery = {.loader = {load_record, node}, .restore = restore_state};
-    RS_TRY(rs_store_recover(store, &recovery));
-    node->journal.log_bytes = recovery.log_bytes;
-    atomic_store(&node->journal.snapshot_bytes, recovery.snapshot_bytes);
-    if (recovery.torn_bytes > 0)
-        rs_node_log(node, RINGSTAR_LOG_WARNING,
-                    "dropped a torn record of %" PRIu64 " bytes at byte %" PRIu64
-                    ", the end of %s/%s: its write was cut short",
-                    recovery.torn_bytes, store->segment.end, store->dir.path,
-                    store->segment.file.name);
-    return RINGSTAR_OK;
+    struct rs_journal *journal = &node->journal;
+    atomic_store(&journal->free_bytes, rs_store_free_bytes(node->store));
+    atomic_store(&journal->reserve_bytes, rs_store_reserve_bytes(node->store));
+    if (thorough) {
+        atomic_store(&journal->used_bytes, rs_store_used_bytes(node->store));
+    }
+}
+
+static void note_snapshot(ringstar_node *node, uint64_t bytes)
+{
+    atomic_store(&node->journal.snapshot_bytes, bytes);
+    rs_store_reserve(node->store, bytes);
+    rs_journal_measure(node, true);
 }
 
 /* ---- On the journal thread ---- */
 
-/* Until the snapshot is published, a restart finds the former state and one more, empty segment. */
-static ringstar_code write_install(ringstar_node *node)
+static ringstar_code write_record(ringstar_node *node)
 {
     struct rs_journal *journal = &node->journal;
     struct rs_store *store = node->store;
-    RS_TRY(rs_store_roll(store));
-    RS_TRY(rs_store_publish(store, rs_record_body(journal->record.data), journal->record_size,
-                            store->segment.number));
-    atomic_store(&journal->snapshot_bytes, store->snapshot.offset);
+    RS_TRY(rs_store_raise_format(store, journal->format));
+    if (journal->repairs) {
+        rs_store_distrust(store);
+    }
+    if (journal->kind == RS_RECORD_INSTALL) {
+        RS_TRY(rs_store_install(store, rs_record_body(journal->record.data), journal->record_size));
+        note_snapshot(node, store->snapshot.offset);
+    } else {
+        RS_TRY(rs_store_append(store, journal->record.data, journal->record_size));
+    }
+    RS_TRY(rs_store_mark(store, &journal->mark, journal->binds));
+    if (journal->ends_segment) {
+        RS_TRY(rs_store_roll(store));
+        atomic_store(&journal->segment_after_base, store->segment.number);
+        rs_gate_open(&node->job.stream.moved);
+    }
     return RINGSTAR_OK;
 }
 
-static ringstar_code write_batch(ringstar_node *node)
+static ringstar_code commit_record(ringstar_node *node, uint64_t *unmeasured_bytes)
 {
     struct rs_journal *journal = &node->journal;
-    RS_TRY(rs_store_append(node->store, journal->record.data, journal->record_size));
-    if (!journal->ends_segment)
-        return RINGSTAR_OK;
-    RS_TRY(rs_store_roll(node->store));
-    atomic_store(&journal->segment_after_base, node->store->segment.number);
-    rs_gate_open(&node->job.stream.moved);
+    rs_watch_begin(&journal->watch);
+    ringstar_code code = write_record(node);
+    *unmeasured_bytes += rs_record_span(journal->record_size);
+    if (*unmeasured_bytes >= MEASURE_EVERY_BYTES) {
+        *unmeasured_bytes = 0;
+        rs_journal_measure(node, false);
+    }
+    atomic_fetch_add_explicit(&journal->sync_ns, rs_watch_end(&journal->watch),
+                              memory_order_relaxed);
+    RS_TRY(code);
+    atomic_store(&journal->synced, true);
+    rs_bell_post_news(&node->bell);
     return RINGSTAR_OK;
+}
+
+/* Says that no record follows, so that whatever is found there later is known not to be one. */
+static ringstar_code mark_closed(ringstar_node *node)
+{
+    struct rs_journal *journal = &node->journal;
+    journal->mark.closed = true;
+    rs_watch_begin(&journal->watch);
+    ringstar_code code = rs_store_mark(node->store, &journal->mark, false);
+    rs_watch_end(&journal->watch);
+    return code;
 }
 
 static ringstar_code serve(ringstar_node *node)
 {
     struct rs_journal *journal = &node->journal;
+    rs_watch_begin(&journal->watch);
+    note_snapshot(node, atomic_load(&journal->snapshot_bytes));
+    rs_watch_end(&journal->watch);
     bool wrote = false;
-    for (;;) {
+    for (uint64_t unmeasured_bytes = 0;;) {
         rs_gate_wait(&journal->start, 0);
         bool quit = atomic_load(&journal->quit);
         if (atomic_exchange(&journal->handed_over, false)) {
-            RS_TRY(journal->kind == RS_RECORD_INSTALL ? write_install(node) : write_batch(node));
+            RS_TRY(commit_record(node, &unmeasured_bytes));
             wrote = true;
-            atomic_store(&journal->synced, true);
-            rs_bell_post_news(&node->bell);
         }
-        if (quit)
-            return wrote ? rs_store_mark_closed(node->store) : RINGSTAR_OK;
+        if (quit) {
+            return wrote ? mark_closed(node) : RINGSTAR_OK;
+        }
     }
 }
 
@@ -97,7 +120,7 @@ static void *run(void *arg)
     if (code != RINGSTAR_OK && atomic_load(&node->closing))
         rs_node_log_line(node, RINGSTAR_LOG_WARNING, ringstar_error());
     if (code != RINGSTAR_OK)
-        rs_node_raise(node, code, ringstar_error());
+        rs_node_raise(node, RINGSTAR_STORAGE, ringstar_error());
     return NULL;
 }
 
@@ -112,12 +135,19 @@ void rs_journal_publish_checkpoint(ringstar_node *node)
             return;
         rs_gate_wait(&stream->moved, 0);
     }
+    rs_watch_begin(&node->job.watch);
     ringstar_code code = rs_store_publish(node->store, journal->base.data, journal->base_size,
                                           atomic_load(&journal->segment_after_base));
-    if (rs_stream_check_disk(stream, code) != RINGSTAR_OK)
+    if (code == RINGSTAR_OK) {
+        note_snapshot(node, node->store->snapshot.offset);
+    }
+    if (rs_stream_check_disk(stream, code) != RINGSTAR_OK) {
         return;
-    atomic_store(&journal->snapshot_bytes, node->store->snapshot.offset);
+    }
     atomic_fetch_add(&journal->checkpoints, 1);
+    if (atomic_exchange(&journal->repaired, journal->base_mends) != journal->base_mends) {
+        rs_node_log(node, RINGSTAR_LOG_INFO, "the damaged files have been replaced");
+    }
 }
 
 /* ---- On the polling thread ---- */
@@ -128,18 +158,17 @@ ringstar_code rs_journal_start(ringstar_node *node)
     size_t max_record = rs_tables_max_record(&node->setup.replica.settings);
     RS_TRY(rs_buffer_map(&journal->record, rs_record_span(max_record)));
     RS_TRY(rs_buffer_map(&journal->base, max_record));
-    RS_TRY(recover(node));
+    RS_TRY(rs_restart_load(node));
+    rs_journal_measure(node, true);
     return rs_thread_start(&journal->thread, "ringstar-disk", run, node);
 }
 
-void rs_journal_stop(ringstar_node *node)
+bool rs_journal_stop(ringstar_node *node, uint64_t patience_ns)
 {
     struct rs_journal *journal = &node->journal;
     atomic_store(&journal->quit, true);
     rs_gate_open(&journal->start);
-    rs_thread_join(&journal->thread);
-    rs_buffer_unmap(&journal->record);
-    rs_buffer_unmap(&journal->base);
+    return rs_watch_join(&journal->watch, &journal->thread, patience_ns);
 }
 
 static bool awaits_install(ringstar_node *node)
@@ -147,43 +176,72 @@ static bool awaits_install(ringstar_node *node)
     return node->journal.install_due && atomic_load(&node->job.restored) != RS_STREAM_FAILED;
 }
 
-/* Waiting for as much log as the last snapshot took keeps snapshots to half of what is written. */
-static bool checkpoint_is_due(ringstar_node *node)
+static bool may_begin_checkpoint(ringstar_node *node)
 {
-    struct rs_journal *journal = &node->journal;
-    return journal->log_bytes > node->setup.config.checkpoint_bytes &&
-           journal->log_bytes > atomic_load(&journal->snapshot_bytes) &&
-           node->now_ns >= journal->no_checkpoint_until_ns && !awaits_install(node) &&
+    return node->now_ns >= node->journal.no_checkpoint_until_ns && !awaits_install(node) &&
            rs_job_is_idle(node);
 }
 
-static bool begin_checkpoint(ringstar_node *node)
+static bool begin_checkpoint_if_due(ringstar_node *node)
 {
     struct rs_journal *journal = &node->journal;
-    journal->base_size = rs_replica_take_base(node->replica, journal->base.data);
-    if (journal->base_size == 0)
+    struct rs_disk_use use = {.log = journal->log_bytes,
+                              .snapshot = atomic_load(&journal->snapshot_bytes),
+                              .room = atomic_load(&journal->free_bytes) +
+                                      atomic_load(&journal->reserve_bytes),
+                              .log_limit = node->setup.config.checkpoint_bytes,
+                              .margin = MARGIN_BYTES};
+    if (!(rs_checkpoint_is_due(&use) || rs_journal_owes_repair(node)) ||
+        !may_begin_checkpoint(node)) {
         return false;
+    }
+    journal->base_size = rs_replica_take_base(node->replica, journal->base.data);
+    if (journal->base_size == 0) {
+        return false;
+    }
     journal->log_bytes = 0;
+    journal->allowance_bytes = rs_checkpoint_allowance(&use);
+    journal->base_mends = atomic_load(&journal->damages);
+    journal->repairs = journal->base_mends != atomic_load(&journal->repaired);
+    /* A callback that keeps failing is not called in a loop. */
+    journal->no_checkpoint_until_ns = journal->repairs ? node->now_ns + CHECKPOINT_PAUSE_NS : 0;
     atomic_store(&journal->segment_after_base, 0);
     rs_job_begin_checkpoint(node);
     return true;
 }
 
+static bool waits_for_room(ringstar_node *node)
+{
+    return node->journal.log_bytes > node->journal.allowance_bytes && rs_job_is_checkpointing(node);
+}
+
 bool rs_journal_take(ringstar_node *node)
 {
     struct rs_journal *journal = &node->journal;
-    if (journal->in_flight)
+    if (journal->in_flight || waits_for_room(node)) {
         return false;
+    }
+    if (rs_journal_owes_repair(node) && may_begin_checkpoint(node)) {
+        rs_replica_want_base(node->replica);
+    }
     enum rs_record_kind kind = rs_replica_next_record(node->replica);
-    if (kind == RS_RECORD_NONE)
+    if (kind == RS_RECORD_NONE) {
         return false;
+    }
+    bool binds = rs_replica_next_binds(node->replica);
     journal->in_flight = true;
     journal->kind = kind;
+    journal->format = rs_replica_disk_format(node->replica);
     journal->record_size =
         rs_replica_take_record(node->replica, rs_record_body(journal->record.data));
     journal->log_bytes += rs_record_span(journal->record_size);
-    journal->ends_segment =
-        kind == RS_RECORD_BATCH && checkpoint_is_due(node) && begin_checkpoint(node);
+    journal->repairs = false;
+    journal->ends_segment = kind == RS_RECORD_BATCH && begin_checkpoint_if_due(node);
+    /* If the new snapshot is damaged before a record follows, only the mark says what it stood for.
+     */
+    journal->binds = binds || journal->ends_segment || kind == RS_RECORD_INSTALL;
+    journal->mark.size =
+        (uint32_t)rs_replica_take_mark(node->replica, journal->binds, journal->mark.bytes);
     return true;
 }
 
@@ -210,7 +268,7 @@ void rs_journal_collect(ringstar_node *node)
 
 bool rs_journal_make_way_for_restore(ringstar_node *node)
 {
-    if (node->job.stream.route == RS_TO_DISK && !rs_job_is_idle(node)) {
+    if (rs_job_is_checkpointing(node)) {
         rs_job_break(node);
         node->journal.no_checkpoint_until_ns = node->now_ns + CHECKPOINT_PAUSE_NS;
     }

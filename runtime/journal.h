@@ -2,12 +2,14 @@
 #ifndef RS_RUNTIME_JOURNAL_H
 #define RS_RUNTIME_JOURNAL_H
 
-#include "replica/replica.h"
 #include "runtime/wake.h"
+#include "runtime/watch.h"
+#include "store/store.h"
 
 /* NOLINTNEXTLINE(clang-analyzer-optin.performance.Padding): threads keep to their own lines */
 struct rs_journal {
     struct rs_thread thread;
+    struct rs_watch watch;
     atomic_bool quit;
 
     /* The polling thread's. */
@@ -15,13 +17,18 @@ struct rs_journal {
     bool install_due;   /* the snapshot file is taken, by a restore that has had all its bytes */
     uint64_t log_bytes; /* on disk, since the last snapshot was begun */
     uint64_t no_checkpoint_until_ns;
+    uint64_t allowance_bytes; /* of log, while the checkpoint in progress lasts */
     uint64_t syncs;
 
     /* The record in flight: the journal thread's from when `start` opens until `synced` is set. */
     enum rs_record_kind kind;
     struct rs_buffer record;
     size_t record_size;
+    uint32_t format;
     bool ends_segment;
+    bool binds;
+    bool repairs; /* it begins a checkpoint that replaces damaged files */
+    struct rs_mark mark;
     _Alignas(RS_CACHE_LINE) struct rs_gate start;
     atomic_bool handed_over;
     atomic_bool synced;
@@ -32,11 +39,22 @@ struct rs_journal {
     _Atomic uint64_t segment_after_base; /* 0 until the journal thread has created it */
     _Atomic uint64_t snapshot_bytes;
     _Atomic uint64_t checkpoints;
+    uint64_t base_mends; /* `damages` when it began */
+
+    /* Any thread's. */
+    _Atomic uint64_t damages; /* found so far */
+    _Atomic uint64_t repaired;
+    _Atomic uint64_t sync_ns;
+    _Atomic uint64_t used_bytes;
+    _Atomic uint64_t free_bytes;
+    _Atomic uint64_t reserve_bytes;
 };
 
 /* Rebuilds the state and the replica from the disk, and starts the thread. */
 ringstar_code rs_journal_start(ringstar_node *node);
-void rs_journal_stop(ringstar_node *node);
+
+/* False if the thread hangs on the disk. */
+bool rs_journal_stop(ringstar_node *node, uint64_t patience_ns);
 
 /* After a step: takes the replica's next record, if one can go. Then call rs_journal_write(). */
 bool rs_journal_take(ringstar_node *node);
@@ -50,5 +68,12 @@ bool rs_journal_make_way_for_restore(ringstar_node *node);
 
 /* On the job thread, once a checkpoint has written the state. */
 void rs_journal_publish_checkpoint(ringstar_node *node);
+
+/* From any thread: the files are damaged, and memory is not. A checkpoint will replace them. */
+void rs_journal_ask_repair(ringstar_node *node);
+bool rs_journal_owes_repair(ringstar_node *node);
+
+/* From a thread that may wait for the disk: looks how much is free and, if `thorough`, used. */
+void rs_journal_measure(ringstar_node *node, bool thorough);
 
 #endif

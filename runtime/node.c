@@ -2,7 +2,6 @@
 #include "runtime/node.h"
 
 #include "os/handles.h"
-#include "store/store.h"
 
 #include <inttypes.h>
 #include <stdio.h>
@@ -12,6 +11,7 @@
 #define INBOX_BYTES (4U * RINGSTAR_MAX_COMMAND)
 #define ADMIN_INBOX_BYTES (16U << 10)
 #define MAX_TERMS 6
+#define LEAST_DISK_PATIENCE_NS (5 * RINGSTAR_SECOND)
 
 const char *ringstar_version(void)
 {
@@ -82,7 +82,8 @@ static size_t list_terms(const struct rs_setup *setup, struct rs_net_term terms[
     const struct rs_settings *settings = &setup->replica.settings;
     size_t count = 0;
     terms[count++] = text_term("cluster", setup->config.cluster);
-    terms[count++] = number_term("wire version", RS_WIRE_VERSION, "");
+    /* Release 0.1.0 compares this. Later versions are agreed on apart from the terms. */
+    terms[count++] = number_term("wire version", RS_WIRE_FIRST, "");
     terms[count++] = text_term("protocol", rs_protocol_name(settings->protocol));
     terms[count++] = text_term("reads", rs_reads_name(settings->reads));
     if (rs_tables_use_leases(settings)) {
@@ -116,6 +117,8 @@ static ringstar_code open_links(ringstar_node *node)
         .log_arg = node,
         .expected_peers = setup->replica.founder_count - 1,
         .tos = (uint8_t)config->tos,
+        .release = {settings->wire_version, settings->machine_version, RINGSTAR_VERSION},
+        .floor = &node->floor,
     };
     char error[RS_ERROR_SIZE];
     ringstar_code code = rs_net_open(&options, &node->net, error, sizeof error);
@@ -159,6 +162,8 @@ static ringstar_code start(ringstar_node *node, const ringstar_config *config,
     if (node->store)
         RS_TRY(rs_journal_start(node));
     RS_TRY(rs_job_start(node));
+    if (node->store)
+        RS_TRY(rs_scrub_start(node));
     RS_TRY(open_links(node));
     rs_status_publish(node);
     return rs_poll_start(node);
@@ -204,11 +209,35 @@ void rs_node_stop(ringstar_node *node)
         node->machine.event(node->machine.state, RINGSTAR_EVENT_FAILED);
 }
 
+/* A thread that hangs on the disk may still write, so it keeps the node and the directory's lock.
+ */
+static bool stop_threads(ringstar_node *node)
+{
+    uint64_t patience_ns =
+        rs_max(LEAST_DISK_PATIENCE_NS, 4 * node->setup.replica.settings.failure_timeout_ns);
+    bool ended = rs_scrub_stop(node, patience_ns);
+    ended &= rs_job_stop(node, patience_ns);
+    ended &= rs_journal_stop(node, patience_ns);
+    if (!ended) {
+        rs_node_log(node, RINGSTAR_LOG_ERROR,
+                    "closing without the disk, which does not answer; %s stays locked until this "
+                    "process ends",
+                    node->store->dir.path);
+    }
+    return ended;
+}
+
 static void destroy(ringstar_node *node)
 {
-    rs_job_stop(node);
-    rs_journal_stop(node);
+    bool ended = stop_threads(node);
     rs_net_close(node->net);
+    explicit_bzero(node->setup.secret, sizeof node->setup.secret);
+    if (!ended) {
+        return;
+    }
+    rs_buffer_unmap(&node->journal.record);
+    rs_buffer_unmap(&node->journal.base);
+    rs_buffer_unmap(&node->job.stream.pipe);
     rs_board_free(&node->board);
     if (node->replica)
         rs_replica_destroy(node->replica);
@@ -219,7 +248,6 @@ static void destroy(ringstar_node *node)
     rs_bell_close(&node->bell);
     rs_fd_close(&node->epoll_fd);
     pthread_mutex_destroy(&node->turn);
-    explicit_bzero(node->setup.secret, sizeof node->setup.secret);
     free(node);
 }
 

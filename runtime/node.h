@@ -1,7 +1,8 @@
 /* A node: one replica, its links and its disk, and the threads that drive them.
  *
  * The polling thread owns the replica, the links and every field that is not atomic or marked
- * otherwise. The journal thread writes records; the job thread runs `snapshot` and `restore`. */
+ * otherwise. The journal thread writes records; the job thread runs `snapshot` and `restore`; the
+ * scrub thread reads the disk back. */
 #ifndef RS_RUNTIME_NODE_H
 #define RS_RUNTIME_NODE_H
 
@@ -11,6 +12,7 @@
 #include "runtime/inbox.h"
 #include "runtime/job.h"
 #include "runtime/journal.h"
+#include "runtime/scrub.h"
 #include "runtime/spin.h"
 #include "runtime/status_board.h"
 
@@ -45,6 +47,7 @@ struct ringstar_node {
     _Alignas(RS_CACHE_LINE) struct rs_replica *replica;
     struct rs_net *net; /* NULL during recovery, when no peer is up, and once stopped */
     struct rs_net_handlers handlers;
+    struct rs_net_floor floor;
     struct rs_buffer reply;
     enum rs_place place;
     bool stopped;
@@ -72,6 +75,7 @@ struct ringstar_node {
     struct rs_inbox inboxes[RS_REQUEST_KINDS];
     struct rs_journal journal;
     struct rs_job job;
+    struct rs_scrub scrub;
     struct rs_board board;
 
     struct rs_thread thread;
@@ -92,6 +96,10 @@ ringstar_code rs_node_raise(ringstar_node *node, ringstar_code code, const char 
 
 /* Ends every request and closes the links, for the cause that was raised. */
 void rs_node_stop(ringstar_node *node);
+
+/* ---- restart.c ---- */
+
+ringstar_code rs_restart_load(ringstar_node *node);
 
 /* ---- host.c ---- */
 

@@ -44,7 +44,10 @@ static void gather_status(ringstar_node *node, ringstar_status *status)
     status->requests_unknown = node->requests_unknown;
     status->checkpoints = atomic_load(&node->journal.checkpoints);
     status->log_syncs = node->journal.syncs;
-    status->machine_version = node->setup.config.machine_version;
+    status->sync_ns = atomic_load(&node->journal.sync_ns);
+    status->repairs = atomic_load(&node->journal.repaired);
+    status->disk_bytes = atomic_load(&node->journal.used_bytes);
+    status->disk_free_bytes = atomic_load(&node->journal.free_bytes);
     if (!node->stopped)
         return;
     status->role = RINGSTAR_ROLE_FAILED;

@@ -2,7 +2,6 @@
 #include "runtime/node.h"
 
 #include "core/base.h"
-#include "store/store.h"
 
 #include <assert.h>
 #include <string.h>
@@ -77,6 +76,8 @@ void rs_stream_break(ringstar_stream *stream)
 
 ringstar_code rs_stream_check_disk(ringstar_stream *stream, ringstar_code code)
 {
+    rs_watch_end(&stream->node->job.watch);
+    code = rs_refuse_damage(code, "check the disk and restart this replica");
     if (code != RINGSTAR_OK)
         stream->error = rs_node_raise(stream->node, code, ringstar_error());
     return code;
@@ -116,6 +117,10 @@ static ringstar_code wait_for_poller(ringstar_stream *stream)
 static ringstar_code write_to_disk(ringstar_stream *stream, const void *data, size_t size)
 {
     struct rs_snapshot_file *file = &stream->node->store->snapshot;
+    if (rs_snapshot_has_room(file, size)) {
+        return rs_snapshot_write(file, data, size);
+    }
+    rs_watch_begin(&stream->node->job.watch);
     return rs_stream_check_disk(stream, rs_snapshot_write(file, data, size));
 }
 
@@ -171,7 +176,7 @@ static ringstar_code take_from_pipe(ringstar_stream *stream, void *data, size_t 
     *size = rs_min(*size, ready_size);
     if (data)
         memcpy(data, ready, *size);
-    if (stream->node->store)
+    if (stream->keeps_copy)
         RS_TRY(write_to_disk(stream, ready, *size));
     rs_pipe_consume(stream, *size);
     count_progress(stream, *size);
@@ -198,7 +203,8 @@ ringstar_code ringstar_stream_read_some(ringstar_stream *stream, void *data, siz
     if (stream->route == RS_FROM_PEER)
         return read_from_pipe(stream, data, size, count);
     struct rs_snapshot_file *file = &stream->node->store->snapshot;
-    return rs_stream_check_disk(stream, rs_snapshot_read(file, data, size, count));
+    ringstar_code code = rs_snapshot_read(file, data, size, count);
+    return code == RINGSTAR_OK ? code : rs_stream_check_disk(stream, code);
 }
 
 ringstar_code ringstar_stream_read(ringstar_stream *stream, void *data, size_t size)

@@ -11,6 +11,7 @@ enum rs_route { RS_TO_PEER, RS_TO_DISK, RS_FROM_PEER, RS_FROM_DISK };
 struct ringstar_stream {
     ringstar_node *node;
     enum rs_route route;
+    bool keeps_copy; /* from a peer: the bytes go to the disk as well */
 
     /* The callback's side. */
     ringstar_code error; /* the first failure, which no later success undoes */
@@ -34,7 +35,8 @@ void rs_stream_reset(ringstar_stream *stream, ringstar_node *node, enum rs_route
 void rs_stream_complete(ringstar_stream *stream);
 void rs_stream_break(ringstar_stream *stream);
 
-/* If `code`, from the store, is a failure: fails the stream and stops the node. Returns `code`. */
+/* Ends a wait that the job's watch has timed. If the store has failed, so do the stream and the
+ * node. */
 ringstar_code rs_stream_check_disk(ringstar_stream *stream, ringstar_code code);
 
 /* Takes what `restore` left unread. Returns whether the whole stream arrived. */

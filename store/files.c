@@ -47,9 +47,14 @@ void rs_set_damage(const struct rs_dir *dir, const char *name, const char *forma
     va_start(arguments, format);
     vsnprintf(what, sizeof what, format, arguments);
     va_end(arguments);
-    rs_set_error("%s/%s %s; move the directory away and restart, so that this replica rejoins "
-                 "from its peers",
-                 dir->path, name, what);
+    rs_set_error("%s/%s %s", dir->path, name, what);
+}
+
+ringstar_code rs_refuse_damage(ringstar_code code, const char *advice)
+{
+    char damage[RS_ERROR_SIZE];
+    snprintf(damage, sizeof damage, "%s", ringstar_error());
+    return code == RS_DAMAGE ? RS_FAIL(RINGSTAR_STORAGE, "%s; %s", damage, advice) : code;
 }
 
 uint64_t rs_disk_checksum(const void *data, size_t size, uint64_t seed)
@@ -57,12 +62,16 @@ uint64_t rs_disk_checksum(const void *data, size_t size, uint64_t seed)
     return XXH3_64bits_withSeed(data, size, seed);
 }
 
+void rs_file_head_seal(struct rs_file_head *head)
+{
+    head->checksum = rs_disk_checksum(head, offsetof(struct rs_file_head, checksum), 0);
+}
+
 struct rs_file_head rs_file_head(const struct rs_dir *dir, const char *magic, uint64_t number)
 {
-    struct rs_file_head head = {
-        .format = RS_DISK_FORMAT, .incarnation = dir->incarnation, .number = number};
+    struct rs_file_head head = {.format = 1, .incarnation = dir->incarnation, .number = number};
     memcpy(head.magic, magic, sizeof head.magic);
-    head.checksum = rs_disk_checksum(&head, offsetof(struct rs_file_head, checksum), 0);
+    rs_file_head_seal(&head);
     return head;
 }
 
@@ -72,15 +81,17 @@ ringstar_code rs_file_read_head(const struct rs_file *file, const char *magic,
     RS_TRY(rs_file_read(file, head, sizeof *head, 0));
     if (memcmp(head->magic, magic, sizeof head->magic) != 0)
         return RS_DAMAGED(file, "is damaged or not Ringstar's: it does not start with %s", magic);
+    if (head->checksum != rs_disk_checksum(head, offsetof(struct rs_file_head, checksum), 0))
+        return RS_DAMAGED(file, "is damaged in its first bytes");
     if (head->format > RS_DISK_FORMAT)
         return RS_FAIL(RINGSTAR_STORAGE,
                        "%s/%s has format %u, newer than the format %d that Ringstar %s reads; "
                        "upgrade to the release that wrote it",
                        file->dir->path, file->name, head->format, RS_DISK_FORMAT, RINGSTAR_VERSION);
-    if (head->checksum != rs_disk_checksum(head, offsetof(struct rs_file_head, checksum), 0))
-        return RS_DAMAGED(file, "is damaged in its first bytes");
     if (file->dir->incarnation != 0 && head->incarnation != file->dir->incarnation)
-        return RS_DAMAGED(file, "comes from another data directory");
+        return RS_FAIL(RINGSTAR_STORAGE,
+                       "%s/%s comes from another data directory; put the right file back",
+                       file->dir->path, file->name);
     return RINGSTAR_OK;
 }
 
@@ -136,12 +147,22 @@ ringstar_code rs_dir_sync(const struct rs_dir *dir)
     return fsync(dir->fd) == 0 ? RINGSTAR_OK : failed(dir, "sync", "");
 }
 
+static bool gave_up_reserve(const struct rs_dir *dir)
+{
+    int error = errno;
+    bool freed = (error == ENOSPC || error == EDQUOT) && unlinkat(dir->fd, RS_RESERVE_NAME, 0) == 0;
+    errno = error;
+    return freed;
+}
+
 ringstar_code rs_file_open(struct rs_file *file, const struct rs_dir *dir, const char *name,
                            int flags)
 {
     file->dir = dir;
     snprintf(file->name, sizeof file->name, "%s", name);
-    file->fd = openat(dir->fd, name, flags | O_CLOEXEC, 0600);
+    do {
+        file->fd = openat(dir->fd, name, flags | O_CLOEXEC, 0600);
+    } while (file->fd < 0 && gave_up_reserve(dir));
     if (file->fd >= 0)
         return RINGSTAR_OK;
     return errno == ENOENT ? RS_DAMAGED(file, "is missing") : failed(dir, "open", name);
@@ -150,6 +171,11 @@ ringstar_code rs_file_open(struct rs_file *file, const struct rs_dir *dir, const
 void rs_file_close(struct rs_file *file)
 {
     rs_fd_close(&file->fd);
+}
+
+void rs_file_drop_cache(const struct rs_file *file)
+{
+    posix_fadvise(file->fd, 0, 0, POSIX_FADV_DONTNEED);
 }
 
 ringstar_code rs_file_size(const struct rs_file *file, uint64_t *size)
@@ -167,6 +193,9 @@ ringstar_code rs_file_read(const struct rs_file *file, void *data, size_t size, 
         ssize_t moved = pread(file->fd, (char *)data + done, size - done, (off_t)(offset + done));
         if (moved == 0)
             return RS_DAMAGED(file, "is damaged: it ends early, at byte %" PRIu64, offset + done);
+        if (moved < 0 && (errno == EIO || errno == EBADMSG || errno == EUCLEAN))
+            return RS_DAMAGED(file, "is damaged: byte %" PRIu64 " cannot be read: %m",
+                              offset + done);
         if (moved < 0 && errno != EINTR)
             return failed(file->dir, "read", file->name);
         if (moved > 0)
@@ -188,12 +217,19 @@ ringstar_code rs_file_write(const struct rs_file *file, const void *data, size_t
     for (size_t done = 0; done < size;) {
         ssize_t moved =
             pwrite(file->fd, (const char *)data + done, size - done, (off_t)(offset + done));
-        if (moved < 0 && errno != EINTR && !gave_up_direct_io(file->fd))
+        if (moved < 0 && errno != EINTR && !gave_up_direct_io(file->fd) &&
+            !gave_up_reserve(file->dir))
             return failed(file->dir, "write", file->name);
         if (moved > 0)
             done += (size_t)moved;
     }
     return RINGSTAR_OK;
+}
+
+bool rs_file_write_if_room(const struct rs_file *file, const void *data, size_t size,
+                           uint64_t offset)
+{
+    return pwrite(file->fd, data, size, (off_t)offset) == (ssize_t)size;
 }
 
 ringstar_code rs_file_truncate(const struct rs_file *file, uint64_t size)
@@ -218,23 +254,26 @@ ringstar_code rs_file_publish(struct rs_file *file, const char *name)
     return rs_dir_sync(file->dir);
 }
 
-ringstar_code rs_small_file_write(const struct rs_dir *dir, const char *temp_name, const char *name,
-                                  void *content, size_t size)
+ringstar_code rs_file_replace(struct rs_file *file, const struct rs_dir *dir, const char *name,
+                              const void *content, size_t size)
+{
+    char temp_name[RS_NAME_SIZE];
+    snprintf(temp_name, sizeof temp_name, "%s.tmp", name);
+    RS_TRY(rs_file_open(file, dir, temp_name, O_WRONLY | O_CREAT | O_TRUNC));
+    RS_TRY(rs_file_write(file, content, size, 0));
+    return rs_file_publish(file, name);
+}
+
+void rs_small_seal(void *content, size_t size)
 {
     uint64_t *checksum = (uint64_t *)content + size / sizeof *checksum - 1;
     *checksum = rs_disk_checksum(content, size - sizeof *checksum, 0);
-    struct rs_file file;
-    RS_TRY(rs_file_open(&file, dir, temp_name, O_WRONLY | O_CREAT | O_TRUNC));
-    ringstar_code code = rs_file_write(&file, content, size, 0);
-    if (code == RINGSTAR_OK)
-        code = rs_file_publish(&file, name);
-    rs_file_close(&file);
-    return code;
 }
 
 static ringstar_code read_small(const struct rs_file *file, const char *magic, void *content,
                                 size_t size)
 {
+    rs_file_drop_cache(file);
     RS_TRY(rs_file_read_head(file, magic, content));
     RS_TRY(rs_file_read(file, content, size, 0));
     const uint64_t *checksum = (uint64_t *)content + size / sizeof *checksum - 1;

@@ -1,7 +1,7 @@
 /* What the files of a data directory share: their head, their checksum and careful I/O.
  *
  * Every function here and in the rest of store/ that returns a code also sets the thread's
- * error to a message that names the file and the remedy. */
+ * error to a message that names the file and, unless it is damage, the remedy. */
 #ifndef RS_STORE_FILES_H
 #define RS_STORE_FILES_H
 
@@ -11,8 +11,14 @@
 
 _Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "structs are stored as they lie");
 
-#define RS_DISK_FORMAT 1
+#define RS_DISK_FORMAT 2 /* the newest; a directory's is that of its identity file */
+#define RS_SECTOR 4096
+
+/* A code that does not leave store/: the file was read, or tried, and is not as it was written. */
+#define RS_DAMAGE ((ringstar_code)RINGSTAR_ABORTED)
+
 #define RS_NAME_SIZE 32
+#define RS_RESERVE_NAME "reserve"
 
 struct rs_dir {
     int fd;
@@ -27,7 +33,7 @@ struct rs_file {
     char name[RS_NAME_SIZE];
 };
 
-/* Every format starts each file with the magic and the format, in these places. */
+/* Every format starts each file with this, so that a newer one can be told from damage. */
 struct rs_file_head {
     char magic[8];
     uint32_t format;
@@ -38,6 +44,8 @@ struct rs_file_head {
 };
 
 struct rs_file_head rs_file_head(const struct rs_dir *dir, const char *magic, uint64_t number);
+
+void rs_file_head_seal(struct rs_file_head *head);
 
 /* Reads and checks the head. While the directory's incarnation is 0, any is taken. */
 ringstar_code rs_file_read_head(const struct rs_file *file, const char *magic,
@@ -73,22 +81,32 @@ ringstar_code rs_dir_sync(const struct rs_dir *dir);
 ringstar_code rs_file_open(struct rs_file *file, const struct rs_dir *dir, const char *name,
                            int flags);
 void rs_file_close(struct rs_file *file);
+/* Has reads come from the disk. The cache may hide rot, or after a failed sync hold what it lacks.
+ */
+void rs_file_drop_cache(const struct rs_file *file);
 ringstar_code rs_file_size(const struct rs_file *file, uint64_t *size);
 
-/* A file that ends too early is damaged. */
+/* A file that ends too early is damaged, and so is a sector that the disk cannot read. */
 ringstar_code rs_file_read(const struct rs_file *file, void *data, size_t size, uint64_t offset);
+/* On a full disk this and rs_file_open() give up the reserve, and try again. */
 ringstar_code rs_file_write(const struct rs_file *file, const void *data, size_t size,
                             uint64_t offset);
+/* Writes what only buys speed, if there is room for it without the reserve. */
+bool rs_file_write_if_room(const struct rs_file *file, const void *data, size_t size,
+                           uint64_t offset);
 ringstar_code rs_file_truncate(const struct rs_file *file, uint64_t size);
 ringstar_code rs_file_sync(const struct rs_file *file);
 
 /* Syncs the file and gives it its final name, durably and in one step. It stays open. */
 ringstar_code rs_file_publish(struct rs_file *file, const char *name);
 
-/* A small file is one struct that starts with a head and ends with a checksum, which these set and
- * check. */
-ringstar_code rs_small_file_write(const struct rs_dir *dir, const char *temp_name, const char *name,
-                                  void *content, size_t size);
+/* Puts a file with this content in the place of `name`, durably and in one step. It stays open, and
+ * whether or not this fails, the caller closes it. */
+ringstar_code rs_file_replace(struct rs_file *file, const struct rs_dir *dir, const char *name,
+                              const void *content, size_t size);
+
+/* A small struct starts with a head and ends with a checksum, which these set and check. */
+void rs_small_seal(void *content, size_t size);
 ringstar_code rs_small_file_read(const struct rs_dir *dir, const char *name, const char *magic,
                                  void *content, size_t size);
 
@@ -96,7 +114,9 @@ ringstar_code rs_small_file_read(const struct rs_dir *dir, const char *name, con
 __attribute__((format(printf, 3, 4))) void rs_set_damage(const struct rs_dir *dir, const char *name,
                                                          const char *format, ...);
 
-#define RS_DAMAGED(file, ...)                                                                      \
-    (rs_set_damage((file)->dir, (file)->name, __VA_ARGS__), (ringstar_code)RINGSTAR_STORAGE)
+#define RS_DAMAGED(file, ...) (rs_set_damage((file)->dir, (file)->name, __VA_ARGS__), RS_DAMAGE)
+
+/* Turns damage into a refusal, with this advice. Any other code passes. */
+ringstar_code rs_refuse_damage(ringstar_code code, const char *advice);
 
 #endif

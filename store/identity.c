@@ -5,29 +5,40 @@
 
 #define MAGIC "RSTARDIR"
 
-struct identity_file {
-    struct rs_file_head head; /* its number is the salt */
-    struct rs_dir_identity identity;
-    uint64_t checksum;
-};
-
-ringstar_code rs_identity_write(const struct rs_dir *dir, const struct rs_dir_identity *identity)
+struct rs_identity_file rs_identity_content(const struct rs_dir *dir,
+                                            const struct rs_dir_identity *identity, uint32_t format)
 {
-    struct identity_file content = {rs_file_head(dir, MAGIC, dir->salt), *identity, 0};
-    return rs_small_file_write(dir, RS_IDENTITY_TEMP, RS_IDENTITY_NAME, &content, sizeof content);
+    struct rs_identity_file content = {rs_file_head(dir, MAGIC, dir->salt), *identity, 0};
+    content.head.format = format;
+    rs_file_head_seal(&content.head);
+    rs_small_seal(&content, sizeof content);
+    return content;
 }
 
-ringstar_code rs_identity_check(struct rs_dir *dir, const struct rs_dir_identity *expected)
+ringstar_code rs_identity_write(const struct rs_dir *dir, const struct rs_identity_file *content)
 {
-    struct identity_file content;
-    RS_TRY(rs_small_file_read(dir, RS_IDENTITY_NAME, MAGIC, &content, sizeof content));
-    if (content.head.incarnation == 0 || !rs_protocol_name(content.identity.protocol) ||
-        content.identity.cluster[RS_MAX_CLUSTER - 1] != '\0') {
-        rs_set_damage(dir, RS_IDENTITY_NAME, "is damaged");
-        return RINGSTAR_STORAGE;
-    }
+    struct rs_file file;
+    ringstar_code code = rs_file_replace(&file, dir, RS_IDENTITY_NAME, content, sizeof *content);
+    rs_file_close(&file);
+    return code;
+}
 
-    const struct rs_dir_identity *found = &content.identity;
+ringstar_code rs_identity_read(const struct rs_dir *dir, const char *name,
+                               struct rs_identity_file *content)
+{
+    RS_TRY(rs_small_file_read(dir, name, MAGIC, content, sizeof *content));
+    if (content->head.incarnation == 0 || !rs_protocol_name(content->identity.protocol) ||
+        content->identity.cluster[RS_MAX_CLUSTER - 1] != '\0') {
+        rs_set_damage(dir, name, "is damaged");
+        return RS_DAMAGE;
+    }
+    return RINGSTAR_OK;
+}
+
+ringstar_code rs_identity_claim(struct rs_dir *dir, const struct rs_identity_file *content,
+                                const struct rs_dir_identity *expected)
+{
+    const struct rs_dir_identity *found = &content->identity;
     if (found->id != expected->id || strcmp(found->cluster, expected->cluster) != 0)
         return RS_FAIL(RINGSTAR_STORAGE,
                        "%s/%s belongs to replica %u of cluster \"%s\", not replica %u of \"%s\"; "
@@ -40,7 +51,7 @@ ringstar_code rs_identity_check(struct rs_dir *dir, const struct rs_dir_identity
                        "cluster was founded with",
                        dir->path, RS_IDENTITY_NAME, rs_protocol_name(found->protocol),
                        rs_protocol_name(expected->protocol));
-    dir->incarnation = content.head.incarnation;
-    dir->salt = content.head.number;
+    dir->incarnation = content->head.incarnation;
+    dir->salt = content->head.number;
     return RINGSTAR_OK;
 }

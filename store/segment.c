@@ -1,15 +1,15 @@
-/* Writes a segment of the log, and reads one back, telling a torn record from damage. */
+/* Names, creates and extends the segments of the log. */
 #include "store/segment.h"
 
+#include <dirent.h>
 #include <fcntl.h>
 #include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/stat.h>
 
-#define MAGIC "RSTARLOG"
 #define NAME_PREFIX "log-"
-#define MAX_FILE_BYTES (2 * RS_MAX_BLOCK) /* beyond any that is written */
 
 /* A sync is cheap if it changes no metadata, so small records go over zeros written ahead. */
 #define MIN_ZEROS (32U << 10)
@@ -55,7 +55,7 @@ ringstar_code rs_segment_create(struct rs_segment *segment, const struct rs_dir 
     bypass_cache(segment);
 
     _Alignas(RS_SECTOR) uint8_t sector[RS_SECTOR] = {0};
-    struct rs_file_head head = rs_file_head(dir, MAGIC, number);
+    struct rs_file_head head = rs_file_head(dir, RS_SEGMENT_MAGIC, number);
     memcpy(sector, &head, sizeof head);
     RS_TRY(rs_file_write(&segment->file, sector, sizeof sector, 0));
 
@@ -70,7 +70,7 @@ static void write_zeros_ahead(struct rs_segment *segment)
     uint64_t size = segment->end < MIN_ZEROS ? MIN_ZEROS : segment->end;
     if (size > MAX_ZEROS)
         size = MAX_ZEROS;
-    if (rs_file_write(&segment->file, zeros, size, segment->end) == RINGSTAR_OK)
+    if (rs_file_write_if_room(&segment->file, zeros, size, segment->end))
         segment->file_size = segment->end + size;
 }
 
@@ -93,127 +93,70 @@ ringstar_code rs_segment_append(struct rs_segment *segment, enum rs_segment_reco
     return rs_file_sync(&segment->file);
 }
 
-/* The head that was written at `offset`, or NULL. */
-static const struct rs_block_head *head_at(const struct rs_segment *segment, const uint8_t *image,
-                                           uint64_t offset)
+ringstar_code rs_segment_resume(struct rs_segment *segment, const struct rs_dir *dir,
+                                uint64_t number, uint64_t end, bool dirty)
 {
-    if (offset + sizeof(struct rs_block_head) > segment->file_size)
-        return NULL;
-    const struct rs_block_head *head = (const struct rs_block_head *)(image + offset);
-    uint64_t seed = rs_block_seed(segment->file.dir, segment->number, offset);
-    return rs_block_head_is_valid(head, seed) ? head : NULL;
-}
-
-/* The head of the whole record at the segment's end, or NULL. */
-static const struct rs_block_head *next_record(const struct rs_segment *segment,
-                                               const uint8_t *image)
-{
-    const struct rs_block_head *head = head_at(segment, image, segment->end);
-    if (!head || rs_record_span(head->size) > segment->file_size - segment->end)
-        return NULL;
-    uint64_t seed = rs_block_seed(segment->file.dir, segment->number, segment->end);
-    size_t covered = rs_record_span(head->size) - sizeof *head;
-    return rs_disk_checksum(head + 1, covered, seed) == head->body_checksum ? head : NULL;
-}
-
-/* The size of `data` without the zeros at its end. */
-static size_t trimmed_size(const uint8_t *data, size_t size)
-{
-    while (size > 0 && data[size - 1] == 0)
-        size--;
-    return size;
-}
-
-/* A record is begun only once the one before is synced, so one that is followed is not torn. */
-static bool is_followed(const struct rs_segment *segment, const uint8_t *image, uint64_t bytes_left)
-{
-    const struct rs_block_head *head = head_at(segment, image, segment->end);
-    if (head)
-        return bytes_left > rs_record_span(head->size);
-    for (uint64_t skip = RS_SECTOR; skip < bytes_left; skip += RS_SECTOR) {
-        if (head_at(segment, image, segment->end + skip))
-            return true;
-    }
-    return false;
-}
-
-static ringstar_code check_tail(const struct rs_segment *segment, const uint8_t *image,
-                                struct rs_segment_ending *ending)
-{
-    ending->torn_bytes = trimmed_size(image + segment->end, segment->file_size - segment->end);
-    if (ending->continues && ending->torn_bytes > 0)
-        return RS_DAMAGED(&segment->file, "is damaged after byte %" PRIu64 ", where it should end",
-                          segment->end);
-    if (is_followed(segment, image, ending->torn_bytes))
-        return RS_DAMAGED(&segment->file,
-                          "is damaged in the record at byte %" PRIu64 ", which is not the last",
-                          segment->end);
-    return RINGSTAR_OK;
-}
-
-static const char *load_record(const struct rs_block_head *head, const struct rs_loader *loader,
-                               struct rs_segment_ending *ending)
-{
-    ending->continues = head->kind == RS_SEGMENT_NEXT;
-    if (head->kind == RS_SEGMENT_BATCH)
-        return loader->load(loader->arg, head + 1, head->size);
-    return ending->continues ? NULL : "its kind is unknown";
-}
-
-static ringstar_code replay_image(struct rs_segment *segment, uint8_t *image,
-                                  const struct rs_loader *loader, struct rs_segment_ending *ending)
-{
-    /* After a failed sync the cache may hold pages that the disk does not. */
-    posix_fadvise(segment->file.fd, 0, 0, POSIX_FADV_DONTNEED);
-    RS_TRY(rs_file_read(&segment->file, image, segment->file_size, 0));
-    if (trimmed_size(image, RS_SECTOR) > sizeof(struct rs_file_head))
-        return RS_DAMAGED(&segment->file, "is damaged in its first sector");
-
-    const struct rs_block_head *head;
-    while (!ending->continues && (head = next_record(segment, image))) {
-        const char *problem = load_record(head, loader, ending);
-        if (problem)
-            return RS_DAMAGED(&segment->file, "has an unusable record at byte %" PRIu64 ": %s",
-                              segment->end, problem);
-        segment->end += rs_record_span(head->size);
-    }
-    return check_tail(segment, image, ending);
-}
-
-ringstar_code rs_segment_replay(struct rs_segment *segment, const struct rs_dir *dir,
-                                uint64_t number, const struct rs_loader *loader,
-                                struct rs_segment_ending *ending)
-{
-    *ending = (struct rs_segment_ending){0};
-    segment->number = number;
-    segment->end = RS_SECTOR;
     char name[RS_NAME_SIZE];
     rs_segment_name(name, number);
-    RS_TRY(rs_file_open(&segment->file, dir, name, O_RDWR));
-
-    struct rs_file_head head;
-    RS_TRY(rs_file_read_head(&segment->file, MAGIC, &head));
-    if (head.number != number)
-        return RS_DAMAGED(&segment->file, "was renamed from segment %" PRIx64, head.number);
-    RS_TRY(rs_file_size(&segment->file, &segment->file_size));
-    if (segment->file_size < RS_SECTOR || segment->file_size > MAX_FILE_BYTES)
-        return RS_DAMAGED(&segment->file, "is damaged: no segment has %" PRIu64 " bytes",
-                          segment->file_size);
-
-    uint8_t *image = malloc(segment->file_size);
-    if (!image)
-        return RS_FAIL(RINGSTAR_SYSTEM, "out of memory to read %s/%s", dir->path, name);
-    ringstar_code code = replay_image(segment, image, loader, ending);
-    free(image);
-    return code;
+    segment->number = number;
+    segment->end = end;
+    RS_TRY(rs_file_open(&segment->file, dir, name, O_WRONLY));
+    bypass_cache(segment);
+    if (dirty) {
+        RS_TRY(rs_file_truncate(&segment->file, end));
+        RS_TRY(rs_file_sync(&segment->file));
+    }
+    return rs_file_size(&segment->file, &segment->file_size);
 }
 
-ringstar_code rs_segment_resume(struct rs_segment *segment, const struct rs_segment_ending *ending)
+static int is_segment(const struct dirent *entry)
 {
-    bypass_cache(segment);
-    if (ending->torn_bytes == 0)
-        return RINGSTAR_OK;
-    segment->file_size = segment->end;
-    RS_TRY(rs_file_truncate(&segment->file, segment->end));
-    return rs_file_sync(&segment->file);
+    return rs_segment_number(entry->d_name) != 0;
+}
+
+static int by_name(const struct dirent **a, const struct dirent **b)
+{
+    return strcmp((*a)->d_name, (*b)->d_name);
+}
+
+ringstar_code rs_segment_list(const struct rs_dir *dir, uint64_t **numbers, size_t *count)
+{
+    struct dirent **entries;
+    int found = scandirat(dir->fd, ".", &entries, is_segment, by_name);
+    if (found < 0) {
+        return RS_FAIL(RINGSTAR_STORAGE, "cannot list %s: %m; check the directory", dir->path);
+    }
+    *count = (size_t)found;
+    *numbers = calloc(*count + 1, sizeof **numbers);
+    for (size_t i = 0; i < *count; i++) {
+        if (*numbers) {
+            (*numbers)[i] = rs_segment_number(entries[i]->d_name);
+        }
+        free(entries[i]);
+    }
+    free(entries);
+    return *numbers ? RINGSTAR_OK : RS_FAIL(RINGSTAR_SYSTEM, "out of memory to list %s", dir->path);
+}
+
+bool rs_segment_is_empty(const struct rs_dir *dir, uint64_t number)
+{
+    char name[RS_NAME_SIZE];
+    rs_segment_name(name, number);
+    struct stat status;
+    return fstatat(dir->fd, name, &status, 0) == 0 && status.st_size == RS_SECTOR;
+}
+
+ringstar_code rs_segment_remove_before(const struct rs_dir *dir, uint64_t first)
+{
+    uint64_t *numbers;
+    size_t count;
+    RS_TRY(rs_segment_list(dir, &numbers, &count));
+    ringstar_code code = RINGSTAR_OK;
+    for (size_t i = 0; i < count && numbers[i] < first && code == RINGSTAR_OK; i++) {
+        char name[RS_NAME_SIZE];
+        rs_segment_name(name, numbers[i]);
+        code = rs_dir_remove(dir, name);
+    }
+    free(numbers);
+    return code;
 }

@@ -7,7 +7,7 @@
 
 #include "store/files.h"
 
-#define RS_SECTOR 4096
+#define RS_SEGMENT_MAGIC "RSTARLOG"
 #define RS_SEGMENT_TEMP "log.tmp"
 
 enum rs_segment_record {
@@ -34,6 +34,14 @@ static inline void *rs_record_body(void *buffer)
     return (struct rs_block_head *)buffer + 1;
 }
 
+/* A place in the log, as one number that rises along it. */
+#define RS_PLACE_BITS 24
+
+static inline uint64_t rs_place(uint64_t segment, uint64_t offset)
+{
+    return segment << RS_PLACE_BITS | offset / RS_SECTOR;
+}
+
 void rs_segment_name(char name[RS_NAME_SIZE], uint64_t number);
 
 /* The number of the segment with this name, or 0 if it is not a segment's. */
@@ -47,23 +55,14 @@ ringstar_code rs_segment_create(struct rs_segment *segment, const struct rs_dir 
 ringstar_code rs_segment_append(struct rs_segment *segment, enum rs_segment_record kind,
                                 void *buffer, size_t size);
 
-/* Takes each record, aligned to 8. Returns NULL, or why it cannot be used. */
-struct rs_loader {
-    const char *(*load)(void *arg, const void *record, size_t size);
-    void *arg;
-};
+/* Opens a segment to add to it at `end`, and cuts off what lies beyond if it is `dirty`. */
+ringstar_code rs_segment_resume(struct rs_segment *segment, const struct rs_dir *dir,
+                                uint64_t number, uint64_t end, bool dirty);
 
-struct rs_segment_ending {
-    bool continues;      /* with RS_SEGMENT_NEXT */
-    uint64_t torn_bytes; /* from the end of the last whole record to the last byte that is not 0 */
-};
+bool rs_segment_is_empty(const struct rs_dir *dir, uint64_t number);
+ringstar_code rs_segment_remove_before(const struct rs_dir *dir, uint64_t first);
 
-/* Opens a segment and loads its batches, changing nothing. The caller closes the file. */
-ringstar_code rs_segment_replay(struct rs_segment *segment, const struct rs_dir *dir,
-                                uint64_t number, const struct rs_loader *loader,
-                                struct rs_segment_ending *ending);
-
-/* After a replay: cuts off a torn record, and makes the segment ready to add to. */
-ringstar_code rs_segment_resume(struct rs_segment *segment, const struct rs_segment_ending *ending);
+/* The numbers of the directory's segments, rising. The caller frees them. */
+ringstar_code rs_segment_list(const struct rs_dir *dir, uint64_t **numbers, size_t *count);
 
 #endif

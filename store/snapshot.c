@@ -58,7 +58,7 @@ static ringstar_code write_chunk(struct rs_snapshot_file *snapshot)
         return RINGSTAR_OK;
     RS_TRY(rs_file_sync(&snapshot->file));
     snapshot->synced = snapshot->offset;
-    posix_fadvise(snapshot->file.fd, 0, 0, POSIX_FADV_DONTNEED);
+    rs_file_drop_cache(&snapshot->file);
     return RINGSTAR_OK;
 }
 
@@ -175,25 +175,41 @@ static ringstar_code read_end(struct rs_snapshot_file *snapshot, uint64_t file_s
     return RINGSTAR_OK;
 }
 
-ringstar_code rs_snapshot_finish(struct rs_snapshot_file *snapshot, const struct rs_loader *loader,
-                                 uint64_t *first_segment)
+ringstar_code rs_snapshot_finish(struct rs_snapshot_file *snapshot, const struct rs_pace *pace,
+                                 void **base, size_t *base_size, uint64_t *first_segment)
 {
-    while (snapshot->head.kind == BLOCK_STATE)
+    *base = NULL;
+    while (snapshot->head.kind == BLOCK_STATE) {
         RS_TRY(read_chunk(snapshot));
+        RS_TRY(pace ? pace->rest(pace->arg, snapshot->filled) : RINGSTAR_OK);
+    }
     uint64_t file_size;
     RS_TRY(rs_file_size(&snapshot->file, &file_size));
-    size_t size = snapshot->head.size;
-    if (size > file_size)
+    *base_size = snapshot->head.size;
+    if (*base_size > file_size) {
         return damaged_here(snapshot);
-    void *base = malloc(size + 1);
-    if (!base)
+    }
+    *base = malloc(*base_size + 1);
+    if (!*base) {
         return RS_FAIL(RINGSTAR_SYSTEM, "out of memory to read %s/%s", snapshot->file.dir->path,
                        snapshot->file.name);
+    }
+    RS_TRY(read_body(snapshot, BLOCK_BASE, *base, *base_size));
+    return read_end(snapshot, file_size, first_segment);
+}
 
-    ringstar_code code = read_body(snapshot, BLOCK_BASE, base, size);
-    if (code == RINGSTAR_OK)
-        code = read_end(snapshot, file_size, first_segment);
-    const char *problem = code == RINGSTAR_OK ? loader->load(loader->arg, base, size) : NULL;
+ringstar_code rs_snapshot_verify(struct rs_snapshot_file *snapshot, const struct rs_dir *dir,
+                                 const struct rs_pace *pace)
+{
+    void *base = NULL;
+    size_t base_size;
+    uint64_t first_segment;
+    ringstar_code code = rs_snapshot_open(snapshot, dir);
+    if (code == RINGSTAR_OK) {
+        rs_file_drop_cache(&snapshot->file);
+        code = rs_snapshot_finish(snapshot, pace, &base, &base_size, &first_segment);
+    }
     free(base);
-    return problem ? RS_DAMAGED(&snapshot->file, "has an unusable base record: %s", problem) : code;
+    rs_file_close(&snapshot->file);
+    return code;
 }

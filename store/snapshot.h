@@ -2,7 +2,7 @@
 #ifndef RS_STORE_SNAPSHOT_H
 #define RS_STORE_SNAPSHOT_H
 
-#include "store/segment.h"
+#include "store/scan.h"
 
 #define RS_SNAPSHOT_NAME "snapshot"
 #define RS_SNAPSHOT_TEMP "snapshot.tmp"
@@ -24,6 +24,12 @@ struct rs_snapshot_file {
 ringstar_code rs_snapshot_create(struct rs_snapshot_file *snapshot, const struct rs_dir *dir);
 ringstar_code rs_snapshot_write(struct rs_snapshot_file *snapshot, const void *data, size_t size);
 
+/* Whether writing this much would not touch the disk. */
+static inline bool rs_snapshot_has_room(const struct rs_snapshot_file *snapshot, size_t size)
+{
+    return size <= RS_SNAPSHOT_CHUNK - snapshot->filled;
+}
+
 /* Ends the snapshot, puts it in the place of the former one in one durable step, and closes it. */
 ringstar_code rs_snapshot_publish(struct rs_snapshot_file *snapshot, const void *base,
                                   size_t base_size, uint64_t first_segment);
@@ -38,8 +44,13 @@ ringstar_code rs_snapshot_open(struct rs_snapshot_file *snapshot, const struct r
 ringstar_code rs_snapshot_read(struct rs_snapshot_file *snapshot, void *data, size_t size,
                                size_t *count);
 
-/* Checks the rest of the file and loads its base record. */
-ringstar_code rs_snapshot_finish(struct rs_snapshot_file *snapshot, const struct rs_loader *loader,
-                                 uint64_t *first_segment);
+/* Checks the rest of the file, and gives its base record, which the caller frees. `pace` may be
+ * NULL. */
+ringstar_code rs_snapshot_finish(struct rs_snapshot_file *snapshot, const struct rs_pace *pace,
+                                 void **base, size_t *base_size, uint64_t *first_segment);
+
+/* Reads the whole published snapshot, only to check it. */
+ringstar_code rs_snapshot_verify(struct rs_snapshot_file *snapshot, const struct rs_dir *dir,
+                                 const struct rs_pace *pace);
 
 #endif

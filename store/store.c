@@ -1,10 +1,8 @@
-/* Opens, recovers and extends a data directory, in an order that any crash may interrupt. */
+/* Opens and extends a data directory, in an order that any crash may interrupt. */
 #include "store/store.h"
 
 #include "os/system.h"
-#include "store/closed.h"
 
-#include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <stdio.h>
@@ -13,52 +11,6 @@
 #include <sys/file.h>
 #include <sys/stat.h>
 #include <unistd.h>
-
-typedef ringstar_code (*segment_visitor)(const struct rs_dir *dir, uint64_t number, void *arg);
-
-static ringstar_code visit_segments(const struct rs_dir *dir, segment_visitor visit, void *arg)
-{
-    struct dirent **entries;
-    int count = scandirat(dir->fd, ".", &entries, NULL, NULL);
-    if (count < 0)
-        return RS_FAIL(RINGSTAR_STORAGE, "cannot list %s: %m; check the directory", dir->path);
-    ringstar_code code = RINGSTAR_OK;
-    for (int i = 0; i < count; i++) {
-        uint64_t number = rs_segment_number(entries[i]->d_name);
-        if (number != 0 && code == RINGSTAR_OK)
-            code = visit(dir, number, arg);
-        free(entries[i]);
-    }
-    free(entries);
-    return code;
-}
-
-static ringstar_code remove_if_before(const struct rs_dir *dir, uint64_t number, void *first)
-{
-    char name[RS_NAME_SIZE];
-    rs_segment_name(name, number);
-    return number < *(const uint64_t *)first ? rs_dir_remove(dir, name) : RINGSTAR_OK;
-}
-
-/* A segment is created before the one before it says so (or, for the first, before the identity is
- * written). So the log may be followed by one empty segment, and by nothing else. */
-static ringstar_code refuse_if_after(const struct rs_dir *dir, uint64_t number, void *last_number)
-{
-    uint64_t last = *(const uint64_t *)last_number;
-    char name[RS_NAME_SIZE];
-    rs_segment_name(name, number);
-    struct stat status;
-    if (number <= last || (number == last + 1 && fstatat(dir->fd, name, &status, 0) == 0 &&
-                           status.st_size == RS_SECTOR))
-        return RINGSTAR_OK;
-
-    char before[RS_NAME_SIZE] = RS_IDENTITY_NAME;
-    if (last > 0)
-        rs_segment_name(before, last);
-    rs_set_damage(dir, before, "is %s, although %s follows it",
-                  last > 0 ? "damaged at its end" : "missing", name);
-    return RINGSTAR_STORAGE;
-}
 
 /* ---- Opening ---- */
 
@@ -97,32 +49,54 @@ static ringstar_code sync_parent(const struct rs_dir *dir)
     return RINGSTAR_OK;
 }
 
+/* The first segment is created before the identity, so there may be that one, empty, and nothing
+ * else. */
+static ringstar_code check_unused(const struct rs_dir *dir)
+{
+    uint64_t *numbers;
+    size_t count;
+    RS_TRY(rs_segment_list(dir, &numbers, &count));
+    bool has_log = count > 1 || (count == 1 && (numbers[0] != 1 || !rs_segment_is_empty(dir, 1)));
+    free(numbers);
+    if (has_log || rs_dir_has(dir, RS_SNAPSHOT_NAME) || rs_dir_has(dir, RS_CLOSED_NAME)) {
+        rs_set_damage(dir, RS_IDENTITY_NAME, "is missing, although the directory has been used");
+        return RS_DAMAGE;
+    }
+    return RINGSTAR_OK;
+}
+
 /* The identity comes last, so a directory that has one also has a log. */
 static ringstar_code initialize(struct rs_store *store, const struct rs_dir_identity *identity)
 {
     struct rs_dir *dir = &store->dir;
-    uint64_t no_segment = 0;
-    RS_TRY(visit_segments(dir, refuse_if_after, &no_segment));
-    if (rs_dir_has(dir, RS_SNAPSHOT_NAME) || rs_dir_has(dir, RS_CLOSED_NAME)) {
-        rs_set_damage(dir, RS_IDENTITY_NAME, "is missing, although the directory has been used");
-        return RINGSTAR_STORAGE;
-    }
+    RS_TRY(check_unused(dir));
     RS_TRY(rs_draw_random(&dir->incarnation));
     RS_TRY(rs_draw_random(&dir->salt));
     RS_TRY(sync_parent(dir));
     ringstar_code code = rs_segment_create(&store->segment, dir, 1);
     rs_file_close(&store->segment.file);
     RS_TRY(code);
-    return rs_identity_write(dir, identity);
+    store->identity = rs_identity_content(dir, identity, 1);
+    store->identity_in_order = true;
+    return rs_identity_write(dir, &store->identity);
 }
 
 static ringstar_code claim(struct rs_store *store, const char *path,
                            const struct rs_dir_identity *identity)
 {
-    RS_TRY(lock_directory(&store->dir, path));
-    if (rs_dir_has(&store->dir, RS_IDENTITY_NAME))
-        return rs_identity_check(&store->dir, identity);
-    return initialize(store, identity);
+    struct rs_dir *dir = &store->dir;
+    RS_TRY(lock_directory(dir, path));
+    bool has_copy = rs_dir_has(dir, RS_VOTES_NAME);
+    if (!has_copy && !rs_dir_has(dir, RS_IDENTITY_NAME)) {
+        return initialize(store, identity);
+    }
+    ringstar_code code = rs_identity_read(dir, RS_IDENTITY_NAME, &store->identity);
+    store->identity_in_order = code == RINGSTAR_OK;
+    if (code == RS_DAMAGE && has_copy) {
+        code = rs_identity_read(dir, RS_VOTES_NAME, &store->identity);
+    }
+    RS_TRY(code);
+    return rs_identity_claim(dir, &store->identity, identity);
 }
 
 ringstar_code rs_store_open(const char *path, const struct rs_dir_identity *identity,
@@ -134,7 +108,8 @@ ringstar_code rs_store_open(const char *path, const struct rs_dir_identity *iden
     (*store)->dir.fd = -1;
     (*store)->segment.file.fd = -1;
     (*store)->snapshot.file.fd = -1;
-    ringstar_code code = claim(*store, path, identity);
+    (*store)->votes.fd = -1;
+    ringstar_code code = rs_refuse_damage(claim(*store, path, identity), RS_REJOIN_ADVICE);
     if (code != RINGSTAR_OK) {
         rs_store_close(*store);
         *store = NULL;
@@ -148,72 +123,10 @@ void rs_store_close(struct rs_store *store)
         return;
     rs_snapshot_discard(&store->snapshot);
     rs_file_close(&store->segment.file);
+    rs_file_close(&store->votes);
     if (store->dir.fd >= 0)
         close(store->dir.fd);
     free(store);
-}
-
-/* ---- Recovery ---- */
-
-static ringstar_code load_snapshot(struct rs_store *store, struct rs_recovery *recovery)
-{
-    RS_TRY(rs_snapshot_open(&store->snapshot, &store->dir));
-    RS_TRY(recovery->restore(recovery->loader.arg, &store->snapshot));
-    RS_TRY(rs_snapshot_finish(&store->snapshot, &recovery->loader, &store->first_segment));
-    recovery->snapshot_bytes = store->snapshot.offset;
-    return RINGSTAR_OK;
-}
-
-static ringstar_code find_start(struct rs_store *store, struct rs_recovery *recovery)
-{
-    if (rs_dir_has(&store->dir, RS_SNAPSHOT_NAME)) {
-        ringstar_code code = load_snapshot(store, recovery);
-        rs_file_close(&store->snapshot.file);
-        return code;
-    }
-    store->first_segment = 1;
-    char name[RS_NAME_SIZE];
-    rs_segment_name(name, store->first_segment);
-    if (rs_dir_has(&store->dir, name))
-        return RINGSTAR_OK;
-    rs_set_damage(&store->dir, RS_SNAPSHOT_NAME, "or %s is missing", name);
-    return RINGSTAR_STORAGE;
-}
-
-static ringstar_code load_log(struct rs_store *store, struct rs_recovery *recovery,
-                              struct rs_segment_ending *ending)
-{
-    uint64_t number = store->first_segment;
-    do {
-        rs_file_close(&store->segment.file);
-        RS_TRY(
-            rs_segment_replay(&store->segment, &store->dir, number++, &recovery->loader, ending));
-        /* A process that was killed may have written its last record and not synced it. */
-        RS_TRY(rs_file_sync(&store->segment.file));
-        recovery->log_bytes += store->segment.end - RS_SECTOR;
-    } while (ending->continues);
-    RS_TRY(visit_segments(&store->dir, refuse_if_after, &store->segment.number));
-    return rs_closed_check(&store->segment);
-}
-
-static ringstar_code remove_leftovers(struct rs_store *store)
-{
-    /* A process that was killed may have renamed a file and not synced the directory. */
-    RS_TRY(rs_dir_sync(&store->dir));
-    RS_TRY(rs_dir_remove(&store->dir, RS_SNAPSHOT_TEMP));
-    RS_TRY(rs_dir_remove(&store->dir, RS_SEGMENT_TEMP));
-    RS_TRY(rs_dir_remove(&store->dir, RS_CLOSED_TEMP));
-    return visit_segments(&store->dir, remove_if_before, &store->first_segment);
-}
-
-ringstar_code rs_store_recover(struct rs_store *store, struct rs_recovery *recovery)
-{
-    struct rs_segment_ending ending;
-    RS_TRY(find_start(store, recovery));
-    RS_TRY(load_log(store, recovery, &ending));
-    recovery->torn_bytes = ending.torn_bytes;
-    RS_TRY(rs_segment_resume(&store->segment, &ending));
-    return remove_leftovers(store);
 }
 
 /* ---- Writing ---- */
@@ -230,23 +143,76 @@ ringstar_code rs_store_roll(struct rs_store *store)
     return code;
 }
 
+/* After a gap the log goes on with a number left out, so that a restart meets the gap again. */
 ringstar_code rs_store_append(struct rs_store *store, void *buffer, size_t size)
 {
-    if (store->segment.end >= RS_SEGMENT_BYTES)
+    struct rs_segment *segment = &store->segment;
+    if (segment->file.fd < 0) {
+        RS_TRY(rs_segment_create(segment, &store->dir, segment->number + 2));
+    } else if (segment->end >= RS_SEGMENT_BYTES) {
         RS_TRY(rs_store_roll(store));
-    return rs_segment_append(&store->segment, RS_SEGMENT_BATCH, buffer, size);
+    }
+    RS_TRY(rs_segment_append(segment, RS_SEGMENT_BATCH, buffer, size));
+    atomic_store(&store->settled, rs_place(segment->number, segment->end));
+    return RINGSTAR_OK;
 }
 
-ringstar_code rs_store_mark_closed(struct rs_store *store)
+static ringstar_code put_identity_in_order(struct rs_store *store)
 {
-    return rs_closed_write(&store->segment);
+    if (!store->identity_in_order) {
+        RS_TRY(rs_identity_write(&store->dir, &store->identity));
+    }
+    store->identity_in_order = true;
+    return RINGSTAR_OK;
+}
+
+ringstar_code rs_store_raise_format(struct rs_store *store, uint32_t format)
+{
+    if (format <= store->identity.head.format) {
+        return RINGSTAR_OK;
+    }
+    store->identity = rs_identity_content(&store->dir, &store->identity.identity, format);
+    rs_store_distrust(store);
+    return put_identity_in_order(store);
+}
+
+void rs_store_distrust(struct rs_store *store)
+{
+    store->identity_in_order = false;
+    rs_file_close(&store->votes);
+}
+
+ringstar_code rs_store_mark(struct rs_store *store, struct rs_mark *mark, bool binding)
+{
+    mark->place = atomic_load(&store->settled);
+    if (!binding) {
+        return rs_votes_write(&store->votes, mark, false);
+    }
+    RS_TRY(put_identity_in_order(store));
+    atomic_fetch_add(&store->changes_begun, 1);
+    RS_TRY(store->votes.fd >= 0
+               ? rs_votes_write(&store->votes, mark, true)
+               : rs_votes_create(&store->votes, &store->dir, &store->identity, mark));
+    atomic_fetch_add(&store->changes_ended, 1);
+    return RINGSTAR_OK;
 }
 
 ringstar_code rs_store_publish(struct rs_store *store, const void *base, size_t base_size,
                                uint64_t first_segment)
 {
+    atomic_fetch_add(&store->changes_begun, 1);
     RS_TRY(rs_snapshot_publish(&store->snapshot, base, base_size, first_segment));
-    for (; store->first_segment < first_segment; store->first_segment++)
-        RS_TRY(remove_if_before(&store->dir, store->first_segment, &first_segment));
+    atomic_store(&store->first_segment, first_segment);
+    RS_TRY(rs_segment_remove_before(&store->dir, first_segment));
+    atomic_fetch_add(&store->changes_ended, 1);
+    return RINGSTAR_OK;
+}
+
+/* Until the snapshot is published, a restart finds the former state and one more, empty segment. */
+ringstar_code rs_store_install(struct rs_store *store, const void *base, size_t base_size)
+{
+    RS_TRY(rs_store_roll(store));
+    RS_TRY(rs_store_publish(store, base, base_size, store->segment.number));
+    atomic_store(&store->settled, rs_place(store->segment.number, RS_SECTOR));
     return RINGSTAR_OK;
 }

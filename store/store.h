@@ -1,19 +1,31 @@
-/* A data directory: its identity, at most one snapshot, and the segments of the log after that.
+/* A data directory: its identity, the votes, at most one snapshot, and the segments of the log
+ * after that.
  *
- * One thread at a time appends and rolls, and one at a time writes and publishes a snapshot. */
+ * One thread at a time appends, rolls and marks, and one at a time writes and publishes a snapshot.
+ * Another may verify. */
 #ifndef RS_STORE_STORE_H
 #define RS_STORE_STORE_H
 
-#include "store/identity.h"
 #include "store/snapshot.h"
+#include "store/votes.h"
+
+#include <stdatomic.h>
 
 #define RS_SEGMENT_BYTES (16U << 20) /* a segment that has reached this takes no more records */
 
 struct rs_store {
     struct rs_dir dir;
-    struct rs_segment segment; /* the last one */
+    struct rs_identity_file identity;
+    bool identity_in_order;    /* its file is known to hold that */
+    struct rs_file votes;      /* closed until this process has written it anew */
+    struct rs_segment segment; /* the last one; after a gap, closed until the next is begun */
     struct rs_snapshot_file snapshot;
-    uint64_t first_segment;
+
+    _Atomic uint64_t first_segment;
+    _Atomic uint64_t settled; /* the place where the last synced batch ends */
+    /* Changes to what rs_store_verify() reads, other than appends. */
+    _Atomic uint64_t changes_begun;
+    _Atomic uint64_t changes_ended;
 };
 
 /* Creates the directory if need be, locks it and checks whose it is. */
@@ -21,32 +33,73 @@ ringstar_code rs_store_open(const char *path, const struct rs_dir_identity *iden
                             struct rs_store **store);
 void rs_store_close(struct rs_store *store);
 
-struct rs_recovery {
-    struct rs_loader loader;
-    /* Gets the loader's argument, and reads the state with rs_snapshot_read(). */
-    ringstar_code (*restore)(void *arg, struct rs_snapshot_file *snapshot);
-
-    /* What was found. */
-    uint64_t snapshot_bytes;
-    uint64_t log_bytes;
-    uint64_t torn_bytes; /* dropped from `segment` at its `end` */
-};
-
-/* Restores the snapshot and loads the records after it. On damage it changes no file. */
-ringstar_code rs_store_recover(struct rs_store *store, struct rs_recovery *recovery);
-
 /* Writes and syncs the batch at rs_record_body(buffer). After a failure, only close the store. */
 ringstar_code rs_store_append(struct rs_store *store, void *buffer, size_t size);
 
+/* After a batch or an install: stores its mark, of which the caller fills in all but the place. */
+ringstar_code rs_store_mark(struct rs_store *store, struct rs_mark *mark, bool binding);
+
+/* Before a record in this format: a release that cannot read it will no longer open the directory.
+ */
+ringstar_code rs_store_raise_format(struct rs_store *store, uint32_t format);
+
+/* Has the next binding mark write the identity and the vote file anew. */
+void rs_store_distrust(struct rs_store *store);
+
 /* Sends later records to a new segment. */
 ringstar_code rs_store_roll(struct rs_store *store);
-
-/* Records a clean close, after which a shorter log cannot pass for a whole or torn one. */
-ringstar_code rs_store_mark_closed(struct rs_store *store);
 
 /* Publishes the snapshot being written as standing for all before `first_segment`, and removes
  * that. */
 ringstar_code rs_store_publish(struct rs_store *store, const void *base, size_t base_size,
                                uint64_t first_segment);
+
+/* The same, for a snapshot that stands for every record so far. */
+ringstar_code rs_store_install(struct rs_store *store, const void *base, size_t base_size);
+
+/* ---- reload.c ---- */
+
+/* Takes what the directory holds, as replica/replica.h describes. Records are aligned to 8. */
+struct rs_loader {
+    void *arg;
+    const char *(*binding)(void *arg, const void *mark, size_t size);
+    /* Reads the state with rs_snapshot_read(). */
+    ringstar_code (*restore)(void *arg, struct rs_snapshot_file *snapshot);
+    const char *(*record)(void *arg, const void *record, size_t size);
+    void (*gap)(void *arg);
+    const char *(*end)(void *arg, bool dropped);
+    /* Writes a binding mark for all that was loaded, and returns its size. */
+    size_t (*mark)(void *arg, void *buffer);
+};
+
+struct rs_findings {
+    uint64_t snapshot_bytes;
+    uint64_t log_bytes;
+    bool dropped;               /* a record that may be torn, from `segment` at its `end` */
+    char damage[RS_ERROR_SIZE]; /* the first, if any: a checkpoint after rs_store_distrust() mends
+                                   all */
+};
+
+/* Restores the snapshot and loads the records after it. If it fails or meets a gap, no file
+ * changes. */
+ringstar_code rs_store_reload(struct rs_store *store, const struct rs_loader *loader,
+                              struct rs_findings *findings);
+
+/* ---- verify.c ---- */
+
+/* Reads all that a restart would. Returns RINGSTAR_BUSY if files were replaced meanwhile. */
+ringstar_code rs_store_verify(struct rs_store *store, struct rs_snapshot_file *scratch,
+                              const struct rs_pace *pace);
+
+/* ---- space.c ---- */
+
+/* Holds room for the checkpoint after a snapshot of this size, as far as the disk has it to spare.
+ */
+void rs_store_reserve(const struct rs_store *store, uint64_t snapshot_bytes);
+
+/* Bytes left on the file system; those held in reserve; and those that the directory takes. */
+uint64_t rs_store_free_bytes(const struct rs_store *store);
+uint64_t rs_store_reserve_bytes(const struct rs_store *store);
+uint64_t rs_store_used_bytes(const struct rs_store *store);
 
 #endif

@@ -1,5 +1,5 @@
 /* Writes a segment of the log, spoils it, and checks what recovery makes of it. */
-#include "store/segment.h"
+#include "store/scan.h"
 #include "tests/runtime/mangle.h"
 
 #include <string.h>
@@ -16,12 +16,10 @@ struct batches {
     uint64_t digests[MAX_LOADED];
 };
 
-static const char *note_batch(void *arg, const void *record, size_t size)
+static void note_batch(struct batches *batches, const void *record, size_t size)
 {
-    struct batches *batches = arg;
     mangle_require((uintptr_t)record % 8 == 0 && batches->count < MAX_LOADED);
     batches->digests[batches->count++] = rs_disk_checksum(record, size, 0);
-    return NULL;
 }
 
 static void append(struct rs_segment *segment, enum rs_segment_record kind, size_t size,
@@ -49,24 +47,49 @@ static enum mangled write_and_mangle(struct script *script, struct batches *writ
     return mangle(script, segment.file.name, NUMBER, offsets, count + 2);
 }
 
-static ringstar_code replay(struct rs_segment *segment, struct batches *loaded,
-                            struct rs_segment_ending *ending)
+/* Returns whether it met damage that cannot be a torn last record. */
+static bool replay(struct rs_scan *scan, struct batches *loaded)
 {
     loaded->count = 0;
-    struct rs_loader loader = {note_batch, loaded};
-    return rs_segment_replay(segment, mangle_dir(), NUMBER, &loader, ending);
+    ringstar_code code = rs_scan_open(scan, mangle_dir(), NUMBER, NULL);
+    mangle_require(code == RINGSTAR_OK || strstr(ringstar_error(), scan->file.name));
+    bool flawed = code != RINGSTAR_OK;
+    for (const struct rs_block_head *head = NULL; code != RINGSTAR_STORAGE;) {
+        mangle_require(rs_scan_next(scan, &head) == RINGSTAR_OK);
+        flawed |= scan->skipped;
+        if (!head) {
+            break;
+        }
+        if (head->kind == RS_SEGMENT_BATCH) {
+            note_batch(loaded, head + 1, head->size);
+        }
+    }
+    rs_scan_close(scan);
+    return flawed;
 }
 
-/* A segment that recovery accepts must take another record, and then read back clean. */
-static void check_resumes(struct rs_segment *segment, struct batches *loaded,
-                          struct rs_segment_ending *ending)
+/* What is loaded was written, in that order; and if something between is left out, that is said. */
+static void check_truth(const struct batches *written, const struct batches *loaded, bool flawed)
 {
-    mangle_require(rs_segment_resume(segment, ending) == RINGSTAR_OK);
-    append(segment, RS_SEGMENT_BATCH, 8, loaded);
-    rs_file_close(&segment->file);
+    size_t at = 0;
+    for (size_t i = 0; i < loaded->count; i++, at++) {
+        while (flawed && at < written->count && written->digests[at] != loaded->digests[i]) {
+            at++;
+        }
+        mangle_require(at < written->count && written->digests[at] == loaded->digests[i]);
+    }
+}
+
+/* A segment without a gap must take another record, and then read back clean. */
+static void check_resumes(struct rs_scan *scan, struct batches *loaded)
+{
+    struct rs_segment segment;
+    mangle_require(rs_segment_resume(&segment, mangle_dir(), NUMBER, scan->end,
+                                     scan->dirty_end != 0) == RINGSTAR_OK);
+    append(&segment, RS_SEGMENT_BATCH, 8, loaded);
+    rs_file_close(&segment.file);
     struct batches again;
-    mangle_require(replay(segment, &again, ending) == RINGSTAR_OK);
-    mangle_require(again.count == loaded->count && ending->torn_bytes == 0);
+    mangle_require(!replay(scan, &again) && again.count == loaded->count && scan->dirty_end == 0);
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
@@ -75,19 +98,14 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     struct batches written = {0};
     enum mangled mangled = write_and_mangle(&script, &written);
 
-    struct rs_segment segment;
-    struct rs_segment_ending ending;
+    struct rs_scan scan;
     struct batches loaded;
-    ringstar_code code = replay(&segment, &loaded, &ending);
+    bool flawed = replay(&scan, &loaded);
     if (mangled == MANGLED_NOT)
-        mangle_require(code == RINGSTAR_OK && loaded.count == written.count && !ending.torn_bytes);
+        mangle_require(!flawed && loaded.count == written.count && scan.dirty_end == 0);
     if (mangled != MANGLED_BY_FORGERY)
-        mangle_require(loaded.count <= written.count &&
-                       memcmp(loaded.digests, written.digests, loaded.count * 8) == 0);
-    if (code != RINGSTAR_OK)
-        mangle_require(code == RINGSTAR_STORAGE && strstr(ringstar_error(), segment.file.name));
-    else if (!ending.continues)
-        check_resumes(&segment, &loaded, &ending);
-    rs_file_close(&segment.file);
+        check_truth(&written, &loaded, flawed);
+    if (!flawed)
+        check_resumes(&scan, &loaded);
     return 0;
 }

@@ -2,6 +2,7 @@
 #include "store/snapshot.h"
 #include "tests/runtime/mangle.h"
 
+#include <stdlib.h>
 #include <string.h>
 
 #define MAX_STATE (RS_SNAPSHOT_CHUNK + 5000)
@@ -22,13 +23,6 @@ static void require_truth(const struct trial *trial, const void *data, size_t si
 {
     mangle_require(trial->mangled == MANGLED_BY_FORGERY ||
                    (size == expected && memcmp(data, truth, size) == 0));
-}
-
-static const char *load_base(void *arg, const void *base, size_t size)
-{
-    const struct trial *trial = arg;
-    require_truth(trial, base, size, trial->base_size);
-    return size == trial->base_size ? NULL : "it has the wrong size";
 }
 
 static void write_and_mangle(struct script *script, struct trial *trial)
@@ -53,9 +47,15 @@ static ringstar_code read_back(struct trial *trial)
     require_truth(trial, state, count,
                   trial->read_size < trial->state_size ? trial->read_size : trial->state_size);
     uint64_t first_segment;
-    RS_TRY(rs_snapshot_finish(&snapshot, &(struct rs_loader){load_base, trial}, &first_segment));
-    mangle_require(trial->mangled == MANGLED_BY_FORGERY || first_segment == FIRST_SEGMENT);
-    return RINGSTAR_OK;
+    void *base = NULL;
+    size_t base_size = 0;
+    ringstar_code code = rs_snapshot_finish(&snapshot, NULL, &base, &base_size, &first_segment);
+    if (code == RINGSTAR_OK) {
+        require_truth(trial, base, base_size, trial->base_size);
+        mangle_require(trial->mangled == MANGLED_BY_FORGERY || first_segment == FIRST_SEGMENT);
+    }
+    free(base);
+    return code;
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
@@ -73,6 +73,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     if (trial.mangled == MANGLED_NOT)
         mangle_require(code == RINGSTAR_OK);
     else if (code != RINGSTAR_OK)
-        mangle_require(code == RINGSTAR_STORAGE && strstr(ringstar_error(), RS_SNAPSHOT_NAME));
+        mangle_require((code == RS_DAMAGE || code == RINGSTAR_STORAGE) &&
+                       strstr(ringstar_error(), RS_SNAPSHOT_NAME));
     return 0;
 }

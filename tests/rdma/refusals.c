@@ -197,7 +197,7 @@ static void another_wire_version_is_refused(void **state)
     rs_handshake_write(&puppet.handshake, NULL, puppet.sent[0]);
     puppet.sent[0][8] = 2;
     puppet_asks(&puppet, puppet.sent[0]);
-    assert_int_equal(puppet.heard[8], RS_LINK_VERSION);
+    assert_int_equal(puppet.heard[8], 1);
     puppet_asks(&puppet, puppet.sent[0]);
     assert_non_null(puppet.ended);
     puppet_leaves(&puppet);

@@ -38,6 +38,8 @@ bool disk_path_starts(int fd, const char *prefix)
 
 WRAP(ssize_t, pwrite, DISK_WRITE, (int fd, const void *data, size_t size, off_t offset),
      (fd, data, size, offset))
+WRAP(ssize_t, pread, DISK_READ, (int fd, void *data, size_t size, off_t offset),
+     (fd, data, size, offset))
 WRAP(int, fdatasync, DISK_SYNC, (int fd), (fd))
 WRAP(int, fsync, DISK_SYNC, (int fd), (fd))
 WRAP(int, renameat, DISK_RENAME, (int fd, const char *from, int to_fd, const char *to),

@@ -4,7 +4,7 @@
 
 #include <stdbool.h>
 
-enum disk_call { DISK_WRITE, DISK_SYNC, DISK_RENAME, DISK_REMOVE, DISK_TRUNCATE };
+enum disk_call { DISK_READ, DISK_WRITE, DISK_SYNC, DISK_RENAME, DISK_REMOVE, DISK_TRUNCATE };
 
 /* Runs before each call, on the caller's thread, with the descriptor of the file or directory.
  * Returns 0 to make the call, an errno to fail it, or DISK_PRETEND to report success without it. */

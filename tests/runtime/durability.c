@@ -89,7 +89,7 @@ static void checkpoints_keep_the_directory_small(void **state)
     assert_true(member_logged(member, "the snapshot callback failed"));
     uint64_t count = member->tally.count;
     member_close(member);
-    assert_in_range(summarize(member->data_dir).files, 3, 4);
+    assert_in_range(summarize(member->data_dir).files, 5, 6);
     assert_ok(member_open(member));
     assert_int_equal(member_commit(member, 0), count + 1);
 }
@@ -189,42 +189,48 @@ static void a_real_limit_on_file_size_stops_the_node_and_loses_nothing(void **st
     assert_in_range(member_commit(member, 0), acknowledged + 1, acknowledged + 2);
 }
 
-static void a_torn_tail_is_logged_and_earlier_damage_stops_the_start(void **state)
-{
-    struct member *member = plan_single(state, ON_DISK);
-    assert_ok(member_open(member));
-    member_commit(member, 8);
-    member_close(member);
-    struct content log = content_of(member->data_dir, FIRST_SEGMENT);
-    log.data[log.size - 1] = 1;
-    content_write(member->data_dir, FIRST_SEGMENT, log.data, log.size);
-    assert_ok(member_open(member));
-    assert_true(member_logged(member, "dropped a torn record"));
-    assert_int_equal(member_commit(member, 8), 2);
-    member_close(member);
-
-    log.data[4096 + 40] ^= 1;
-    content_write(member->data_dir, FIRST_SEGMENT, log.data, log.size);
-    free(log.data);
-    assert_fails(member_open(member), RINGSTAR_STORAGE, FIRST_SEGMENT " is damaged");
-}
-
-static void a_snapshot_that_is_damaged_or_refused_stops_the_start(void **state)
+static void a_snapshot_that_is_refused_stops_the_start(void **state)
 {
     struct member *member = plan_single(state, ON_DISK);
     member->config.checkpoint_bytes = 1;
-    member->tally.ballast = 300000;
     assert_ok(member_open(member));
     WAIT_UNTIL((member_commit(member, 8), member_status(member).checkpoints > 0));
     member_close(member);
     member->tally.restores_to_fail = 1;
     assert_fails(member_open(member), RINGSTAR_STORAGE, "the restore callback refused");
+}
 
-    struct content snapshot = content_of(member->data_dir, "snapshot");
-    snapshot.data[200000] ^= 1;
-    content_write(member->data_dir, "snapshot", snapshot.data, snapshot.size);
-    free(snapshot.data);
-    assert_fails(member_open(member), RINGSTAR_STORAGE, "/snapshot is damaged in the block");
+static void hang_the_leader(void **state, ringstar_protocol protocol)
+{
+    struct cluster *cluster = cluster_plan(state, 3, ON_DISK);
+    for (EACH_MEMBER(cluster, member)) {
+        member->config.protocol = protocol;
+        member->config.failure_timeout_ns = 300 * RINGSTAR_MS;
+    }
+    struct member *leader = cluster_start(cluster);
+    struct member *other = &cluster->at[leader->config.id % 3 + 1];
+    uint64_t sync_ns = member_status(leader).sync_ns;
+    inject(leader, "log-", DISK_SYNC, 0);
+    member_commit(other, 8);
+    WAIT_UNTIL(member_says(leader, "the disk does not answer") &&
+               member_status(leader).lanes_led == 0);
+    assert_true(member_logged(leader, "the disk has not answered for"));
+    member_pour(other, 300, 100000);
+
+    fault.active = false;
+    WAIT_UNTIL(member_status(leader).problem[0] == '\0');
+    cluster_converge(cluster, other);
+    assert_true(member_status(leader).sync_ns > sync_ns + 600 * RINGSTAR_MS);
+}
+
+static void a_leader_whose_disk_hangs_hands_over_and_says_so(void **state)
+{
+    hang_the_leader(state, RINGSTAR_PROTOCOL_RAFT_STAR);
+}
+
+static void an_owner_whose_disk_hangs_hands_over_and_says_so(void **state)
+{
+    hang_the_leader(state, RINGSTAR_PROTOCOL_MENCIUS);
 }
 
 static void a_directory_serves_one_replica_at_a_time_and_for_life(void **state)
@@ -258,8 +264,9 @@ int test_durability(void)
         DISK_TEST(a_leader_whose_disk_is_full_makes_way),
         DISK_TEST(a_checkpoint_that_cannot_be_written_stops_the_node_and_loses_nothing),
         DISK_TEST(a_real_limit_on_file_size_stops_the_node_and_loses_nothing),
-        DISK_TEST(a_torn_tail_is_logged_and_earlier_damage_stops_the_start),
-        DISK_TEST(a_snapshot_that_is_damaged_or_refused_stops_the_start),
+        DISK_TEST(a_snapshot_that_is_refused_stops_the_start),
+        DISK_TEST(a_leader_whose_disk_hangs_hands_over_and_says_so),
+        DISK_TEST(an_owner_whose_disk_hangs_hands_over_and_says_so),
         DISK_TEST(a_directory_serves_one_replica_at_a_time_and_for_life),
     };
     return cmocka_run_group_tests(durability, NULL, NULL);

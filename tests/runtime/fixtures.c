@@ -74,6 +74,8 @@ static void write_fixture(struct member *member, size_t protocol)
         WAIT_UNTIL(!checkpoints || member_status(member).checkpoints > 0);
     }
     member_close(member);
+    char reserve[PATH_SIZE];
+    assert_int_equal(remove(path_join(reserve, path, RS_RESERVE_NAME)), 0);
 }
 
 static void the_current_format_is_written(void **state)

@@ -70,6 +70,11 @@ void member_close(struct member *member)
     member->node = NULL;
 }
 
+bool member_says(struct member *member, const char *text)
+{
+    return strstr(member_status(member).problem, text) != NULL;
+}
+
 ringstar_status member_status(struct member *member)
 {
     ringstar_status status = {.size = sizeof status};
@@ -85,6 +90,13 @@ uint64_t member_commit(struct member *member, size_t size)
         ringstar_propose_wait(member->node, filler(), size, PATIENCE_NS, &reply, &reply_size));
     assert_int_equal(reply_size, sizeof reply);
     return reply.count;
+}
+
+void cluster_close(struct cluster *cluster)
+{
+    for (EACH_MEMBER(cluster, member)) {
+        member_close(member);
+    }
 }
 
 void count_outcome(void *arg, const ringstar_result *result)
@@ -154,6 +166,7 @@ static void plan_member(struct cluster *cluster, uint32_t id, enum storage stora
         .allow_unauthenticated = true,
         .heartbeat_ns = 20 * RINGSTAR_MS,
         .failure_timeout_ns = 2 * RINGSTAR_SECOND,
+        .founding_wait_ns = 1,
         .log_bytes = 1, /* the least there can be */
         .queue_bytes = 2 * RINGSTAR_MAX_COMMAND,
         .log = keep_line,

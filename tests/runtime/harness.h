@@ -64,6 +64,8 @@ struct member *cluster_start(struct cluster *cluster);
 struct member *cluster_leader(struct cluster *cluster);
 struct member *cluster_follower(struct cluster *cluster);
 
+void cluster_close(struct cluster *cluster);
+
 /* Waits until every open member has the state of `model`. */
 void cluster_converge(struct cluster *cluster, struct member *model);
 
@@ -74,6 +76,7 @@ struct member *plan_single(void **state, enum storage storage);
 ringstar_code member_open(struct member *member);
 void member_close(struct member *member);
 ringstar_status member_status(struct member *member);
+bool member_says(struct member *member, const char *text); /* in its status */
 bool member_logged(struct member *member, const char *text);
 
 /* Applies one command of `size` bytes, and returns how many the state then holds. */

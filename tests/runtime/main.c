@@ -8,11 +8,15 @@ int main(int argc, char **argv)
 {
     if (argc > 1 && strcmp(argv[1], "write-fixtures") == 0)
         return write_fixtures();
+    if (argc > 1 && strcmp(argv[1], "every-bit") == 0)
+        return test_every_bit(1);
     bool only_threaded = argc > 1 && strcmp(argv[1], "threads") == 0;
     if (argc > 1 && !only_threaded)
         cmocka_set_test_filter(argv[1]);
-    int failed =
-        only_threaded ? 0 : test_settings() + test_store() + test_power_cuts() + test_fixtures();
-    failed += test_requests() + test_polling() + test_snapshots() + test_durability();
+    int failed = only_threaded ? 0
+                               : test_settings() + test_store() + test_power_cuts() +
+                                     test_fixtures() + test_every_bit(997);
+    failed += test_requests() + test_polling() + test_snapshots() + test_durability() +
+              test_damage() + test_versions();
     return failed > 0;
 }

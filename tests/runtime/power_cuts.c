@@ -122,7 +122,8 @@ static void expect_recovery(const char *dir)
     struct ledger after;
     assert_ok(ledger_open(&after, dir));
     assert_in_range(after.count, disk.ledger.count, disk.ledger.count + 1);
-    disk.torn_tails += after.recovery.torn_bytes > 0;
+    assert_false(after.has_gap);
+    disk.torn_tails += after.dropped;
     assert_ok(ledger_append(&after, 100));
     assert_ok(rs_store_roll(after.store));
     uint64_t count = after.count;
@@ -148,7 +149,7 @@ static void cut_power(int cut)
 
 static int cut_power_before(enum disk_call call, int fd)
 {
-    if (!disk.cutting) {
+    if (!disk.cutting && call != DISK_READ) {
         disk.cutting = true;
         note_names();
         for (int cut = 0; cut < CUTS_AT_EACH_STEP; cut++)
@@ -171,7 +172,7 @@ static ringstar_code live(struct ledger *ledger)
     RS_TRY(ledger_append(ledger, 700));
     RS_TRY(ledger_checkpoint(ledger, 5000));
     RS_TRY(ledger_append(ledger, 5000));
-    return rs_store_mark_closed(ledger->store);
+    return ledger_mark_closed(ledger);
 }
 
 static int setup(void **state)
@@ -205,8 +206,8 @@ static void a_power_cut_at_any_step_loses_no_synced_record(void **state)
 static int fail_one_step(enum disk_call call, int fd)
 {
     (void)fd;
-    if (++disk.steps == disk.step_to_fail)
-        return ENOSPC;
+    if (call != DISK_READ && ++disk.steps == disk.step_to_fail)
+        return EIO;
     return call == DISK_SYNC ? DISK_PRETEND : 0;
 }
 
@@ -222,7 +223,7 @@ static void a_failure_at_any_step_is_reported_and_loses_no_synced_record(void **
         ringstar_code code = live(&disk.ledger);
         reached = disk.steps >= disk.step_to_fail;
         if (code != RINGSTAR_OK) {
-            assert_fails(code, RINGSTAR_STORAGE, "No space left on device; free some space");
+            assert_fails(code, RINGSTAR_STORAGE, "Input/output error; check the disk");
             reported++;
         }
         ledger_close(&disk.ledger);

@@ -127,3 +127,16 @@ struct dir_summary summarize(const char *dir)
     each_file(dir, add_file, &summary);
     return summary;
 }
+
+void flip_bits(const char *dir, const char *name, size_t offset, uint8_t bits)
+{
+    char path[PATH_SIZE];
+    uint8_t byte = 0;
+    int fd = open(path_join(path, dir, name), O_RDWR | O_CLOEXEC);
+    bool found = pread(fd, &byte, 1, (off_t)offset) == 1;
+    byte ^= bits;
+    if (!found || pwrite(fd, &byte, 1, (off_t)offset) != 1 || fdatasync(fd) != 0 ||
+        close(fd) != 0) {
+        abort();
+    }
+}

@@ -31,6 +31,8 @@ struct content content_of_fd(int fd);
 struct content content_of(const char *dir, const char *name);
 void content_write(const char *dir, const char *name, const void *data, size_t size);
 
+void flip_bits(const char *dir, const char *name, size_t offset, uint8_t bits);
+
 /* Calls `visit` for each file, in the order of their names. */
 void each_file(const char *dir, void (*visit)(void *arg, const char *dir, const char *name),
                void *arg);

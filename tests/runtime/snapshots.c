@@ -8,7 +8,7 @@ struct scene {
     struct cluster *cluster;
     struct member *leader;
     struct member *laggard; /* closed, and too far behind for any log to help */
-    struct member *third;
+    struct member *third;   /* the donor, since it does not lead */
 };
 
 static struct scene leave_one_behind(void **state, enum storage storage)
@@ -21,6 +21,7 @@ static struct scene leave_one_behind(void **state, enum storage storage)
     scene.third = &scene.cluster->at[6 - scene.leader->config.id - scene.laggard->config.id];
     member_close(scene.laggard);
     member_pour(scene.leader, 16, RINGSTAR_MAX_COMMAND - 64);
+    cluster_converge(scene.cluster, scene.leader);
     return scene;
 }
 
@@ -47,9 +48,9 @@ static void a_blank_replica_catches_up_with_no_election(void **state)
 static void a_failed_snapshot_is_tried_again(void **state)
 {
     struct scene scene = leave_one_behind(state, ON_DISK);
-    scene.leader->tally.snapshots_to_fail = 1;
+    scene.third->tally.snapshots_to_fail = 1;
     assert_ok(member_open(scene.laggard));
-    WAIT_UNTIL(member_logged(scene.leader, "the snapshot callback failed"));
+    WAIT_UNTIL(member_logged(scene.third, "the snapshot callback failed"));
     expect_one_install(&scene);
 }
 
@@ -65,26 +66,26 @@ static void a_failed_restore_is_tried_again(void **state)
 static void writes_go_on_beside_a_detached_snapshot(void **state)
 {
     struct scene scene = leave_one_behind(state, IN_MEMORY);
-    scene.leader->tally.detaches = true;
-    scene.leader->tally.hold = HOLD_SNAPSHOT;
+    scene.third->tally.detaches = true;
+    scene.third->tally.hold = HOLD_SNAPSHOT;
     assert_ok(member_open(scene.laggard));
-    WAIT_UNTIL(scene.leader->tally.held);
-    member_pour(scene.leader, 100, 64);
-    scene.leader->tally.hold = HOLD_NOTHING;
+    WAIT_UNTIL(scene.third->tally.held);
+    member_pour(scene.third, 100, 64);
+    scene.third->tally.hold = HOLD_NOTHING;
     expect_one_install(&scene);
 }
 
 static void commands_commit_but_wait_for_a_snapshot_that_is_not_detached(void **state)
 {
     struct scene scene = leave_one_behind(state, IN_MEMORY);
-    scene.leader->tally.hold = HOLD_SNAPSHOT;
+    scene.third->tally.hold = HOLD_SNAPSHOT;
     assert_ok(member_open(scene.laggard));
-    WAIT_UNTIL(scene.leader->tally.held);
-    uint64_t count = scene.leader->tally.count;
-    assert_ok(ringstar_propose(scene.leader->node, "", 0, PATIENCE_NS, NULL, NULL));
-    WAIT_UNTIL(scene.third->tally.count == count + 1);
-    assert_int_equal(scene.leader->tally.count, count);
-    scene.leader->tally.hold = HOLD_NOTHING;
+    WAIT_UNTIL(scene.third->tally.held);
+    uint64_t count = scene.third->tally.count;
+    member_commit(scene.leader, 8);
+    WAIT_UNTIL(member_says(scene.third, "they wait for a snapshot to end"));
+    assert_int_equal(scene.third->tally.count, count);
+    scene.third->tally.hold = HOLD_NOTHING;
     expect_one_install(&scene);
 }
 
@@ -98,7 +99,7 @@ static void an_installed_snapshot_survives_a_restart(void **state)
     member_commit(scene.leader, 8);
     member_close(scene.laggard);
     assert_int_equal(summarize(scene.laggard->data_dir).files,
-                     4); /* identity, snapshot, log, closed */
+                     5); /* identity, vote, reserve, snapshot, log */
 
     assert_ok(member_open(scene.laggard));
     assert_int_equal(scene.laggard->tally.restores, 1);
@@ -116,7 +117,7 @@ static void a_crash_in_the_middle_of_an_install_costs_one_more(void **state)
     WAIT_UNTIL(laggard->tally.held);
     char crashed[PATH_SIZE];
     copy_files(laggard->data_dir, path_join(crashed, scene.cluster->dir, "crashed"));
-    assert_int_equal(summarize(crashed).files, 4); /* with half a snapshot */
+    assert_int_equal(summarize(crashed).files, 5); /* with half a snapshot */
     laggard->tally.restores_to_fail = 1;
     laggard->tally.hold = HOLD_NOTHING;
     member_close(laggard);
@@ -139,8 +140,8 @@ static void closing_breaks_off_the_streams_at_both_ends(void **state)
 
     assert_ok(member_open(scene.laggard));
     WAIT_UNTIL(scene.laggard->tally.restores > 0);
-    member_close(scene.leader);
-    assert_false(member_logged(scene.leader, "callback failed"));
+    member_close(scene.third);
+    assert_false(member_logged(scene.third, "callback failed"));
 }
 
 int test_snapshots(void)

@@ -9,7 +9,12 @@ int test_requests(void);
 int test_polling(void);
 int test_snapshots(void);
 int test_durability(void);
+int test_damage(void);
+int test_versions(void);
 int test_fixtures(void);
+
+/* Flips every `stride`th bit of a data directory in turn. */
+int test_every_bit(unsigned stride);
 
 /* Adds the fixtures of the current disk format, which must not exist yet. */
 int write_fixtures(void);

@@ -25,7 +25,7 @@ struct tally {
     /* Seen by the test. */
     atomic_bool held;
     atomic_int restores;
-    atomic_int events[RINGSTAR_EVENT_FAILED + 1];
+    atomic_int events[RINGSTAR_EVENT_VERSION + 1];
 };
 
 /* The reply to every command and query. */

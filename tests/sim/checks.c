@@ -76,6 +76,7 @@ static uint64_t read_log(struct sim_node *node, const struct rs_lane *lane,
             first_changed = rs_min(first_changed, index);
             *slot = (struct sim_slot){.term = entry->term,
                                       .value = value,
+                                      .is_membership = entry->kind == RS_ENTRY_MEMBERSHIP,
                                       .chain = XXH3_64bits_withSeed(&value, sizeof value, chain)};
         }
         chain = slot->chain;
@@ -120,6 +121,7 @@ static void check_leader(struct sim_node *node, const struct rs_lane *lane,
     } else if (first_changed <= ballot->last) {
         sim_fail(node->sim, "leader %u has changed its entry %" PRIu64, node->id, first_changed);
     }
+    sim_electorate_of(lane, &ballot->electorate);
     while (ballot->last < lane->log.last) {
         uint64_t index = ++ballot->last;
         *sim_slot_at(&ballot->slots, index - ballot->first) = *sim_slot_at(&shadow->slots, index);
@@ -217,6 +219,7 @@ static void check_lane(struct sim_node *node, const struct rs_lane *lane, bool r
     shadow->last = lane->log.last;
     shadow->ballot = rs_lane_ballot(lane);
     shadow->installs = installs;
+    sim_electorate_of(lane, &shadow->electorate);
 }
 
 static void check_lanes(struct sim_node *node, bool restarted)
@@ -224,9 +227,6 @@ static void check_lanes(struct sim_node *node, bool restarted)
     const struct rs_group *group = &node->replica->group;
     if (node->sim->plan.lossy) {
         return;
-    }
-    for (uint32_t i = 0; i < group->count; i++) {
-        node->sim->checks->reconfigured |= group->lanes[i].membership.version > 1;
     }
     if (!node->sim->plan.settings.durable) {
         struct sim_acceptor acceptors[RS_MAX_LANES];
@@ -245,27 +245,76 @@ static void observe(struct sim_node *node, bool started)
     }
 }
 
+static void forget_shadows(struct sim_node *node)
+{
+    for (uint32_t i = 0; i < RS_MAX_LANES; i++) {
+        struct sim_shadow *shadow = &node->sim->checks->lanes[i].shadows[node->id];
+        *shadow = (struct sim_shadow){.slots = shadow->slots};
+    }
+}
+
+/* Mending is part of a restart. */
 void sim_check_node(struct sim_node *node)
 {
-    if (node->sim->checks != NULL) {
-        check_lanes(node, false);
+    if (node->sim->checks != NULL && node->mending) {
+        forget_shadows(node);
     }
+    if (node->sim->checks != NULL) {
+        check_lanes(node, node->mending);
+    }
+    node->mending = node->replica->repair.active;
     observe(node, false);
+}
+
+/* Whatever has happened to its log, a replica remembers its vote. */
+static void check_votes_kept(struct sim_node *node)
+{
+    bool blank = !rs_replica_is_founded(node->replica);
+    for (uint32_t i = 0; i < (blank ? RS_MAX_LANES : node->replica->group.count); i++) {
+        struct sim_lane_history *history = &node->sim->checks->lanes[i];
+        if (blank) {
+            history->promised[node->id] = 0;
+            history->voted_for[node->id] = 0;
+            continue;
+        }
+        const struct rs_lane *lane = &node->replica->group.lanes[i];
+        uint32_t voted_for = history->voted_for[node->id];
+        if (lane->term < history->promised[node->id] ||
+            (lane->term == history->promised[node->id] && voted_for != 0 &&
+             lane->voted_for != voted_for)) {
+            sim_fail(node->sim, "replica %u has forgotten its term or vote in lane %u", node->id,
+                     i);
+        }
+    }
 }
 
 void sim_check_started(struct sim_node *node)
 {
-    struct sim_checks *checks = node->sim->checks;
-    if (checks == NULL) {
+    node->mending = node->replica->repair.active;
+    if (node->sim->checks == NULL) {
         return;
     }
-    for (uint32_t i = 0; i < RS_MAX_LANES; i++) {
-        struct sim_shadow *shadow = &checks->lanes[i].shadows[node->id];
-        *shadow = (struct sim_shadow){.slots = shadow->slots};
-    }
-    checks->reconfigured |= node->boot > 1 && !rs_replica_is_founded(node->replica);
+    forget_shadows(node);
+    check_votes_kept(node);
     check_lanes(node, true);
     observe(node, true);
+}
+
+void sim_check_lease_holder(const struct sim_node *node, bool holds)
+{
+    for (uint32_t i = 0; i < node->replica->group.count && holds; i++) {
+        const struct rs_lane *lane = &node->replica->group.lanes[i];
+        struct sim_lane_history *history = sim_history_of(node, lane);
+        uint64_t index = history->chosen_count;
+        if (index > lane->commit && (index > lane->log.last ||
+                                     sim_slot_at(&history->shadows[node->id].slots, index)->chain !=
+                                         sim_slot_at(&history->chosen, index)->chain)) {
+            sim_fail(node->sim,
+                     "replica %u holds a lease, and lacks the committed entry %" PRIu64
+                     " of lane %u",
+                     node->id, index, i);
+        }
+    }
 }
 
 static void note_skip(struct sim_node *node, const struct rs_skip *skip)
@@ -289,14 +338,18 @@ void sim_check_sent(struct sim_node *node, uint32_t peer, const struct rs_header
     }
     struct sim_lane_history *history = &sim->checks->lanes[message->lane];
     const struct rs_lane *lane = &node->replica->group.lanes[message->lane];
-    bool promises = message->type == RS_MSG_ACK ||
-                    (message->type == RS_MSG_VOTE && message->flags == RS_VOTE_GRANTED);
+    bool promises =
+        message->type == RS_MSG_ACK ||
+        (message->type == RS_MSG_VOTE && (message->flags & ~RS_VOTE_IN_DOUBT) == RS_VOTE_GRANTED);
+    if (promises && node->replica->repair.active) {
+        sim_fail(sim, "replica %u answers while it lacks what it has lost", node->id);
+    }
     if (promises && history->promised[node->id] < lane->term) {
         sim_fail(sim, "replica %u answers in a term that it has not synced", node->id);
     }
     if (promises && message->type == RS_MSG_VOTE) {
-        history->promises[peer][node->id] =
-            (struct sim_promise){lane->term, rs_lane_ballot(lane), lane->log.last};
+        history->promises[peer][node->id] = (struct sim_promise){lane->term, rs_lane_ballot(lane),
+                                                                 lane->log.last, node->incarnation};
     } else if (message->type == RS_MSG_SKIP) {
         note_skip(node, (const void *)message);
     }

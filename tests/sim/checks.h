@@ -11,6 +11,13 @@ struct sim_slot {
     uint64_t skip;  /* Mencius: no value after this index counts unless its round is above this */
     uint64_t round; /* Mencius: 0 unless it is a value that counts */
     uint64_t floor;
+    bool is_membership;
+};
+
+/* The voters of a membership. */
+struct sim_electorate {
+    uint64_t voters;
+    uint64_t incarnations[SIM_IDS];
 };
 
 /* Grows as it is indexed. */
@@ -26,7 +33,9 @@ struct sim_ballot {
     uint64_t first; /* its commit index when it won; what it proposed comes after */
     uint64_t last;
     struct sim_slots slots;
+    struct sim_electorate electorate; /* the leader's latest */
     uint64_t voted[SIM_IDS];
+    uint64_t voted_as[SIM_IDS]; /* the incarnation that did */
 };
 
 /* A replica's log when it was last checked. */
@@ -36,6 +45,7 @@ struct sim_shadow {
     uint64_t last;
     uint64_t ballot;
     uint64_t installs;
+    struct sim_electorate electorate;
     struct sim_slots slots;
 };
 
@@ -44,6 +54,7 @@ struct sim_promise {
     uint64_t term;
     uint64_t ballot;
     uint64_t last;
+    uint64_t incarnation;
 };
 
 struct sim_lane_history {
@@ -51,13 +62,13 @@ struct sim_lane_history {
     struct sim_slots chosen; /* with the term of the leader that committed each */
     struct sim_ballot *ballots;
     size_t ballot_count;
-    uint64_t promised[SIM_IDS];
+    uint64_t promised[SIM_IDS];                    /* by the incarnation that each is now */
+    uint32_t voted_for[SIM_IDS];                   /* ... in that term */
     struct sim_promise promises[SIM_IDS][SIM_IDS]; /* by candidate, then voter */
     struct sim_shadow shadows[SIM_IDS];
 };
 
 struct sim_checks {
-    bool reconfigured; /* Paxos has a fixed set of acceptors, so its checks end here */
     struct sim_lane_history lanes[RS_MAX_LANES];
 };
 
@@ -69,6 +80,8 @@ static inline struct sim_lane_history *sim_history_of(const struct sim_node *nod
 
 struct sim_slot *sim_slot_at(struct sim_slots *slots, uint64_t index);
 struct sim_ballot *sim_find_ballot(const struct sim_lane_history *history, uint64_t term);
+
+void sim_electorate_of(const struct rs_lane *lane, struct sim_electorate *electorate);
 
 /* paxos.c: each is given the lane after a step, and the shadow from before it. */
 void sim_paxos_check_phase_one(struct sim_node *node, const struct rs_lane *lane,

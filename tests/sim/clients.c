@@ -35,6 +35,8 @@ static struct sim_request *open_request(struct sim_node *node, struct sim_call c
                                                       .started_ns = sim->now_ns,
                                                       .timeout_ns = timeout_ns,
                                                       .open = true};
+    memcpy(clients->requests[call.op].counts, clients->answered_counts,
+           sizeof clients->answered_counts);
     sim_node_poke(node);
     return &clients->requests[call.op];
 }
@@ -58,6 +60,7 @@ struct sim_request *sim_client_request(struct sim_node *node, bool is_read, stru
     struct rs_ticket ticket = {.arg = request};
     if (is_read && sim_chance(sim, 500) &&
         rs_replica_may_read_now(node->replica, data, size, sim_node_clock(node))) {
+        sim_client_saw(node, &request->call, true);
         sim_client_end(request, RINGSTAR_OK, sim_machine_query(node, &call), NULL);
         return request;
     }
@@ -95,6 +98,7 @@ static void note_latency(struct sim_request *request, bool is_write)
     clients->longest_ns[is_write] = rs_max(clients->longest_ns[is_write], took_ns);
     if (is_write) {
         clients->last_written_key = request->call.key;
+        clients->writes_done++;
         clients->slow_writes += took_ns > request->sim->plan.slow_ns;
     }
 }
@@ -193,6 +197,50 @@ void sim_client_applied(struct sim_node *node, const struct sim_call *call, uint
             sim_fail(sim, "command %u is applied after a later one of its origin", call->op);
         }
         node->last_applied_op = call->op;
+    }
+}
+
+/* In one order of all commands, of two queries one has seen all that the other has. */
+static void check_comparable(const struct sim *sim, const struct sim_request *a,
+                             const struct sim_request *b)
+{
+    bool ahead = false;
+    bool behind = false;
+    for (uint32_t key = 0; key < SIM_KEYS; key++) {
+        bool shared = sim_touches(&a->call, key) && sim_touches(&b->call, key);
+        ahead |= shared && a->counts[key] > b->counts[key];
+        behind |= shared && a->counts[key] < b->counts[key];
+    }
+    if (ahead && behind) {
+        sim_fail(sim, "queries %u and %u see two commands in opposite orders", a->call.op,
+                 b->call.op);
+    }
+}
+
+/* The history has one key of each request. This checks the others, as the request is answered. */
+void sim_client_saw(struct sim_node *node, const struct sim_call *call, bool is_query)
+{
+    struct sim *sim = node->sim;
+    struct sim_clients *clients = &sim->clients;
+    struct sim_request *request = &clients->requests[call->op];
+    for (uint32_t key = 0; key < SIM_KEYS && sim->checks != NULL; key++) {
+        if (!sim_touches(call, key)) {
+            continue;
+        }
+        if (node->state.counts[key] < request->counts[key]) {
+            sim_fail(sim, "the history is not linearizable: request %u misses a command on key %u",
+                     call->op, key);
+        }
+        request->counts[key] = node->state.counts[key];
+        clients->answered_counts[key] =
+            (uint32_t)rs_max(clients->answered_counts[key], request->counts[key]);
+    }
+    request->saw_several = is_query && call->key != call->other_key;
+    sim->tallies[SIM_TALLY_SEVERAL_KEYS] += request->saw_several;
+    for (uint32_t op = 0; op < clients->count && request->saw_several; op++) {
+        if (clients->requests[op].saw_several) {
+            check_comparable(sim, request, &clients->requests[op]);
+        }
     }
 }
 

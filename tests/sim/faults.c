@@ -20,6 +20,11 @@ enum fault {
     RECONFIGURE,
     SUSPECT,
     DUEL,
+    SLOW_LINK,
+    DAMAGE_DISK,
+    HANG_DISK,
+    CROWD_DISK,
+    CHANGE_RELEASE,
     FAULTS
 };
 
@@ -51,8 +56,8 @@ static void draw_settings(struct sim *sim)
     settings->window_entries = PICK(sim, 1, 2, 4, 16);
     settings->window_bytes = PICK(sim, 128, 512, 2048);
     settings->chunk_bytes = PICK(sim, 48, 200, 4096);
-    /* Not drawn, so that the seeds kept as tests replay the same schedules. */
-    settings->step_calls = sim->options.seed % 4 == 1 ? 1 : settings->step_calls;
+    settings->circuit_bytes = PICK(sim, 256, 65536);
+    settings->step_calls = sim_chance(sim, 250) ? 1 : settings->step_calls;
     settings->queue_requests = PICK(sim, 4, 16, 64);
     settings->queue_bytes = PICK(sim, SIM_MAX_COMMAND, 65536);
     settings->reserve_rounds = PICK(sim, 4, 32, 1024, 1 << 22);
@@ -66,11 +71,17 @@ static void draw_plan(struct sim *sim)
     plan->founders = (uint32_t)PICK(sim, 1, 2, 3, 3, 3, 3, 3, 4, 4, 5, 5, 5, 6, 7);
     plan->founders = sim->options.replicas != 0 ? sim->options.replicas : plan->founders;
     plan->ids = plan->founders;
+    plan->settings.founding_wait_ns = plan->founders < 3 ? TIMEOUT_NS / 2 : 0;
+    /* These also keep the protocols tried without circuits. */
+    plan->old_ids = plan->settings.durable && sim_chance(sim, 200)
+                        ? sim_random(sim) % rs_bit(plan->founders + 1)
+                        : 0;
+    plan->disk_bytes = sim_chance(sim, 200) ? 48 << 10 : 0;
     plan->keys = (uint32_t)PICK(sim, 1, 2, SIM_KEYS);
     plan->has_keys = sim_chance(sim, 800);
     plan->ring_bytes = PICK(sim, 64, 512, 65536);
     plan->max_padding = PICK(sim, 0, 100, SIM_MAX_COMMAND, SIM_MAX_COMMAND);
-    plan->filler = sim_between(sim, 0, SIM_MAX_FILLER);
+    plan->filler = sim_between(sim, 0, 3000);
     plan->checkpoint_bytes = PICK(sim, 2000, 20000, 1 << 30);
     plan->latency_ns = PICK(sim, 5000, 50000, 250000);
     plan->sync_ns = PICK(sim, 10000, 100000, 500000);
@@ -97,7 +108,12 @@ static struct mix draw_mix(struct sim *sim)
     mix.weights[CRASH_ALL] = sim_chance(sim, 200);
     mix.weights[HEAL] = (uint32_t)PICK(sim, 3, 8);
     mix.weights[REVIVE] = (uint32_t)PICK(sim, 4, 10);
-    /* The comparison with Paxos needs a fixed set of acceptors, so half of the runs keep one. */
+    mix.weights[DAMAGE_DISK] *= sim->plan.settings.durable && !sim->options.honest_disks;
+    mix.weights[HANG_DISK] = sim->plan.settings.durable && sim_chance(sim, 300);
+    mix.weights[CROWD_DISK] = sim->plan.settings.durable && sim_chance(sim, 200);
+    mix.weights[SLOW_LINK] = sim_chance(sim, 400) ? 2 : 0;
+    mix.weights[CHANGE_RELEASE] = sim->plan.old_ids != 0 && sim_chance(sim, 600) ? 3 : 0;
+    /* Half of the runs keep their members, and so get further with the other faults. */
     if (sim_chance(sim, 500)) {
         mix.weights[WIPE] = 0;
         mix.weights[RECONFIGURE] = 0;
@@ -158,8 +174,44 @@ static void revive(struct sim *sim)
         if (sim_chance(sim, 700)) {
             sim_node_resume(&sim->nodes[id]);
             sim->nodes[id].next_ns = 0;
+            sim->nodes[id].disk.hung = sim->nodes[id].disk.crowded = false;
+            sim->nodes[id].disk.scrubbed = true;
             sim_node_start(&sim->nodes[id]);
         }
+    }
+}
+
+/* Most damage is to what was written last. A power cut may then take the mark with it. */
+static void damage_disk(struct sim *sim, struct sim_node *node)
+{
+    if (node->replica == NULL || node->old || node->disk.binding == NULL ||
+        !sim_survives(sim, node->id)) {
+        return;
+    }
+    uint64_t back = PICK(sim, 0, 0, 0, 1, 3, sim_between(sim, 0, 40), RS_NUMBER_LIMIT);
+    for (uint64_t count = PICK(sim, 1, 1, 2, 4); count > 0; count--) {
+        sim_disk_damage(node, back + count - 1);
+    }
+    /* Those that have the other copies are best out of the way. */
+    for (uint32_t id = 1; id <= sim->plan.ids; id++) {
+        if (sim_chance(sim, id == node->id ? 800 : 300)) {
+            crash(sim, &sim->nodes[id], false);
+        }
+    }
+}
+
+/* An upgrade; or the way back, which is open for as long as another member has yet to upgrade. */
+static void change_release(struct sim *sim, struct sim_node *node)
+{
+    bool may_go_back = false;
+    for (uint32_t id = 1; id <= sim->plan.founders; id++) {
+        may_go_back |= id != node->id && sim->nodes[id].old && sim->plan.ids == sim->plan.founders;
+    }
+    if (node->old || (may_go_back && !node->disk.harmed && sim_chance(sim, 300))) {
+        SIM_TRACE(sim, "%u goes %s", node->id,
+                  node->old ? "on to the new release" : "back to the old release");
+        node->old = !node->old;
+        sim_node_restart(node);
     }
 }
 
@@ -181,7 +233,8 @@ static void make_request(struct sim *sim, struct sim_node *node, bool is_read)
     if (is_read && sim_chance(sim, 600)) {
         call.key = (uint8_t)sim->clients.last_written_key;
     }
-    call.other_key = sim_chance(sim, 100) ? (uint8_t)sim_between(sim, 0, SIM_KEYS) : call.key;
+    call.other_key =
+        sim_chance(sim, is_read ? 250 : 100) ? (uint8_t)sim_between(sim, 0, SIM_KEYS) : call.key;
     if (node->replica != NULL && sim->clients.count < SIM_MAX_OPS / 2) {
         size_t padding = sim_between(sim, 0, sim->plan.max_padding);
         sim_client_request(node, is_read, call, padding,
@@ -191,7 +244,8 @@ static void make_request(struct sim *sim, struct sim_node *node, bool is_read)
 
 static bool is_awake(const struct sim_node *node)
 {
-    return node->replica != NULL && !node->paused && rs_replica_is_founded(node->replica);
+    return node->replica != NULL && !node->paused && rs_replica_is_founded(node->replica) &&
+           node->replica->started;
 }
 
 /* A false suspicion that has got past the pre-vote. */
@@ -282,6 +336,22 @@ static void inject(struct sim *sim, enum fault fault)
     case DUEL:
         duel(sim);
         break;
+    case SLOW_LINK:
+        sim->links[node->id][other->id].ns_a_byte = PICK(sim, 100, 1000, 5000);
+        break;
+    case DAMAGE_DISK:
+        damage_disk(sim, sim_chance(sim, 300) ? node : other);
+        break;
+    case HANG_DISK:
+        SIM_TRACE(sim, "the disk of %u hangs", node->id);
+        node->disk.hung = true;
+        break;
+    case CROWD_DISK:
+        node->disk.crowded = true;
+        break;
+    case CHANGE_RELEASE:
+        change_release(sim, other);
+        break;
     default:
         revive(sim);
     }
@@ -316,7 +386,8 @@ void sim_run_seed(const struct sim_options *options, uint64_t *tallies)
     draw_plan(sim);
     struct mix mix = draw_mix(sim);
     sim_begin(sim);
-    sim_run_until(sim, PICK(sim, 0, TIMEOUT_NS / 2, TIMEOUT_NS / 2));
+    sim_run_until(sim, sim->plan.settings.founding_wait_ns +
+                           PICK(sim, 0, TIMEOUT_NS / 2, TIMEOUT_NS / 2));
 
     sim->faulty = true;
     uint64_t end_ns = sim_between(sim, 8, 24) * TIMEOUT_NS;
@@ -332,7 +403,11 @@ void sim_run_seed(const struct sim_options *options, uint64_t *tallies)
             request_ns = sim->now_ns + sim_between(sim, 0, 2 * mix.request_gap_ns);
         }
     }
-    sim_check_liveness(sim);
-    sim_clients_check_history(sim);
+    uint64_t members = sim_check_liveness(sim);
+    if (members != 0) {
+        sim_run_finale(sim, members);
+    } else {
+        sim_clients_check_history(sim);
+    }
     sim_destroy(sim, tallies);
 }

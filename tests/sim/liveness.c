@@ -13,7 +13,8 @@ static uint64_t intact_voters(const struct sim *sim, const struct rs_membership 
     uint64_t intact = 0;
     for (uint32_t id = 1; id < SIM_IDS; id++) {
         const struct rs_member *member = rs_membership_find(membership, id);
-        if (member != NULL && id != wiped && member->incarnation == sim->nodes[id].incarnation) {
+        if (member != NULL && id != wiped && !sim->nodes[id].disk.harmed &&
+            member->incarnation == sim->nodes[id].incarnation) {
             intact |= rs_bit(id);
         }
     }
@@ -33,24 +34,32 @@ static uint32_t newest_applied_version(const struct sim *sim, uint32_t number)
     return version;
 }
 
+static uint64_t doubters(const struct sim *sim)
+{
+    uint64_t ids = 0;
+    for (uint32_t id = 1; id < SIM_IDS; id++) {
+        const struct rs_replica *replica = sim->nodes[id].replica;
+        ids |= replica != NULL && rs_group_is_in_doubt(&replica->group) ? rs_bit(id) : 0;
+    }
+    return ids;
+}
+
 static bool keeps_majority(const struct sim *sim, const struct rs_membership *membership,
                            uint32_t least_version, uint32_t wiped)
 {
-    return membership->version < least_version ||
-           rs_is_majority(membership->voters, intact_voters(sim, membership, wiped));
+    uint64_t intact = intact_voters(sim, membership, wiped);
+    return membership->version < least_version || intact == membership->voters ||
+           rs_is_majority(membership->voters, intact & ~doubters(sim));
 }
 
 /* Whether every membership that may still be in force has a majority that kept its state, were
- * replica `wiped` to lose its own. It can tell only while all that have a state are running. */
-bool sim_survives(const struct sim *sim, uint32_t wiped)
+ * replica `wiped` to lose its own. */
+static bool keeps_all_majorities(const struct sim *sim, uint32_t wiped)
 {
     bool founded = false;
     for (uint32_t id = 1; id < SIM_IDS; id++) {
         const struct rs_replica *replica = sim->nodes[id].replica;
-        if (replica == NULL && sim->nodes[id].incarnation != 0) {
-            return false;
-        }
-        if (replica == NULL || !rs_replica_is_founded(replica)) {
+        if (replica == NULL || !rs_replica_is_founded(replica) || replica->repair.active) {
             continue;
         }
         founded |= id != wiped && id <= sim->plan.founders && replica->journal.identity_synced;
@@ -64,6 +73,18 @@ bool sim_survives(const struct sim *sim, uint32_t wiped)
         }
     }
     return founded;
+}
+
+/* That can be told only while all that have a state are running, and whole. */
+bool sim_survives(const struct sim *sim, uint32_t wiped)
+{
+    for (uint32_t id = 1; id < SIM_IDS; id++) {
+        const struct sim_node *node = &sim->nodes[id];
+        if (node->replica == NULL ? node->incarnation != 0 : node->disk.harmed) {
+            return false;
+        }
+    }
+    return keeps_all_majorities(sim, wiped);
 }
 
 struct sim_node *sim_leader(struct sim *sim)
@@ -92,7 +113,9 @@ static bool has_converged(const struct sim_node *node, const struct sim_node *le
             return false;
         }
     }
-    return status.problem[0] == 0 && rs_group_is_settled(group);
+    return status.problem[0] == 0 && rs_group_is_settled(group) && !rs_group_is_in_doubt(group) &&
+           !node->disk.harmed &&
+           (node->sim->plan.scripted || status.wire_version == RS_WIRE_NEWEST);
 }
 
 /* The members, once all of them are in step; until then, none. */
@@ -124,6 +147,10 @@ static uint64_t converge(struct sim *sim)
     uint64_t deadline_ns = sim->now_ns + CONVERGE_WITHIN * timeout_ns;
     for (;;) {
         sim_run_until(sim, sim->now_ns + timeout_ns / 4);
+        /* One whose disk was full has room again. */
+        for (uint32_t id = 1; id <= sim->plan.ids; id++) {
+            sim_node_start(&sim->nodes[id]);
+        }
         uint64_t members = converged_members(sim);
         if (members != 0 || sim->now_ns >= deadline_ns) {
             return members;
@@ -139,6 +166,12 @@ static void stop_faults(struct sim *sim)
     sim_net_heal(sim);
     for (uint32_t id = 1; id <= sim->plan.ids; id++) {
         struct sim_node *node = &sim->nodes[id];
+        node->disk.hung = node->disk.crowded = false;
+        node->disk.scrubbed = true;
+        if (node->old && !sim->plan.scripted) {
+            node->old = false;
+            sim_node_restart(node);
+        }
         sim_node_resume(node);
         sim_node_start(node);
         sim_node_poke(node);
@@ -149,7 +182,7 @@ static void stop_faults(struct sim *sim)
     uint64_t deadline_ns = sim->now_ns + CONVERGE_WITHIN * sim->plan.settings.failure_timeout_ns;
     for (uint32_t id = 1; id <= sim->plan.ids; id++) {
         struct sim_node *node = &sim->nodes[id];
-        while (node->replica->admin.op != 0) {
+        for (sim_node_start(node); node->replica->admin.op != 0; sim_node_start(node)) {
             if (sim->now_ns > deadline_ns) {
                 sim_fail(sim, "a change of members at replica %u does not end", id);
             }
@@ -167,30 +200,51 @@ static bool has_lost_majority(const struct sim *sim)
     for (uint32_t id = 1; id <= sim->plan.ids; id++) {
         founded |= rs_replica_is_founded(sim->nodes[id].replica);
     }
-    return founded && !sim_survives(sim, 0);
+    return founded && !keeps_all_majorities(sim, 0);
 }
 
-void sim_check_liveness(struct sim *sim)
+void sim_demand_service(struct sim *sim, uint64_t ids)
 {
-    stop_faults(sim);
-    uint64_t members = converge(sim);
-    if (members == 0 && has_lost_majority(sim) && sim->clients.open == 0 && !sim->plan.scripted) {
-        sim->tallies[SIM_TALLY_MAJORITY_LOST]++;
-        return;
-    }
-    if (members == 0) {
-        sim_fail(sim, "the replicas do not converge; %u requests are open", sim->clients.open);
-    }
     uint64_t timeout_ns = SERVE_WITHIN * sim->plan.settings.failure_timeout_ns;
-    while (members != 0) {
-        struct sim_node *node = &sim->nodes[rs_pop(&members)];
+    while (ids != 0) {
+        struct sim_node *node = &sim->nodes[rs_pop(&ids)];
         uint8_t key = (uint8_t)(node->id % sim->plan.keys);
         struct sim_call call = {.key = key, .other_key = key};
         for (int is_read = 0; is_read < 2; is_read++) {
             sim_client_request(node, is_read, call, 0, timeout_ns)->must_succeed = true;
         }
     }
+    while (sim->clients.open != 0) {
+        sim_run_until(sim, sim->now_ns + sim->plan.settings.heartbeat_ns);
+    }
+}
+
+static uint64_t check_service(struct sim *sim, uint64_t members)
+{
+    if (members == 0) {
+        sim_fail(sim, "the replicas do not converge; %u requests are open", sim->clients.open);
+    }
+    sim->plan.disk_bytes = 0;
+    sim_demand_service(sim, members);
     if (converge(sim) == 0) {
         sim_fail(sim, "the replicas do not converge after the last requests");
     }
+    return members;
+}
+
+uint64_t sim_demand_recovery(struct sim *sim)
+{
+    stop_faults(sim);
+    return check_service(sim, converge(sim));
+}
+
+uint64_t sim_check_liveness(struct sim *sim)
+{
+    stop_faults(sim);
+    uint64_t members = converge(sim);
+    if (members == 0 && has_lost_majority(sim) && sim->clients.open == 0 && !sim->plan.scripted) {
+        sim->tallies[SIM_TALLY_MAJORITY_LOST]++;
+        return 0;
+    }
+    return check_service(sim, members);
 }

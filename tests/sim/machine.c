@@ -3,11 +3,6 @@
 
 #include "tests/sim/sim.h"
 
-static bool touches(const struct sim_call *call, uint32_t key)
-{
-    return key == call->key || key == call->other_key || call->other_key == SIM_KEYS;
-}
-
 static size_t call_keys(void *node, const void *data, size_t size, bool is_query, uint64_t *keys)
 {
     const struct sim_call *call = data;
@@ -52,7 +47,7 @@ static void apply(struct sim_node *node, const struct sim_call *call)
 {
     struct sim_clients *clients = &node->sim->clients;
     for (uint32_t key = 0; key < SIM_KEYS; key++) {
-        if (!touches(call, key)) {
+        if (!sim_touches(call, key)) {
             continue;
         }
         uint32_t place = node->state.counts[key]++;
@@ -83,6 +78,9 @@ static void execute(void *node_arg, const ringstar_call *call, bool is_query,
     if (node->sim->checks != NULL && !is_query) {
         apply(node, own);
         sim_client_applied(node, own, call->position);
+    }
+    if (ticket != NULL && node->sim->checks != NULL) {
+        sim_client_saw(node, own, is_query);
     }
     if (ticket != NULL) {
         struct sim_request *request = ticket->arg;
@@ -171,8 +169,9 @@ static void snapshot_end(void *node_arg)
     job->kind = SIM_JOB_NONE;
 }
 
-static bool restore_begin(void *node_arg)
+static bool restore_begin(void *node_arg, bool installs)
 {
+    (void)installs;
     struct sim_node *node = node_arg;
     if (node->job.kind != SIM_JOB_NONE) {
         return false;

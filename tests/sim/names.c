@@ -24,6 +24,11 @@ const char *const sim_message_names[RS_MSG_TYPES] = {
     [RS_MSG_SNAPSHOT_REQUEST] = "snapshot-request",
     [RS_MSG_SNAPSHOT_CHUNK] = "snapshot-chunk",
     [RS_MSG_SNAPSHOT_CREDIT] = "snapshot-credit",
+    [RS_MSG_REPORT] = "report",
+    [RS_MSG_FETCH] = "fetch",
+    [RS_MSG_FILL] = "fill",
+    [RS_MSG_REACH] = "reach",
+    [RS_MSG_RELAYED] = "relayed",
 };
 
 const char *const sim_tally_names[SIM_TALLIES] = {
@@ -54,12 +59,27 @@ const char *const sim_tally_names[SIM_TALLIES] = {
     [RS_TALLY_EARLY] = "early-execution",
     [RS_TALLY_REVOKED] = "revoked-value-voided",
     [RS_TALLY_LANE_FILLED] = "lane-filled",
+    [RS_TALLY_SPILLED] = "spilled",
+    [RS_TALLY_HELD_BACK] = "commands-held-back",
+    [RS_TALLY_RELAYED] = "relayed",
+    [RS_TALLY_DOUBT_SETTLED] = "doubt-settled",
+    [RS_TALLY_UNANIMOUS] = "elected-by-all",
+    [RS_TALLY_FETCHED] = "entries-fetched",
+    [RS_TALLY_MENDED] = "mended",
+    [RS_TALLY_DISK_OVERDUE] = "disk-overdue",
+    [RS_TALLY_DIFFERED] = "stopped-itself",
+    [RS_TALLY_UPGRADED] = "version-taken-up",
     [SIM_TALLY_TORN] = "unsynced-record-lost",
     [SIM_TALLY_CHECKPOINT] = "checkpoint",
     [SIM_TALLY_PHASE_ONE] = "paxos-phase-one-checked",
     [SIM_TALLY_REFUSED] = "request-refused",
     [SIM_TALLY_UNKNOWN] = "request-unknown",
     [SIM_TALLY_MAJORITY_LOST] = "majority-lost",
+    [SIM_TALLY_DAMAGE] = "disk-damaged",
+    [SIM_TALLY_DISK_FULL] = "disk-full",
+    [SIM_TALLY_EARLY_CHECKPOINT] = "checkpoint-for-room",
+    [SIM_TALLY_PHASE_ONE_CHANGED] = "paxos-checked-after-change",
+    [SIM_TALLY_SEVERAL_KEYS] = "query-on-several-keys",
 };
 
 int sim_find_name(const char *const *names, size_t count, const char *name)

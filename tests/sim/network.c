@@ -15,6 +15,10 @@ static struct sim_packet *push(struct sim *sim, uint32_t from, uint32_t to,
     struct sim_link *link = &sim->links[from][to];
     struct sim_packet *packet = sim_alloc(sizeof *packet + size);
     *packet = (struct sim_packet){.kind = kind, .size = size, .due_ns = sim->now_ns + delay_ns};
+    if (link->ns_a_byte != 0) {
+        link->busy_ns = rs_max(link->busy_ns, sim->now_ns) + size * link->ns_a_byte;
+        packet->due_ns = link->busy_ns + delay_ns;
+    }
     if (link->head == NULL) {
         link->head = packet;
         sim->nodes[to].next_ns = rs_min(sim->nodes[to].next_ns, packet->due_ns);
@@ -82,17 +86,52 @@ static void trace_message(const struct sim_node *node, uint32_t from,
               sim_message_names[header->type], header->lane, header->flags, text, packet->size);
 }
 
+const struct rs_header *sim_net_unwrap(const struct sim_packet *packet, uint32_t *from,
+                                       uint32_t *to)
+{
+    const struct rs_envelope *envelope = (const void *)packet->data;
+    if (envelope->header.type != RS_MSG_RELAYED) {
+        return &envelope->header;
+    }
+    *from = envelope->from;
+    *to = envelope->to;
+    return envelope->header.flags == 0 && packet->size > sizeof *envelope
+               ? (const void *)(envelope + 1)
+               : NULL;
+}
+
+/* The types that a scenario has vanish between two replicas do so on a circuit too. */
+static bool vanishes(struct sim *sim, uint32_t from, uint32_t to, const struct sim_packet *packet)
+{
+    uint32_t receiver = to;
+    const struct rs_header *header = sim_net_unwrap(packet, &from, &to);
+    if (header == NULL || to != receiver || from >= SIM_IDS) {
+        return false;
+    }
+    bool pre_vote = header->type == RS_MSG_VOTE_REQUEST && header->flags & RS_VOTE_PRE;
+    struct sim_link *link = &sim->links[from][to];
+    bool doomed = rs_has(link->dropped_types, header->type);
+    if ((doomed && link->reprieves == 0) || (pre_vote && sim->plan.manual_elections)) {
+        return true;
+    }
+    link->reprieves -= doomed;
+    return false;
+}
+
 static void receive(struct sim_node *node, uint32_t from, const struct sim_packet *packet)
 {
     struct sim *sim = node->sim;
     const struct rs_header *header = (const void *)packet->data;
-    bool pre_vote = header->type == RS_MSG_VOTE_REQUEST && header->flags & RS_VOTE_PRE;
-    struct sim_link *link = &sim->links[from][node->id];
-    bool doomed = rs_has(link->dropped_types, header->type);
-    if ((doomed && link->reprieves == 0) || (pre_vote && sim->plan.manual_elections)) {
+    if (rs_has(sim->links[from][node->id].dropped_types, header->type) &&
+        header->type == RS_MSG_RELAYED) {
         return;
     }
-    link->reprieves -= doomed;
+    if (vanishes(sim, from, node->id, packet)) {
+        return;
+    }
+    if (node->old && header->type >= RS_MSG_REPORT && sim->checks != NULL) {
+        sim_fail(sim, "replica %u sends %u a message that its release cannot read", from, node->id);
+    }
     if (sim->options.trace) {
         trace_message(node, from, packet);
         sim->fingerprint =
@@ -124,7 +163,7 @@ static void deliver(struct sim_node *node, uint32_t from, const struct sim_packe
     }
     if (packet->kind == SIM_UP) {
         back->sender_epoch = packet->epoch;
-        rs_replica_peer_up(node->replica, from, packet->incarnation);
+        rs_replica_peer_up(node->replica, from, &packet->greeting);
     }
 }
 
@@ -206,6 +245,7 @@ static void end_direction(struct sim *sim, uint32_t from, uint32_t to, uint64_t 
 {
     struct sim_link *link = &sim->links[from][to];
     link->epoch = 0;
+    link->busy_ns = 0;
     lose_in_flight(sim, link, sim->plan.scripted);
     if (sim->nodes[to].replica != NULL) {
         push(sim, from, to, SIM_DOWN, 0, notice_ns + draw_delay(sim, link));
@@ -237,7 +277,7 @@ static void connect_pair(struct sim *sim, uint32_t a, uint32_t b)
         struct sim_link *link = &sim->links[from][to];
         struct sim_packet *packet = push(sim, from, to, SIM_UP, 0, draw_delay(sim, link));
         packet->epoch = sim->epochs;
-        packet->incarnation = sim->nodes[from].incarnation;
+        packet->greeting = sim->nodes[from].replica->relay.greeting;
         link->epoch = sim->epochs;
     }
 }
@@ -282,12 +322,25 @@ void sim_net_hold(struct sim *sim, uint32_t from, uint32_t to, bool held)
     }
 }
 
+static void speed_up(struct sim *sim, uint32_t from, uint32_t to)
+{
+    struct sim_link *link = &sim->links[from][to];
+    for (struct sim_packet *packet = link->head; packet != NULL && link->ns_a_byte != 0;
+         packet = packet->next) {
+        packet->due_ns = rs_min(packet->due_ns, sim->now_ns + link->latency_ns);
+        sim->nodes[to].next_ns = 0;
+    }
+    link->ns_a_byte = 0;
+    link->busy_ns = 0;
+}
+
 void sim_net_heal(struct sim *sim)
 {
     for (uint32_t from = 1; from < SIM_IDS; from++) {
         for (uint32_t to = 1; to < SIM_IDS; to++) {
             sim_net_hold(sim, from, to, false);
             sim->links[from][to].dropped_types = 0;
+            speed_up(sim, from, to);
         }
     }
 }

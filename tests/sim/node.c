@@ -35,6 +35,17 @@ static void dial(void *node_arg, uint32_t peer, const char *address, bool foundi
               founding ? ", as founded" : "");
 }
 
+static void fail(void *node_arg, const char *message)
+{
+    struct sim_node *node = node_arg;
+    if (node->sim->checks != NULL) {
+        sim_fail(node->sim, "replica %u stops itself, although no data was lost: %s", node->id,
+                 message);
+    }
+    (void)snprintf(node->failure, sizeof node->failure, "%s", message);
+    node->failing = true;
+}
+
 static void list_peer(struct rs_replica_options *options, uint32_t id)
 {
     struct rs_founder *founder = &options->founders[options->founder_count++];
@@ -57,6 +68,7 @@ void sim_node_start(struct sim_node *node)
                                          .seed = sim_random(sim),
                                          .wall_time_ns = 1 + sim->now_ns};
     options.settings.id = node->id;
+    options.settings.wire_version = node->old ? RS_WIRE_FIRST : RS_WIRE_NEWEST;
     for (uint32_t id = 1; id <= sim->plan.founders; id++) {
         list_peer(&options, id);
     }
@@ -67,6 +79,8 @@ void sim_node_start(struct sim_node *node)
                            .reserve = sim_net_reserve,
                            .backlog = sim_net_backlog,
                            .dial = dial,
+                           .fail = fail,
+                           .disk_wait_ns = sim_disk_wait_ns,
                            .log = log_line};
     sim_machine_connect(&host, sim->plan.has_keys);
     sim_net_detach(node, false);
@@ -77,6 +91,7 @@ void sim_node_start(struct sim_node *node)
         MILLION - sim->plan.drift_ppm + 2 * sim->plan.drift_ppm * sim_between(sim, 0, 2) / 2;
     node->boot++;
     node->has_state = true;
+    node->failure[0] = 0;
     node->last_applied_op = 0;
     node->state = (struct sim_state){0};
     node->replica = rs_replica_create(&options, &host);
@@ -96,7 +111,7 @@ void sim_node_stop(struct sim_node *node, enum sim_death death, bool wipe)
         } else {
             sim_clients_orphan(node);
         }
-        sim_disk_crash(node);
+        sim_disk_crash(node, death == SIM_POWER_OFF);
         for (uint32_t i = 0; i < RS_TALLIES; i++) {
             sim->tallies[i] += node->replica->context.tallies[i];
         }
@@ -104,12 +119,20 @@ void sim_node_stop(struct sim_node *node, enum sim_death death, bool wipe)
         node->replica = NULL;
         node->job.kind = SIM_JOB_NONE;
         node->paused = false;
+        node->failing = false;
+        node->full = false;
     }
     sim_net_detach(node, death == SIM_POWER_OFF);
     if (wipe || !sim->plan.settings.durable) {
         sim_disk_wipe(&node->disk);
         node->incarnation = 0;
     }
+}
+
+void sim_node_restart(struct sim_node *node)
+{
+    sim_node_stop(node, SIM_KILL, false);
+    sim_node_start(node);
 }
 
 void sim_node_poke(struct sim_node *node)
@@ -132,7 +155,8 @@ uint64_t sim_node_next(struct sim_node *node)
         return RS_NEVER;
     }
     if (node->next_ns == 0) {
-        uint64_t sync_ns = node->disk.unsynced != NULL ? node->disk.sync_ns : RS_NEVER;
+        uint64_t sync_ns =
+            node->disk.unsynced != NULL && !node->disk.hung ? node->disk.sync_ns : RS_NEVER;
         node->next_ns =
             rs_min(rs_min(node->wake_ns, sync_ns), rs_min(sim_job_next(node), sim_net_next(node)));
     }
@@ -145,7 +169,12 @@ static void check_sent(struct sim_node *node, struct sim_packet *const *tails)
         const struct sim_packet *packet =
             tails[peer] != NULL ? tails[peer]->next : node->sim->links[node->id][peer].head;
         for (; packet != NULL; packet = packet->next) {
-            sim_check_sent(node, peer, (const void *)packet->data);
+            uint32_t from = node->id;
+            uint32_t to = peer;
+            const struct rs_header *message = sim_net_unwrap(packet, &from, &to);
+            if (message != NULL && from == node->id) {
+                sim_check_sent(node, to, message);
+            }
         }
     }
 }
@@ -167,6 +196,10 @@ void sim_node_pass(struct sim_node *node)
     node->wake_ns = virtual_time(node, rs_replica_step(node->replica, sim_node_clock(node)));
     sim_check_node(node);
     check_sent(node, tails);
+    sim_check_leases(node);
     sim_disk_write(node);
     node->next_ns = 0;
+    if (node->failing || node->full) {
+        sim_node_stop(node, SIM_CLOSE, false);
+    }
 }

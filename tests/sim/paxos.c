@@ -3,14 +3,15 @@
  * A term is a ballot, an index an instance, and a log whose last entry has term b is a vote at
  * ballot b for every value in it. Votes are kept as history once they are synced. Each step must
  * then be a legal Paxos step (Phase1Succeed, Phase2a, Phase2b, Learn) or change nothing that Paxos
- * sees. */
+ * sees. The acceptors of a ballot are the voters of its leader's latest membership, and a replica
+ * that has lost its state is another acceptor. */
 #include <inttypes.h>
 
 #include "tests/sim/checks.h"
 
 static bool applies(const struct sim *sim)
 {
-    return sim->options.protocol != RINGSTAR_PROTOCOL_RAFT && !sim->checks->reconfigured;
+    return sim->options.protocol != RINGSTAR_PROTOCOL_RAFT;
 }
 
 /* What the leader of a ballot proposed at an index, or knew to be chosen there. */
@@ -21,14 +22,36 @@ static uint64_t value_at(struct sim_lane_history *history, struct sim_ballot *ba
                                   : sim_slot_at(&ballot->slots, index - ballot->first)->value;
 }
 
+void sim_electorate_of(const struct rs_lane *lane, struct sim_electorate *electorate)
+{
+    *electorate = (struct sim_electorate){.voters = lane->membership.voters};
+    const struct rs_member *member = lane->membership.members;
+    for (uint64_t rest = lane->membership.all; rest != 0; member++) {
+        electorate->incarnations[rs_pop(&rest)] = member->incarnation;
+    }
+}
+
+/* The voters whose votes at a ballot reach an index. */
+static uint64_t votes_for(const struct sim_ballot *ballot, const struct sim_electorate *electorate,
+                          uint64_t index)
+{
+    uint64_t votes = 0;
+    for (uint32_t id = 1; id < SIM_IDS; id++) {
+        votes |= ballot->voted[id] >= index && ballot->voted_as[id] == electorate->incarnations[id]
+                     ? rs_bit(id)
+                     : 0;
+    }
+    return votes;
+}
+
 void sim_acceptors_of(const struct sim_node *node, struct sim_acceptor *acceptors)
 {
     const struct rs_group *group = &node->replica->group;
     for (uint32_t i = 0; i < RS_MAX_LANES; i++) {
         const struct rs_lane *lane = i < group->count ? &group->lanes[i] : NULL;
-        acceptors[i] =
-            lane == NULL ? (struct sim_acceptor){0}
-                         : (struct sim_acceptor){lane->term, rs_lane_ballot(lane), lane->log.last};
+        acceptors[i] = lane == NULL ? (struct sim_acceptor){0}
+                                    : (struct sim_acceptor){lane->term, rs_lane_ballot(lane),
+                                                            lane->log.last, lane->voted_for};
     }
 }
 
@@ -38,9 +61,14 @@ void sim_note_durable(struct sim_node *node, const struct sim_acceptor *acceptor
         struct sim_lane_history *history = &node->sim->checks->lanes[i];
         struct sim_ballot *ballot = sim_find_ballot(history, acceptors[i].ballot);
         /* What a log gains at a ballot below its promise was learned as chosen, and is no vote. */
-        if (ballot != NULL && history->promised[node->id] <= ballot->term) {
-            ballot->voted[node->id] = rs_max(ballot->voted[node->id], acceptors[i].last);
+        if (ballot != NULL && history->promised[node->id] <= ballot->term &&
+            ballot->electorate.incarnations[node->id] == node->incarnation) {
+            uint64_t before =
+                ballot->voted_as[node->id] == node->incarnation ? ballot->voted[node->id] : 0;
+            ballot->voted[node->id] = rs_max(before, acceptors[i].last);
+            ballot->voted_as[node->id] = node->incarnation;
         }
+        history->voted_for[node->id] = acceptors[i].voted_for;
         history->promised[node->id] = rs_max(history->promised[node->id], acceptors[i].promise);
     }
 }
@@ -53,24 +81,30 @@ void sim_paxos_check_phase_one(struct sim_node *node, const struct rs_lane *lane
     struct sim *sim = node->sim;
     struct sim_lane_history *history = sim_history_of(node, lane);
     struct sim_promise *promises = history->promises[node->id];
-    if (!applies(sim)) {
+    /* A forced recovery is no election. */
+    if (!applies(sim) || node->replica->admin.op == RS_ADMIN_RECOVER) {
         return;
     }
-    promises[node->id] = (struct sim_promise){lane->term, before->ballot, before->last};
+    promises[node->id] =
+        (struct sim_promise){lane->term, before->ballot, before->last, node->incarnation};
+    const struct sim_electorate *electorate =
+        before->electorate.voters != 0 ? &before->electorate : &ballot->electorate;
     uint64_t quorum = 0;
     uint64_t last = 0;
-    for (uint32_t id = 1; id <= sim->plan.founders; id++) {
-        if (rs_has(lane->election.granted, id) && promises[id].term >= lane->term) {
+    for (uint32_t id = 1; id < SIM_IDS; id++) {
+        if (rs_has(lane->election.granted & electorate->voters, id) &&
+            promises[id].term >= lane->term &&
+            promises[id].incarnation == electorate->incarnations[id]) {
             quorum |= rs_bit(id);
             last = promises[id].term == lane->term ? rs_max(last, promises[id].last) : last;
         }
     }
-    if (2 * rs_count(quorum) <= sim->plan.founders) {
+    if (!rs_is_majority(electorate->voters, quorum)) {
         sim_fail(sim, "replica %u leads without a majority of promises", node->id);
     }
     for (uint64_t index = ballot->first + 1; index <= last; index++) {
         uint64_t best = 0;
-        for (uint32_t id = 1; id <= sim->plan.founders; id++) {
+        for (uint32_t id = 1; id < SIM_IDS; id++) {
             if (rs_has(quorum, id) && promises[id].term > lane->term) {
                 return; /* a later vote for this candidate has replaced the record of this one */
             }
@@ -78,13 +112,19 @@ void sim_paxos_check_phase_one(struct sim_node *node, const struct rs_lane *lane
                        ? rs_max(best, promises[id].ballot)
                        : best;
         }
-        if (index > ballot->last || value_at(history, ballot, index) !=
-                                        value_at(history, sim_find_ballot(history, best), index)) {
+        /* A change of members that is adopted becomes a no-op. Phase2a checks that it was not
+         * chosen. */
+        struct sim_ballot *highest = sim_find_ballot(history, best);
+        bool voided = index > highest->first &&
+                      sim_slot_at(&highest->slots, index - highest->first)->is_membership;
+        if (index > ballot->last ||
+            (!voided && value_at(history, ballot, index) != value_at(history, highest, index))) {
             sim_fail(sim, "leader %u has not adopted the highest-ballot value at index %" PRIu64,
                      node->id, index);
         }
     }
     sim->tallies[SIM_TALLY_PHASE_ONE]++;
+    sim->tallies[SIM_TALLY_PHASE_ONE_CHANGED] += lane->membership.version > 1;
 }
 
 /* Phase2a: no other value has been chosen at a lower ballot, or ever can be. */
@@ -99,11 +139,13 @@ void sim_paxos_check_proposal(struct sim_node *node, const struct rs_lane *lane,
             value_at(history, earlier, index) == value_at(history, ballot, index)) {
             continue;
         }
-        uint32_t never = 0;
-        for (uint32_t id = 1; id <= sim->plan.founders; id++) {
-            never += history->promised[id] > earlier->term && earlier->voted[id] < index;
+        uint64_t may_vote = votes_for(earlier, &earlier->electorate, index);
+        for (uint32_t id = 1; id < SIM_IDS; id++) {
+            bool is_free = sim->nodes[id].incarnation == earlier->electorate.incarnations[id] &&
+                           history->promised[id] <= earlier->term;
+            may_vote |= is_free ? rs_bit(id) : 0;
         }
-        if (2 * never <= sim->plan.founders) {
+        if (rs_is_majority(earlier->electorate.voters, may_vote)) {
             sim_fail(sim, "leader %u proposes a value at index %" PRIu64 " that is not safe",
                      node->id, index);
         }
@@ -135,12 +177,12 @@ void sim_paxos_check_chosen(struct sim_node *node, const struct rs_lane *lane, u
 {
     struct sim *sim = node->sim;
     const struct sim_ballot *ballot = sim_find_ballot(sim_history_of(node, lane), lane->term);
-    uint32_t votes = 0;
-    for (uint32_t id = 1; id <= sim->plan.founders; id++) {
-        bool own = id == node->id && !sim->plan.settings.durable;
-        votes += own || ballot->voted[id] >= index;
-    }
-    if (applies(sim) && 2 * votes <= sim->plan.founders) {
+    uint64_t own = sim->plan.settings.durable ? 0 : rs_bit(node->id);
+    /* In one step a leader may commit under one membership and append the next. */
+    const struct sim_electorate *now = &ballot->electorate;
+    const struct sim_electorate *before = &sim_history_of(node, lane)->shadows[node->id].electorate;
+    if (applies(sim) && !rs_is_majority(now->voters, own | votes_for(ballot, now, index)) &&
+        !rs_is_majority(before->voters, own | votes_for(ballot, before, index))) {
         sim_fail(sim, "leader %u commits index %" PRIu64 ", for which no majority has voted",
                  node->id, index);
     }

@@ -117,6 +117,12 @@ static bool set_up(struct script *script)
         plan->settings.reads = sim->options.reads = choice(script, 1, sim_reads_names, 4);
     } else if (says(script, 0, "lossy")) {
         plan->lossy = true;
+    } else if (says(script, 0, "old")) {
+        plan->old_ids = ids(script, 1);
+    } else if (says(script, 0, "founding-wait")) {
+        plan->settings.founding_wait_ns = number(script, 1);
+    } else if (says(script, 0, "snapshot-bytes")) {
+        plan->filler = rs_min(number(script, 1), SIM_MAX_FILLER);
     } else if (says(script, 0, "chunk-bytes")) {
         plan->settings.chunk_bytes = number(script, 1);
     } else if (says(script, 0, "step-calls")) {
@@ -182,7 +188,8 @@ static void act_delay(struct script *script)
     for (uint64_t senders = ids(script, 1); senders != 0;) {
         uint32_t from = rs_pop(&senders);
         for (uint64_t receivers = ids(script, 2); receivers != 0;) {
-            script->sim->links[from][rs_pop(&receivers)].latency_ns = number(script, 3);
+            struct sim_link *link = &script->sim->links[from][rs_pop(&receivers)];
+            *(says(script, 0, "slow") ? &link->ns_a_byte : &link->latency_ns) = number(script, 3);
         }
     }
 }
@@ -209,6 +216,32 @@ static void act_process(struct script *script)
     }
 }
 
+static void act_disk(struct script *script)
+{
+    static const char *const faults[] = {"damage", "tear", "hang", "answer", "scrub"};
+    unsigned fault = choice(script, 2, faults, 5);
+    for (uint64_t rest = ids(script, 1); rest != 0;) {
+        struct sim_node *node = &script->sim->nodes[rs_pop(&rest)];
+        if (fault == 0 && !sim_disk_damage(node, says(script, 3, "snapshot") ? RS_NUMBER_LIMIT
+                                                                             : number(script, 3))) {
+            FAIL(script, "replica %u has no such record", node->id);
+        }
+        node->disk.torn |= fault == 1;
+        node->disk.hung = fault == 2 || (node->disk.hung && fault != 3);
+        node->disk.scrubbed |= fault == 4;
+        sim_node_poke(node);
+    }
+}
+
+static void act_release(struct script *script)
+{
+    for (uint64_t rest = ids(script, 1); rest != 0;) {
+        struct sim_node *node = &script->sim->nodes[rs_pop(&rest)];
+        node->old = says(script, 0, "downgrade");
+        sim_node_restart(node);
+    }
+}
+
 static void name_request(struct script *script, size_t at, struct sim_request *request)
 {
     if (script->name_count == MAX_NAMES) {
@@ -232,9 +265,11 @@ static struct sim_request *named(const struct script *script, size_t at)
 static struct sim_request *submit(struct script *script, struct sim_node *node, bool is_read)
 {
     uint8_t key = (uint8_t)(option(script, "key", 0) % SIM_KEYS);
-    return sim_client_request(node, is_read, (struct sim_call){.key = key, .other_key = key},
-                              option(script, "bytes", 0),
-                              option(script, "within", 10 * RINGSTAR_SECOND));
+    return sim_client_request(
+        node, is_read,
+        (struct sim_call){.key = key,
+                          .other_key = (uint8_t)(option(script, "and", key) % SIM_KEYS)},
+        option(script, "bytes", 0), option(script, "within", 10 * RINGSTAR_SECOND));
 }
 
 static void act_request(struct script *script)
@@ -248,7 +283,7 @@ static void act_load(struct script *script)
     struct sim *sim = script->sim;
     const struct sim_request *last = NULL;
     uint64_t reader = option(script, "reader", 0) % SIM_IDS;
-    sim->clients.slow_writes = sim->clients.failed = 0;
+    sim->clients.slow_writes = sim->clients.failed = sim->clients.writes_done = 0;
     sim->clients.longest_ns[0] = sim->clients.longest_ns[1] = 0;
     for (uint64_t end_ns = sim->now_ns + option(script, "for", 0); sim->now_ns < end_ns;) {
         if (last == NULL || !last->open || says(script, script->count - 1, "open")) {
@@ -290,16 +325,19 @@ static void describe_terms(const struct rs_lane *lane, char *text, size_t size)
 static uint64_t measure(const struct script *script, size_t *at)
 {
     const struct sim *sim = script->sim;
-    const char *const totals[] = {"slow-writes", "failures", "longest-read", "longest-write"};
+    const char *const totals[] = {"slow-writes", "failures", "longest-read", "longest-write",
+                                  "writes"};
     const uint64_t total_values[] = {sim->clients.slow_writes, sim->clients.failed,
-                                     sim->clients.longest_ns[0], sim->clients.longest_ns[1]};
-    int total = sim_find_name(totals, 4, word(script, 1));
+                                     sim->clients.longest_ns[0], sim->clients.longest_ns[1],
+                                     sim->clients.writes_done};
+    int total = sim_find_name(totals, 5, word(script, 1));
     int tally = sim_find_name(sim_tally_names, SIM_TALLIES, word(script, 1));
     *at = 2;
     if (total >= 0 || tally >= 0) {
         return total >= 0 ? total_values[total] : sim_tally(sim, (uint32_t)tally);
     }
-    const char *const fields[] = {"leader", "term", "commit", "last", "voters", "members", "lease"};
+    const char *const fields[] = {"leader",  "term",  "commit", "last",    "voters",
+                                  "members", "lease", "wire",   "healthy", "snapshots-sent"};
     const struct rs_lane *lane = lane_at(script, 2);
     ringstar_status status;
     ringstar_member member;
@@ -308,8 +346,16 @@ static uint64_t measure(const struct script *script, size_t *at)
     for (uint32_t nth = 0; rs_replica_member(running(script, 2)->replica, nth, &member); nth++) {
         voters += member.voter;
     }
-    const uint64_t values[] = {lane->leader_id, lane->term,     lane->commit,      lane->log.last,
-                               voters,          status.members, status.holds_lease};
+    const uint64_t values[] = {lane->leader_id,
+                               lane->term,
+                               lane->commit,
+                               lane->log.last,
+                               voters,
+                               status.members,
+                               status.holds_lease,
+                               status.wire_version,
+                               status.problem[0] == 0,
+                               status.snapshots_sent};
     *at = 3;
     return values[choice(script, 1, fields, sizeof fields / sizeof *fields)];
 }
@@ -359,13 +405,15 @@ static void act(struct script *script)
         const char *name;
         void (*act)(struct script *script);
     } actions[] = {
-        {"run", act_run},        {"lane", act_lane},       {"elections", act_elections},
-        {"stand", act_stand},    {"cut", act_links},       {"mend", act_links},
-        {"drop", act_links},     {"pass", act_links},      {"delay", act_delay},
-        {"heal", act_heal},      {"kill", act_process},    {"power-off", act_process},
-        {"wipe", act_process},   {"start", act_process},   {"pause", act_process},
-        {"resume", act_process}, {"propose", act_request}, {"read", act_request},
-        {"load", act_load},      {"admin", act_admin},     {"expect", act_expect},
+        {"run", act_run},           {"lane", act_lane},       {"elections", act_elections},
+        {"stand", act_stand},       {"cut", act_links},       {"mend", act_links},
+        {"drop", act_links},        {"pass", act_links},      {"delay", act_delay},
+        {"heal", act_heal},         {"kill", act_process},    {"power-off", act_process},
+        {"wipe", act_process},      {"start", act_process},   {"pause", act_process},
+        {"resume", act_process},    {"propose", act_request}, {"read", act_request},
+        {"load", act_load},         {"admin", act_admin},     {"expect", act_expect},
+        {"slow", act_delay},        {"disk", act_disk},       {"upgrade", act_release},
+        {"downgrade", act_release},
     };
     if (!script->begun) {
         script->begun = true;

@@ -10,7 +10,7 @@
 #define SIM_KEYS 6
 #define SIM_MAX_OPS 8192
 #define SIM_MAX_COMMAND 1500
-#define SIM_MAX_FILLER 3000
+#define SIM_MAX_FILLER (64 << 20)
 
 struct sim_node;
 
@@ -22,6 +22,7 @@ struct sim_options {
     uint32_t replicas;
     uint32_t drift_percent; /* how far a clock's rate may be off, if beyond the margin */
     bool trace;
+    bool honest_disks; /* none loses or damages what it has synced */
     const char *history_path;
     /* Optional. Sees a replica after its start, and after each of its messages and steps. */
     void (*observe)(struct sim_node *node, bool started);
@@ -34,8 +35,8 @@ enum sim_packet_kind { SIM_MESSAGE, SIM_UP, SIM_DOWN };
 struct sim_packet {
     struct sim_packet *next;
     uint64_t due_ns;
-    uint64_t epoch; /* SIM_UP: the connection, and the sender's incarnation */
-    uint64_t incarnation;
+    uint64_t epoch; /* SIM_UP: the connection, and who the sender is */
+    struct rs_greeting greeting;
     size_t size;
     enum sim_packet_kind kind;
     _Alignas(8) uint8_t data[];
@@ -50,6 +51,8 @@ struct sim_link {
     uint64_t sender_epoch; /* the connection that the sender believes in */
     uint64_t change_ns;    /* when to connect, or to give up on a silent connection */
     uint64_t latency_ns;
+    uint64_t ns_a_byte;     /* on a slow link */
+    uint64_t busy_ns;       /* ... until when it is taken by what was sent */
     uint32_t dropped_types; /* scenarios: messages of these types vanish */
     uint32_t reprieves;     /* ... but for this many more */
     bool held;              /* a partition: nothing gets through */
@@ -75,7 +78,7 @@ struct sim_job {
     size_t at;
     size_t size;
     size_t room;
-    uint8_t bytes[sizeof(struct sim_state) + SIM_MAX_FILLER];
+    uint8_t *bytes;
 };
 
 /* ---- disk.c ---- */
@@ -83,6 +86,7 @@ struct sim_job {
 struct sim_record {
     struct sim_record *next;
     size_t size;
+    bool damaged;
     _Alignas(8) uint8_t data[];
 };
 
@@ -97,6 +101,7 @@ struct sim_acceptor {
     uint64_t promise;
     uint64_t ballot;
     uint64_t last;
+    uint32_t voted_for;
 };
 
 struct sim_disk {
@@ -107,8 +112,24 @@ struct sim_disk {
     uint64_t first; /* the number of `records` */
     uint64_t next;
     size_t since_checkpoint;
+    struct sim_record *binding;
+    struct sim_record *mark; /* a later one than that, or NULL */
+    uint64_t binding_next;   /* the number of the record after each */
+    uint64_t mark_next;
+
+    bool torn;     /* something that is no record follows the last */
+    bool harmed;   /* it has been damaged, and the replica is not yet whole again */
+    bool scrubbed; /* the replica knows of the damage */
+    bool hung;
+    bool crowded;    /* something else has taken all of its room */
+    bool excused;    /* a checkpoint was due, and could not be taken */
+    size_t capacity; /* beyond the plan's */
+    size_t allowance;
 
     struct sim_record *unsynced;
+    struct sim_record *unsynced_mark;
+    bool binds;
+    uint64_t began_ns;
     bool installs;
     struct sim_state installed;
     struct sim_acceptor acceptors[RS_MAX_LANES];
@@ -125,6 +146,11 @@ struct sim_node {
     uint64_t boot;
     bool paused;
     bool has_state;
+    bool old;          /* it runs a release that reads only the first wire version */
+    bool mending;      /* when it was last checked */
+    bool full;         /* a write has found no room */
+    char failure[256]; /* why it last stopped itself */
+    bool failing;
     uint64_t resumed_ns; /* from its last pause */
     uint64_t wake_ns;
     uint64_t next_ns; /* of anything that it has to do; 0 if that must be worked out again */
@@ -146,6 +172,11 @@ struct sim_call {
     uint16_t zero;
 };
 
+static inline bool sim_touches(const struct sim_call *call, uint32_t key)
+{
+    return key == call->key || key == call->other_key || call->other_key == SIM_KEYS;
+}
+
 struct sim_request {
     struct sim *sim;
     struct sim_call call;
@@ -153,6 +184,8 @@ struct sim_request {
     size_t size;
     uint64_t started_ns;
     uint64_t timeout_ns;
+    uint32_t counts[SIM_KEYS]; /* a query: the least that it must see, and later what it saw */
+    bool saw_several;
     uint64_t position; /* 0 until it has been applied somewhere */
     bool open;
     bool must_succeed;
@@ -166,6 +199,8 @@ struct sim_clients {
     uint64_t ticks;                         /* the history's clock */
     uint32_t orders[SIM_KEYS][SIM_MAX_OPS]; /* the commands of each key, as first applied */
     uint32_t order_counts[SIM_KEYS];
+    uint32_t answered_counts[SIM_KEYS]; /* the most that any reply has shown */
+    uint32_t writes_done;
     uint32_t last_written_key;
     uint32_t failed;
     uint32_t slow_writes;
@@ -181,7 +216,9 @@ struct sim_plan {
     bool has_keys;
     bool scripted; /* a scenario: no jitter, and nothing fails by chance */
     bool manual_elections;
-    bool lossy; /* a forced recovery will lose committed entries, so logs are not checked */
+    bool lossy;        /* a forced recovery will lose committed entries, so logs are not checked */
+    uint64_t old_ids;  /* start on the release before */
+    size_t disk_bytes; /* for each lane; 0 for no end */
     size_t ring_bytes;
     size_t max_padding;
     size_t filler;
@@ -204,6 +241,11 @@ enum sim_tally {
     SIM_TALLY_REFUSED,
     SIM_TALLY_UNKNOWN,
     SIM_TALLY_MAJORITY_LOST,
+    SIM_TALLY_DAMAGE,
+    SIM_TALLY_DISK_FULL,
+    SIM_TALLY_EARLY_CHECKPOINT,
+    SIM_TALLY_PHASE_ONE_CHANGED,
+    SIM_TALLY_SEVERAL_KEYS,
     SIM_TALLIES
 };
 
@@ -252,6 +294,9 @@ void sim_net_maintain(struct sim *sim);
 void sim_net_break(struct sim *sim, uint32_t a, uint32_t b, uint64_t notice_ns);
 void sim_net_hold(struct sim *sim, uint32_t from, uint32_t to, bool held);
 void sim_net_heal(struct sim *sim);
+/* The message itself, or the one that it carries from `*from` to `*to`; NULL if it carries none. */
+const struct rs_header *sim_net_unwrap(const struct sim_packet *packet, uint32_t *from,
+                                       uint32_t *to);
 void sim_net_detach(struct sim_node *node, bool silently);
 
 /* machine.c */
@@ -263,14 +308,27 @@ uint64_t sim_job_next(const struct sim_node *node);
 /* disk.c */
 void sim_disk_complete(struct sim_node *node);
 void sim_disk_write(struct sim_node *node);
-void sim_disk_crash(struct sim_node *node);
-void sim_disk_recover(struct sim_node *node);
+void sim_disk_crash(struct sim_node *node, bool power_cut);
+uint64_t sim_disk_wait_ns(void *node);
 void sim_disk_wipe(struct sim_disk *disk);
+struct sim_record *sim_record_copy(const void *data, size_t size);
+
+/* damage.c */
+/* Damages the record that is `back` before the last, or failing that the snapshot. False if neither
+ * is there. */
+bool sim_disk_damage(struct sim_node *node, uint64_t back);
+/* The mark was not synced, and is lost. */
+void sim_disk_lose_mark(struct sim_disk *disk);
+bool sim_disk_is_damaged(const struct sim_disk *disk);
+void sim_disk_recover(struct sim_node *node);
+void sim_disk_copy(struct sim_disk *to, const struct sim_disk *from);
 
 /* node.c */
 enum sim_death { SIM_KILL, SIM_POWER_OFF, SIM_CLOSE };
 void sim_node_start(struct sim_node *node);
 void sim_node_stop(struct sim_node *node, enum sim_death death, bool wipe);
+/* Stops it if it runs, and starts it again with the same disk. */
+void sim_node_restart(struct sim_node *node);
 void sim_node_pass(struct sim_node *node);
 uint64_t sim_node_next(struct sim_node *node);
 uint64_t sim_node_clock(const struct sim_node *node);
@@ -286,6 +344,7 @@ void sim_client_end(struct sim_request *request, ringstar_code code, uint64_t ob
                     const char *message);
 void sim_client_check_bytes(const struct sim_node *node, const ringstar_call *call);
 void sim_client_applied(struct sim_node *node, const struct sim_call *call, uint64_t position);
+void sim_client_saw(struct sim_node *node, const struct sim_call *call, bool is_query);
 void sim_clients_orphan(struct sim_node *node);
 void sim_clients_check_history(struct sim *sim);
 
@@ -294,7 +353,11 @@ struct sim_checks *sim_checks_create(void);
 void sim_checks_destroy(struct sim_checks *checks);
 void sim_check_node(struct sim_node *node);
 void sim_check_started(struct sim_node *node);
+void sim_check_lease_holder(const struct sim_node *node, bool holds);
 void sim_check_sent(struct sim_node *node, uint32_t peer, const struct rs_header *message);
+
+/* leases.c */
+void sim_check_leases(const struct sim_node *node);
 
 /* paxos.c */
 void sim_note_durable(struct sim_node *node, const struct sim_acceptor *acceptors);
@@ -304,7 +367,15 @@ void sim_acceptors_of(const struct sim_node *node, struct sim_acceptor *acceptor
 /* The first replica that is an established leader of lane 0, or NULL. */
 struct sim_node *sim_leader(struct sim *sim);
 bool sim_survives(const struct sim *sim, uint32_t wiped);
-void sim_check_liveness(struct sim *sim);
+/* Returns the members, or 0 if the run has rightly lost its majority. */
+uint64_t sim_check_liveness(struct sim *sim);
+/* Once more, after other faults: the replicas must converge, and then each must serve. */
+uint64_t sim_demand_recovery(struct sim *sim);
+void sim_demand_service(struct sim *sim, uint64_t ids);
+
+/* finales.c: one more trial, drawn from the seed, for a cluster that has converged; and the
+ * check of the history. */
+void sim_run_finale(struct sim *sim, uint64_t members);
 
 /* The three kinds of run, in faults.c, scenario.c and elections.c. Each exits if a check fails. */
 void sim_run_seed(const struct sim_options *options, uint64_t *tallies);

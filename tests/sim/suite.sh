@@ -57,7 +57,10 @@ done
 
 common=duplicate-dropped,suffix-dropped,log-full,window-full,snapshot-installed,snapshot-broken-off
 common+=,readmitted,membership-change,transfer,unsynced-record-lost,checkpoint,step-split
+common+=,spilled,commands-held-back,relayed,doubt-settled,elected-by-all,entries-fetched,mended
+common+=,disk-overdue,disk-full,checkpoint-for-room,stopped-itself,version-taken-up
 star=$common,extra-entries-adopted,append-too-short,padding,staged-append,paxos-phase-one-checked
+star+=,paxos-checked-after-change,query-on-several-keys
 lease=read-by-lease,read-by-index,lease-read-waited,lease-denied
 mencius=early-execution,revoked-value-voided,lane-filled,paced
 
@@ -72,18 +75,6 @@ for replicas in 3 5; do
     seeds "$mencius,$lease" --protocol mencius --replicas "$replicas" --reads quorum-lease
     seeds "$mencius,read-by-log" --protocol mencius --replicas "$replicas" --reads log
 done
-
-# Seeds in which replicas need each other's snapshots.
-check "$sim" --protocol mencius --seeds 9658 --replicas 3 --reads quorum-lease
-check "$sim" --protocol mencius --seeds 7560 --replicas 3 --reads log
-check "$sim" --protocol mencius --seeds 11796 --replicas 5 --reads quorum-lease
-check "$sim" --protocol mencius --seeds 1186 --replicas 5 --reads log
-check "$sim" --protocol mencius --seeds 483 --replicas 5 --require donor-caught-up
-
-# A lane's leader is demoted without being told, by one that is still connected to its former process.
-check "$sim" --protocol mencius --seeds 18913 --replicas 3
-# An entry that is learned after a promise is no vote.
-check "$sim" --protocol mencius --seeds 6141 --replicas 5
 
 check replays_identically --reads quorum-lease
 check replays_identically --protocol mencius

@@ -107,6 +107,7 @@ void sim_plan_scripted(struct sim *sim, uint32_t founders, bool durable)
     ringstar_config config = {.protocol = sim->options.protocol, .reads = sim->options.reads};
     rs_settings_from_config(&plan->settings, &config);
     plan->settings.durable = durable;
+    plan->settings.founding_wait_ns = 1;
     plan->settings.window_entries = 64;
     plan->settings.window_bytes = 8192;
     plan->settings.chunk_bytes = 4096;
@@ -124,6 +125,8 @@ void sim_begin(struct sim *sim)
     for (uint32_t id = 1; id < SIM_IDS; id++) {
         sim->nodes[id].sim = sim;
         sim->nodes[id].id = id;
+        sim->nodes[id].job.bytes = sim_alloc(sizeof(struct sim_state) + plan->filler);
+        sim->nodes[id].old = rs_has(plan->old_ids, id);
         for (uint32_t to = 1; to < SIM_IDS; to++) {
             sim->links[id][to].latency_ns =
                 plan->scripted ? plan->latency_ns : sim_between(sim, 1000, 2 * plan->latency_ns);
@@ -180,6 +183,7 @@ void sim_destroy(struct sim *sim, uint64_t *tallies)
 {
     for (uint32_t id = 1; id < SIM_IDS; id++) {
         sim_node_stop(&sim->nodes[id], SIM_CLOSE, true);
+        free(sim->nodes[id].job.bytes);
     }
     SIM_TRACE(sim, "fingerprint %016" PRIx64, sim->fingerprint);
     for (uint32_t i = 0; i < SIM_TALLIES && tallies != NULL; i++) {

@@ -99,6 +99,12 @@ static bool refuse_snapshot(void *arg)
     die("a replica fell behind the log, and the model has no snapshots: use fewer clients");
 }
 
+static bool refuse_restore(void *arg, bool installs)
+{
+    (void)installs;
+    return refuse_snapshot(arg);
+}
+
 /* ---- Life ---- */
 
 static struct rs_replica_options replica_options(uint32_t id, const struct model_options *options)
@@ -142,7 +148,7 @@ void site_init(struct site *site, uint32_t id, const struct model_options *optio
                            .log = print_log,
                            .machine_busy = never,
                            .snapshot_begin = refuse_snapshot,
-                           .restore_begin = refuse_snapshot};
+                           .restore_begin = refuse_restore};
     const char *problem = rs_tables_check(&chosen.settings);
     site->replica = problem == NULL ? rs_replica_create(&chosen, &host) : NULL;
     if (site->replica == NULL) {
@@ -151,7 +157,8 @@ void site_init(struct site *site, uint32_t id, const struct model_options *optio
     for (uint32_t peer = 1; peer <= SITE_COUNT; peer++) {
         if (peer != id) {
             site->wires[peer - 1].delay_ns = site_one_way_ns(id, peer);
-            rs_replica_peer_up(site->replica, peer, peer);
+            struct rs_greeting greeting = {.incarnation = peer, .reads = {.wire = RS_WIRE_NEWEST}};
+            rs_replica_peer_up(site->replica, peer, &greeting);
         }
     }
 }

@@ -1,0 +1,63 @@
+/* The records in which a replica's state goes to disk. This is part of the disk format.
+ *
+ * A record is these parts, the ones in brackets if its flags say so:
+ *   head, [versions], [founding], [each lane's cut, [each lane's lineage]],
+ *   and for each lane: a struct rs_lane_record, [anchor], entries. */
+#ifndef RS_REPLICA_RECORDS_H
+#define RS_REPLICA_RECORDS_H
+
+#include "core/wire.h"
+
+#define RS_HAS_FOUNDING 1U
+#define RS_HAS_CUTS 2U    /* a base */
+#define RS_HAS_ANCHORS 4U /* with the versions and lineages; disk format 2, and every mark */
+
+struct rs_record_head {
+    uint32_t flags;
+    uint32_t boots;
+};
+
+/* The entries replace all that follows `prev`. */
+struct rs_lane_record {
+    uint64_t term;
+    uint64_t voted_for;
+    uint64_t prev;
+    uint64_t commit;
+    uint64_t applied;
+    uint64_t size;
+};
+
+/* What lets a record be used when the one before it is lost. */
+struct rs_anchor {
+    uint64_t prev_term;
+    uint32_t membership_version;
+    uint32_t doubt;
+};
+
+struct rs_lane_part {
+    struct rs_lane_record head;
+    struct rs_anchor anchor; /* zeros if it has none */
+    struct rs_entries entries;
+    uint64_t last;
+};
+
+/* A record taken apart. The pointers lead into it, and are NULL for what it lacks. */
+struct rs_record {
+    struct rs_record_head head;
+    const struct rs_versions *versions;
+    const struct rs_founding *founding;
+    const struct rs_cut *cuts;
+    const struct rs_lineage *lineages;
+    struct rs_lane_part lanes[RS_MAX_LANES];
+};
+
+struct rs_replica;
+
+/* Checks all that the record says of itself. Returns NULL, or what is wrong. */
+const char *rs_record_parse(const struct rs_replica *replica, const void *data, size_t size,
+                            struct rs_record *record);
+
+/* The journal holds the lanes as they are now. */
+void rs_records_note_stored(struct rs_replica *replica);
+
+#endif
