@@ -136,6 +136,20 @@ static bool credit_is_due(const struct rs_channel *channel)
     return channel->in.position - channel->reported >= channel->in.bytes / 4;
 }
 
+/* Whether the peer, were it asleep, could be missing a frame or credit. Credit counts from the last
+ * doorbell and not from the last report, as it may all go back in small notes that ring nothing. */
+static bool owes_doorbell(const struct rs_channel *channel)
+{
+    uint64_t written = channel->out.position;
+    return channel->in.position - channel->credit_rung >= channel->in.bytes / 4 ||
+           (channel->rung != written && channel->credit != written);
+}
+
+static bool is_asked_to_ring(const struct rs_channel *channel)
+{
+    return channel->heard.sleeps != channel->said.answered && owes_doorbell(channel);
+}
+
 bool rs_channel_receive(struct rs_channel *channel, const struct rs_net_handlers *handlers)
 {
     uint64_t start = channel->in.position;
@@ -152,7 +166,7 @@ bool rs_channel_receive(struct rs_channel *channel, const struct rs_net_handlers
         channel->counters->bytes_received += frame.size;
         rs_ring_advance(&channel->in, frame.size);
     }
-    channel->chores |= credit_is_due(channel);
+    channel->chores |= credit_is_due(channel) || is_asked_to_ring(channel);
     return channel->in.position != start || (channel->credit != credit && channel->tail != 0);
 }
 
@@ -202,7 +216,6 @@ static void add_frames(struct rs_channel *channel, struct batch *batch, size_t r
 
 static void add_note(struct rs_channel *channel, struct batch *batch)
 {
-    channel->credit_not_rung |= credit_is_due(channel);
     channel->reported = channel->in.position;
     channel->note_due = false;
     channel->said.consumed = channel->in.position;
@@ -216,17 +229,10 @@ static void post(struct rs_channel *channel, const struct batch *batch, bool doo
 {
     if (doorbell) {
         channel->rung = channel->out.position;
-        channel->credit_not_rung = false;
+        channel->credit_rung = channel->in.position;
     }
     channel->counters->ring_writes += batch->count;
     channel->link->transport->post(channel->link, batch->writes, batch->count, doorbell);
-}
-
-/* Whether the peer, were it asleep, could be missing a frame or credit. */
-static bool owes_doorbell(const struct rs_channel *channel)
-{
-    uint64_t written = channel->out.position;
-    return channel->credit_not_rung || (channel->rung != written && channel->credit != written);
 }
 
 bool rs_channel_transmit(struct rs_channel *channel)
@@ -238,8 +244,7 @@ bool rs_channel_transmit(struct rs_channel *channel)
     batch.count = 0;
     add_frames(channel, &batch, channel->note_due ? room - 1 : room);
     bool wrote = batch.count != 0;
-    bool doorbell = channel->heard.sleeps != channel->said.answered &&
-                    (credit_is_due(channel) || owes_doorbell(channel));
+    bool doorbell = is_asked_to_ring(channel);
     if (doorbell)
         channel->said.answered = channel->heard.sleeps;
     if (channel->note_due || credit_is_due(channel) || (doorbell && !wrote))

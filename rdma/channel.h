@@ -49,8 +49,8 @@ struct rs_channel {
     struct rs_note heard;
     struct rs_note said;  /* `sleeps` and `answered` are current, the rest as last written */
     uint64_t rung;        /* a doorbell followed this much of `out` */
+    uint64_t credit_rung; /* ... and the credit for this much of `in` */
     uint64_t asked_at;    /* how much of `in` was consumed when a doorbell was last asked for */
-    bool credit_not_rung; /* a note gave credit, and no doorbell has followed it */
     bool note_due;
 
     uint64_t tick_position; /* `in.position` and `heard.serial` at the last tick */

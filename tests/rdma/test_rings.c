@@ -152,6 +152,59 @@ static void a_full_ring_holds_the_writer_until_credit_comes(void **state)
     deliver_all();
 }
 
+static void sleep_on_a_full_ring(void)
+{
+    while (rs_channel_backlog(&writer->channel) == 0) {
+        assert_true(end_send(writer, 40));
+        rs_channel_flush(&writer->channel);
+        wire_land(writer, SIZE_MAX);
+    }
+    assert_int_equal(rs_channel_arm(&writer->channel), RS_REST_UNTIL_DOORBELL);
+    wire_land(writer, SIZE_MAX);
+}
+
+/* The reader finds one frame at a time. After each, `returns_credit` makes it write a note for a
+ * reason of its own, so that no note ever has much credit to give. */
+static void expect_doorbell_despite(void (*returns_credit)(void))
+{
+    static uint8_t frames[WIRE_RING];
+    uint8_t *ring = reader->link.incoming + RS_RING_FRAMES;
+    sleep_on_a_full_ring();
+    memcpy(frames, ring, WIRE_RING);
+    memset(ring, 0, WIRE_RING);
+    for (size_t at = 0; at < WIRE_RING; at += RS_RING_LINE) {
+        memcpy(ring + at, frames + at, RS_RING_LINE);
+        assert_true(end_poll(reader));
+        returns_credit();
+        wire_land(reader, SIZE_MAX);
+    }
+    assert_true(writer->rung);
+    deliver_all();
+}
+
+static void ask_for_a_doorbell(void)
+{
+    assert_int_equal(rs_channel_arm(&reader->channel), RS_REST_UNTIL_DOORBELL);
+}
+
+static void keep_alive(void)
+{
+    rs_channel_tick(&reader->channel, 0);
+    rs_channel_flush(&reader->channel);
+}
+
+static void credit_in_small_notes_of_a_sleepy_reader_wakes_the_writer(void **state)
+{
+    (void)state;
+    expect_doorbell_despite(ask_for_a_doorbell);
+}
+
+static void credit_in_small_notes_of_a_wakeful_reader_wakes_the_writer(void **state)
+{
+    (void)state;
+    expect_doorbell_despite(keep_alive);
+}
+
 static void a_message_of_1_mib_passes_through_a_ring_of_4_kib(void **state)
 {
     (void)state;
@@ -380,6 +433,8 @@ int main(void)
         cmocka_unit_test(the_checksum_covers_every_byte_of_a_frame),
         WIRE_TEST(an_earlier_lap_is_not_read_again),
         WIRE_TEST(a_full_ring_holds_the_writer_until_credit_comes),
+        WIRE_TEST(credit_in_small_notes_of_a_sleepy_reader_wakes_the_writer),
+        WIRE_TEST(credit_in_small_notes_of_a_wakeful_reader_wakes_the_writer),
         WIRE_TEST(a_message_of_1_mib_passes_through_a_ring_of_4_kib),
         WIRE_TEST(a_message_that_is_still_arriving_is_a_sign_of_life),
         WIRE_TEST(an_outbox_that_never_empties_stays_within_its_bound),
