@@ -15,6 +15,13 @@ FUZZ_LIBS_resp := $(LOCKD_LIBS)
 $(B)/test-lockd-state: $(call objects,tests/lockd/test_state.c) $(LOCKD_OBJECTS) $(B)/libringstar.a
 	$(LINK) -lcmocka $(LOCKD_LIBS) $(LIB_LIBS)
 
+$(B)/script-load: $(call objects,tests/lockd/script_load.c) $(LOCKD_OBJECTS) $(B)/libringstar.a
+	$(LINK) $(LOCKD_LIBS) $(LIB_LIBS)
+
+.PHONY: compare-scripts
+compare-scripts: build/ringstar build/script-load
+	/usr/bin/python3 -B tests/lockd/script_speed.py
+
 # The Node.js clients that the tests drive, at the versions of the lock file.
 build/node/installed: tests/lockd/node/package.json tests/lockd/node/package-lock.json
 	mkdir -p $(@D)
@@ -39,21 +46,21 @@ lockd-asan:
 
 test-lockd: lockd-asan $(B)/ringstar
 	build/asan/test-lockd-state
-	+$(call side_by_side,asan,operation command locks limits config)
+	+$(call side_by_side,asan,operation command locks limits config types)
 	RINGSTAR=build/asan/ringstar $(call lockd_tests,scale)
 
 # A snapshot is the only time that a second thread touches the store.
 test-lockd-faults: lockd-asan
 	$(MAKE) VARIANT=tsan build/tsan/ringstar
 	RINGSTAR=build/tsan/ringstar $(call lockd_tests,snapshots)
-	+$(call side_by_side,asan,failures chaos)
+	+$(call side_by_side,asan,timing failures chaos)
 
 test-lockd-redis: lockd-asan $(B)/ringstar-check build/node/installed
-	+$(call side_by_side,asan,scripts clients differential)
+	+$(call side_by_side,asan,differential scripts clients libraries)
 
 test-verbs-lockd: $(B)/ringstar $(B)/ringstar-check
 	soft-roce/run -- env TRANSPORT=verbs $(call lockd_tests,locks scripts) \
 		-k redis_cli -k order_of_arrival -k never_early -k hot_key
 
 soak-lockd: $(B)/ringstar $(B)/ringstar-check
-	SOAK=1 $(call lockd_tests,scale chaos differential scripts)
+	SOAK=1 $(call lockd_tests,scale chaos differential scripts timing)

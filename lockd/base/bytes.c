@@ -12,8 +12,9 @@
 void *ld_realloc(void *memory, size_t size)
 {
     void *resized = realloc(memory, size ? size : 1);
-    if (!resized)
+    if (!resized) {
         ld_fatal("out of memory: could not allocate %zu bytes", size);
+    }
     return resized;
 }
 
@@ -42,15 +43,33 @@ ld_bytes ld_prefix(ld_bytes bytes, size_t most)
     return (ld_bytes){bytes.data, bytes.size < most ? bytes.size : most};
 }
 
+ld_bytes ld_take_until(ld_bytes *text, const char *ends)
+{
+    size_t size = 0;
+    while (size < text->size && !strchr(ends, text->data[size])) {
+        size++;
+    }
+    ld_bytes word = ld_prefix(*text, size);
+    *text = ld_after(*text, size + (size < text->size));
+    return word;
+}
+
 void ld_copy(void *to, ld_bytes from)
 {
-    if (from.size)
+    if (from.size) {
         memcpy(to, from.data, from.size);
+    }
 }
 
 bool ld_equal(ld_bytes a, ld_bytes b)
 {
     return a.size == b.size && (a.size == 0 || memcmp(a.data, b.data, a.size) == 0);
+}
+
+int ld_compare(ld_bytes a, ld_bytes b)
+{
+    int order = a.size && b.size ? memcmp(a.data, b.data, ld_min(a.size, b.size)) : 0;
+    return order ? order : (a.size > b.size) - (a.size < b.size);
 }
 
 bool ld_is(ld_bytes bytes, const char *word)
@@ -62,14 +81,16 @@ bool ld_parse_integer(ld_bytes bytes, int64_t *value)
 {
     bool negative = bytes.size > 0 && bytes.data[0] == '-';
     ld_bytes digits = ld_after(bytes, negative);
-    if (digits.size == 0 || (digits.data[0] == '0' && bytes.size > 1))
+    if (digits.size == 0 || (digits.data[0] == '0' && bytes.size > 1)) {
         return false;
+    }
     int64_t sum = 0;
     for (size_t i = 0; i < digits.size; i++) {
         int digit = digits.data[i] - '0';
         if (digit < 0 || digit > 9 || __builtin_mul_overflow(sum, 10, &sum) ||
-            __builtin_add_overflow(sum, negative ? -digit : digit, &sum))
+            __builtin_add_overflow(sum, negative ? -digit : digit, &sum)) {
             return false;
+        }
     }
     *value = sum;
     return true;
@@ -89,16 +110,18 @@ char *ld_buf_extend(ld_buf *buf, size_t size)
 
 void ld_buf_add(ld_buf *buf, ld_bytes bytes)
 {
-    if (bytes.size)
+    if (bytes.size) {
         ld_copy(ld_buf_extend(buf, bytes.size), bytes);
+    }
 }
 
 void ld_buf_vprintf(ld_buf *buf, const char *format, va_list arguments)
 {
     char *text = NULL;
     int size = vasprintf(&text, format, arguments);
-    if (size < 0)
+    if (size < 0) {
         ld_fatal("out of memory: could not format a message");
+    }
     ld_buf_add(buf, (ld_bytes){text, (size_t)size});
     free(text);
 }
@@ -114,8 +137,9 @@ void ld_buf_printf(ld_buf *buf, const char *format, ...)
 void ld_buf_drop(ld_buf *buf, size_t leading)
 {
     buf->size -= leading;
-    if (leading && buf->size)
+    if (leading && buf->size) {
         memmove(buf->data, buf->data + leading, buf->size);
+    }
 }
 
 void ld_buf_free(ld_buf *buf)

@@ -12,6 +12,22 @@
     ((type *)(void *)((char *)(pointer)-offsetof(type, member)))
 #define LD_PRINTF(format_at, first_at) __attribute__((format(printf, format_at, first_at)))
 
+static inline uint64_t ld_min(uint64_t a, uint64_t b)
+{
+    return a < b ? a : b;
+}
+
+static inline uint64_t ld_max(uint64_t a, uint64_t b)
+{
+    return a > b ? a : b;
+}
+
+/* The difference, or 0 if `b` is larger. */
+static inline uint64_t ld_minus(uint64_t a, uint64_t b)
+{
+    return a > b ? a - b : 0;
+}
+
 /* Borrowed bytes, which may hold any value and end in no NUL. */
 typedef struct ld_bytes {
     const char *data;
@@ -34,8 +50,13 @@ ld_bytes ld_text(const char *text);
 ld_bytes ld_view(const ld_buf *buf);
 ld_bytes ld_after(ld_bytes bytes, size_t skipped);
 ld_bytes ld_prefix(ld_bytes bytes, size_t most);
+/* Takes what precedes the first of `ends`, and moves past that. */
+ld_bytes ld_take_until(ld_bytes *text, const char *ends);
 void ld_copy(void *to, ld_bytes from);
 bool ld_equal(ld_bytes a, ld_bytes b);
+
+/* As memcmp() orders them, and a beginning before the whole. */
+int ld_compare(ld_bytes a, ld_bytes b);
 
 /* Whether `bytes` spell `word`, in any letter case. */
 bool ld_is(ld_bytes bytes, const char *word);

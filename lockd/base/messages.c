@@ -17,8 +17,9 @@ LD_PRINTF(2, 0) static void write_line(const char *lead, const char *format, va_
     char text[1024];
     (void)vsnprintf(text, sizeof text, format, arguments);
     for (char *at = text; *at; at++) {
-        if ((unsigned char)*at < ' ' || *at == 0x7f)
+        if ((unsigned char)*at < ' ' || *at == 0x7f) {
             *at = '?';
+        }
     }
     (void)fprintf(stderr, "%s%s\n", lead, text);
 }

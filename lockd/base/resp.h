@@ -22,9 +22,9 @@ typedef struct ld_argv {
 /* Parses the first request in `input`. It is never incomplete at LD_MAX_REQUEST bytes. */
 ld_parsed ld_parse_request(ld_bytes input, ld_argv *argv);
 
-/* One RESP2 value. The elements of an array follow it as values of their own. */
+/* One value. The elements of an aggregate follow it as values of their own. */
 typedef struct ld_value {
-    char type;      /* one of + - : $ * */
+    char type;      /* one of + - : $ *, or of RESP3's _ , % ~ */
     int64_t number; /* the integer or the length, which is -1 for a null */
     ld_bytes text;
 } ld_value;
@@ -46,12 +46,17 @@ void ld_out_error(ld_out out, const char *format, ...) LD_PRINTF(2, 3);
 void ld_out_integer(ld_out out, int64_t value);
 void ld_out_bulk(ld_out out, ld_bytes bytes);
 void ld_out_text(ld_out out, const char *text);
+/* A number as a bulk string. */
+void ld_out_digits(ld_out out, int64_t value);
+void ld_out_double(ld_out out, double value);
 void ld_out_verbatim(ld_out out, ld_bytes text);
 void ld_out_null(ld_out out);
 void ld_out_null_array(ld_out out);
 void ld_out_array(ld_out out, size_t count);
 void ld_out_set(ld_out out, size_t count);
 void ld_out_map(ld_out out, size_t pairs);
+/* What a subscriber is sent. */
+void ld_out_push(ld_out out, size_t count);
 void ld_out_request(ld_buf *buf, const ld_bytes *arguments, size_t count);
 
 #endif

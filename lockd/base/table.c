@@ -11,8 +11,9 @@ static unsigned char secret[crypto_shorthash_KEYBYTES];
 
 void ld_table_seed(void)
 {
-    if (sodium_init() < 0)
+    if (sodium_init() < 0) {
         ld_fatal("libsodium could not start");
+    }
     crypto_shorthash_keygen(secret);
 }
 
@@ -37,12 +38,14 @@ ld_bytes ld_entry_key(const ld_entry *entry)
 
 ld_entry *ld_table_find(const ld_table *table, ld_bytes key)
 {
-    if (table->count == 0)
+    if (table->count == 0) {
         return NULL;
+    }
     uint32_t hash = hash_of(key);
     ld_entry *entry = *bucket_of(table, hash);
-    while (entry && (entry->hash != hash || !ld_equal(ld_entry_key(entry), key)))
+    while (entry && (entry->hash != hash || !ld_equal(ld_entry_key(entry), key))) {
         entry = entry->next;
+    }
     return entry;
 }
 
@@ -70,8 +73,9 @@ static void grow(ld_table *table)
 
 void *ld_table_add(ld_table *table, ld_bytes key, size_t size)
 {
-    if (table->count == table->bucket_count)
+    if (table->count == table->bucket_count) {
         grow(table);
+    }
     ld_entry *entry = ld_alloc(size + key.size);
     char *own_key = (char *)entry + size;
     ld_copy(own_key, key);
@@ -84,8 +88,9 @@ void *ld_table_add(ld_table *table, ld_bytes key, size_t size)
 void ld_table_delete(ld_table *table, ld_entry *entry)
 {
     ld_entry **link = bucket_of(table, entry->hash);
-    while (*link != entry)
+    while (*link != entry) {
         link = &(*link)->next;
+    }
     *link = entry->next;
     free(entry);
     if (--table->count == 0) {
@@ -94,12 +99,25 @@ void ld_table_delete(ld_table *table, ld_entry *entry)
     }
 }
 
+void ld_table_clear(ld_table *table)
+{
+    for (uint32_t i = 0; i < table->bucket_count; i++) {
+        for (ld_entry *entry; (entry = table->buckets[i]); free(entry)) {
+            table->buckets[i] = entry->next;
+        }
+    }
+    free(table->buckets);
+    *table = (ld_table){0};
+}
+
 ld_entry *ld_table_next(const ld_table *table, const ld_entry *entry)
 {
-    if (entry && entry->next)
+    if (entry && entry->next) {
         return entry->next;
+    }
     uint32_t i = entry ? (entry->hash & (table->bucket_count - 1)) + 1 : 0;
-    while (i < table->bucket_count && !table->buckets[i])
+    while (i < table->bucket_count && !table->buckets[i]) {
         i++;
+    }
     return i < table->bucket_count ? table->buckets[i] : NULL;
 }

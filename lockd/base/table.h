@@ -30,6 +30,9 @@ void *ld_table_add(ld_table *table, ld_bytes key, size_t size);
 /* Removes and frees an entry. */
 void ld_table_delete(ld_table *table, ld_entry *entry);
 
+/* Frees every entry. */
+void ld_table_clear(ld_table *table);
+
 /* The entry after `entry`, or the first for NULL, in no useful order. */
 ld_entry *ld_table_next(const ld_table *table, const ld_entry *entry);
 

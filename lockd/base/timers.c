@@ -39,14 +39,17 @@ static void place(ld_timers *timers, uint32_t at, timer_slot slot)
 static void settle(ld_timers *timers, uint32_t at, timer_slot slot)
 {
     const timer_slot *slots = timers->slots;
-    for (; at > 1 && slots[at / 2].at_ms > slot.at_ms; at /= 2)
+    for (; at > 1 && slots[at / 2].at_ms > slot.at_ms; at /= 2) {
         place(timers, at, slots[at / 2]);
+    }
     while (at <= timers->count / 2) {
         uint32_t child = at * 2;
-        if (child < timers->count && slots[child + 1].at_ms < slots[child].at_ms)
+        if (child < timers->count && slots[child + 1].at_ms < slots[child].at_ms) {
             child++;
-        if (slots[child].at_ms >= slot.at_ms)
+        }
+        if (slots[child].at_ms >= slot.at_ms) {
             break;
+        }
         place(timers, at, slots[child]);
         at = child;
     }
@@ -67,11 +70,13 @@ void ld_timer_set(ld_timers *timers, ld_timer *timer, uint64_t at_ms)
 
 void ld_timer_cancel(ld_timers *timers, ld_timer *timer)
 {
-    if (!timer->slot)
+    if (!timer->slot) {
         return;
+    }
     timer_slot last = timers->slots[timers->count--];
-    if (last.timer != timer)
+    if (last.timer != timer) {
         settle(timers, timer->slot, last);
+    }
     timer->slot = 0;
 }
 

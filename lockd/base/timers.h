@@ -9,7 +9,7 @@
 /* The monotonic clock, rounded down. A span has surely passed once this exceeds its end. */
 uint64_t ld_now_ms(void);
 
-/* Microseconds since 1970. Nothing that expires depends on it. */
+/* Microseconds since 1970. No TTL is timed by it. */
 uint64_t ld_wall_us(void);
 
 typedef struct ld_timer {

@@ -2,6 +2,8 @@
 #ifndef LOCKD_CLI_CLI_H
 #define LOCKD_CLI_CLI_H
 
+#include <sys/types.h>
+
 #include "lockd/base/resp.h"
 
 #define LD_EXIT_USAGE 2
@@ -50,6 +52,20 @@ bool ld_flags_take_switch(ld_flags *flags, const char *name);
 void ld_flags_finish(const ld_flags *flags, size_t words);
 
 _Noreturn void ld_usage_error(const ld_flags *flags, const char *format, ...) LD_PRINTF(2, 3);
+
+/* guard.c */
+
+typedef struct ld_guard {
+    pid_t pid;
+    int fd;
+} ld_guard;
+
+/* On failure, errno says why. */
+bool ld_guard_start(ld_guard *guard);
+
+/* Has it kill the group at that time, or when this process ends, unless another order comes. */
+void ld_guard_order(const ld_guard *guard, pid_t group, uint64_t kill_at_ms);
+void ld_guard_dismiss(ld_guard *guard);
 
 /* client.c */
 

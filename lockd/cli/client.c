@@ -28,33 +28,38 @@ static ld_bytes without_first(ld_bytes list)
 static const char *flag_or_variable(ld_flags *flags, const char *flag, const char *variable)
 {
     const char *value = ld_flags_take(flags, flag);
-    if (!value)
+    if (!value) {
         value = getenv(variable);
+    }
     return value && *value ? value : NULL;
 }
 
 void ld_remote_init(ld_remote *remote, ld_flags *flags)
 {
     const char *servers = flag_or_variable(flags, "server", "RINGSTAR_SERVER");
-    if (!servers)
+    if (!servers) {
         servers = LD_DEFAULT_ADDRESS;
+    }
     *remote = (ld_remote){.looks_up = true, .fd = -1, .parked_fd = -1, .interrupt_fd = -1};
     for (ld_bytes list = ld_text(servers); list.size; list = without_first(list)) {
         if (remote->server_count == LD_MAX_SERVERS ||
-            !ld_address_parse(first_of(list), &(ld_address){0}))
+            !ld_address_parse(first_of(list), &(ld_address){0})) {
             ld_usage_error(flags, "\"%s\" is not a list of up to %d HOST:PORT", servers,
                            LD_MAX_SERVERS);
+        }
         remote->servers[remote->server_count++].name = first_of(list);
     }
     const char *path = flag_or_variable(flags, "password-file", "RINGSTAR_PASSWORD_FILE");
-    if (path && !ld_read_password(path, &remote->password))
+    if (path && !ld_read_password(path, &remote->password)) {
         exit(LD_EXIT_USAGE);
+    }
 }
 
 static void hang_up(ld_remote *remote)
 {
-    if (remote->fd >= 0)
+    if (remote->fd >= 0) {
         close(remote->fd);
+    }
     remote->fd = -1;
 }
 
@@ -68,8 +73,9 @@ static void park(ld_remote *remote)
 
 static void set_addresses(ld_known_server *server, struct addrinfo *addresses)
 {
-    if (server->addresses)
+    if (server->addresses) {
         freeaddrinfo(server->addresses);
+    }
     server->addresses = addresses;
 }
 
@@ -77,21 +83,24 @@ static const char *look_up(ld_known_server *server)
 {
     struct addrinfo *found = NULL;
     const char *problem = ld_address_resolve(server->name, &found);
-    if (!problem)
+    if (!problem) {
         set_addresses(server, found);
+    }
     return problem;
 }
 
 void ld_remote_look_up_all(ld_remote *remote)
 {
-    for (size_t i = 0; i < remote->server_count; i++)
+    for (size_t i = 0; i < remote->server_count; i++) {
         look_up(&remote->servers[i]);
+    }
 }
 
 void ld_remote_free(ld_remote *remote)
 {
-    for (size_t i = 0; i < remote->server_count; i++)
+    for (size_t i = 0; i < remote->server_count; i++) {
         set_addresses(&remote->servers[i], NULL);
+    }
     hang_up(remote);
     park(remote);
     ld_buf_free(&remote->password);
@@ -100,11 +109,13 @@ void ld_remote_free(ld_remote *remote)
 
 void ld_remote_move_on(ld_remote *remote)
 {
-    if (remote->reached)
+    if (remote->reached) {
         park(remote);
+    }
     hang_up(remote);
-    if (++remote->in_use == remote->server_count)
+    if (++remote->in_use == remote->server_count) {
         remote->in_use = 0;
+    }
 }
 
 static bool fail(ld_remote *remote, const char *why)
@@ -120,8 +131,9 @@ static bool await(ld_remote *remote, short events, uint64_t deadline_ms)
     struct pollfd fds[] = {{remote->fd, events, 0}, {remote->interrupt_fd, POLLIN, 0}};
     for (uint64_t now_ms; (now_ms = ld_now_ms()) < deadline_ms;) {
         uint64_t left_ms = deadline_ms - now_ms;
-        if (poll(fds, LD_COUNT(fds), left_ms < 60000 ? (int)left_ms : 60000) > 0)
+        if (poll(fds, LD_COUNT(fds), left_ms < 60000 ? (int)left_ms : 60000) > 0) {
             return fds[0].revents || fail(remote, "interrupted");
+        }
     }
     return fail(remote, "no answer in time");
 }
@@ -132,14 +144,17 @@ static bool exchange(ld_remote *remote, ld_buf *request, uint64_t deadline_ms, l
     for (;;) {
         ld_bytes input = ld_view(&remote->in);
         ld_parsed parsed = ld_parse_value(&input, reply);
-        if (parsed != LD_INCOMPLETE)
+        if (parsed != LD_INCOMPLETE) {
             return parsed == LD_PARSED || fail(remote, "it does not speak the Redis protocol");
-        if (!await(remote, request->size ? POLLOUT : POLLIN, deadline_ms))
+        }
+        if (!await(remote, request->size ? POLLOUT : POLLIN, deadline_ms)) {
             return false;
+        }
         ld_io io =
             request->size ? ld_send(remote->fd, request) : ld_receive(remote->fd, &remote->in);
-        if (io != LD_IO_OK)
+        if (io != LD_IO_OK) {
             return fail(remote, io == LD_IO_ENDED ? "the connection closed" : strerror(errno));
+        }
     }
 }
 
@@ -158,10 +173,12 @@ static bool dial(ld_remote *remote, const struct addrinfo *address, uint64_t dea
     hang_up(remote);
     remote->fd = socket(address->ai_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
     if (remote->fd < 0 ||
-        (connect(remote->fd, address->ai_addr, address->ai_addrlen) != 0 && errno != EINPROGRESS))
+        (connect(remote->fd, address->ai_addr, address->ai_addrlen) != 0 && errno != EINPROGRESS)) {
         return fail(remote, strerror(errno));
-    if (!await(remote, POLLOUT, deadline_ms))
+    }
+    if (!await(remote, POLLOUT, deadline_ms)) {
         return false;
+    }
     int error = 0;
     getsockopt(remote->fd, SOL_SOCKET, SO_ERROR, &error, &(socklen_t){sizeof error});
     ld_socket_no_delay(remote->fd);
@@ -176,10 +193,12 @@ static bool reach(ld_remote *remote, uint64_t deadline_ms, ld_value *greeting)
     ld_known_server *server = &remote->servers[remote->in_use];
     const char *problem = remote->looks_up ? look_up(server) : "its address was not found";
     const struct addrinfo *address = server->addresses;
-    if (!address)
+    if (!address) {
         return fail(remote, problem);
-    while (address && !dial(remote, address, deadline_ms))
+    }
+    while (address && !dial(remote, address, deadline_ms)) {
         address = address->ai_next;
+    }
     bool logs_in = remote->password.size > 0;
     const ld_bytes words[] = {ld_text(logs_in ? "AUTH" : "PING"), ld_view(&remote->password)};
     return address && ask(remote, words, 1 + logs_in, deadline_ms, greeting);
@@ -193,8 +212,9 @@ bool ld_remote_call(ld_remote *remote, const char *const *command, uint64_t dead
     while (remote->fd < 0) {
         if (!reach(remote, deadline_ms, reply)) {
             ld_remote_move_on(remote);
-            if (remote->in_use == first || ld_now_ms() >= deadline_ms)
+            if (remote->in_use == first || ld_now_ms() >= deadline_ms) {
                 return false;
+            }
         } else if (reply->type == '-') {
             hang_up(remote);
             return true;
@@ -203,10 +223,12 @@ bool ld_remote_call(ld_remote *remote, const char *const *command, uint64_t dead
     remote->reached = true;
     ld_bytes words[8];
     size_t count = 0;
-    for (; count < LD_COUNT(words) && command[count]; count++)
+    for (; count < LD_COUNT(words) && command[count]; count++) {
         words[count] = ld_text(command[count]);
-    if (ask(remote, words, count, deadline_ms, reply))
+    }
+    if (ask(remote, words, count, deadline_ms, reply)) {
         return true;
+    }
     ld_remote_move_on(remote);
     return false;
 }

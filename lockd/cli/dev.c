@@ -47,8 +47,9 @@ LD_PRINTF(2, 3) static void add(arguments *list, const char *format, ...)
 {
     va_list values;
     va_start(values, format);
-    if (vasprintf(&list->at[list->count++], format, values) < 0)
+    if (vasprintf(&list->at[list->count++], format, values) < 0) {
         ld_fatal("out of memory");
+    }
     va_end(values);
 }
 
@@ -63,21 +64,24 @@ static _Noreturn void become_replica(const cluster *c, int index)
     add(&list, "--peers=1=%s:%d,2=%s:%d,3=%s:%d", c->host, first, c->host, first + 1, c->host,
         first + 2);
     add(&list, "--transport=%s", c->transport);
-    if (c->data)
+    if (c->data) {
         add(&list, "--data=%s/%d", c->data, index + 1);
-    else
+    } else {
         add(&list, "--memory");
+    }
     for (const ld_flag *flag = c->flags.at; flag < c->flags.at + c->flags.count; flag++) {
-        if (!flag->taken)
+        if (!flag->taken) {
             add(&list, "--%s=%s", flag->name, flag->value);
+        }
     }
     /* Its own group keeps Ctrl-C from it, so that the replicas stop when this process says. */
     setpgid(0, 0);
     (void)signal(SIGTTOU, SIG_IGN);
     prctl(PR_SET_PDEATHSIG, SIGTERM);
     char program[4096] = "";
-    if (readlink("/proc/self/exe", program, sizeof program - 1) > 0)
+    if (readlink("/proc/self/exe", program, sizeof program - 1) > 0) {
         execv(program, list.at); /* under its own name, for ps */
+    }
     execv("/proc/self/exe", list.at);
     ld_fatal("cannot start a replica: %s", strerror(errno));
 }
@@ -85,10 +89,12 @@ static _Noreturn void become_replica(const cluster *c, int index)
 static void start(cluster *c, int index)
 {
     c->pids[index] = fork();
-    if (c->pids[index] < 0)
+    if (c->pids[index] < 0) {
         ld_fatal("fork: %s", strerror(errno));
-    if (c->pids[index] == 0)
+    }
+    if (c->pids[index] == 0) {
         become_replica(c, index);
+    }
     printf("Replica %d: 127.0.0.1:%d, pid %d\n", index + 1, c->port + index, c->pids[index]);
 }
 
@@ -97,13 +103,16 @@ static bool tend(cluster *c)
 {
     for (int i = 0; i < REPLICAS; i++) {
         int status = 0;
-        if (!c->pids[i] && ld_now_ms() >= c->restart_at_ms[i])
+        if (!c->pids[i] && ld_now_ms() >= c->restart_at_ms[i]) {
             start(c, i);
-        if (!c->pids[i] || waitpid(c->pids[i], &status, WNOHANG) <= 0)
+        }
+        if (!c->pids[i] || waitpid(c->pids[i], &status, WNOHANG) <= 0) {
             continue;
+        }
         c->pids[i] = 0;
-        if (WIFEXITED(status) && WEXITSTATUS(status) != 0)
+        if (WIFEXITED(status) && WEXITSTATUS(status) != 0) {
             return ld_complain("replica %d failed", i + 1);
+        }
         c->restart_at_ms[i] = ld_now_ms() + 3000;
         printf("Replica %d stopped, and starts again in 3 s.\n", i + 1);
     }
@@ -116,8 +125,9 @@ static bool is_serving(const cluster *c, int index)
     (void)snprintf(server, sizeof server, "%d", c->port + index);
     ld_flags flags = {.at = {{"server", server, false}}, .count = 1};
     for (size_t i = 0; i < c->flags.count && flags.count == 1; i++) {
-        if (strcmp(c->flags.at[i].name, "password-file") == 0)
+        if (strcmp(c->flags.at[i].name, "password-file") == 0) {
             flags.at[flags.count++] = c->flags.at[i];
+        }
     }
     ld_remote remote;
     ld_value reply;
@@ -135,14 +145,18 @@ static bool supervise(cluster *c)
     int serving = 0;
     while (tend(c)) {
         struct timespec pause = {.tv_nsec = serving < REPLICAS ? 20000000 : 200000000};
-        if (sigtimedwait(&c->signals, NULL, &pause) > 0)
+        if (sigtimedwait(&c->signals, NULL, &pause) > 0) {
             return true;
-        if (serving == REPLICAS)
+        }
+        if (serving == REPLICAS) {
             continue;
-        if (ld_now_ms() > deadline_ms)
+        }
+        if (ld_now_ms() > deadline_ms) {
             return ld_complain("the cluster did not start within %d s", START_MS / 1000);
-        if (is_serving(c, serving) && ++serving == REPLICAS)
+        }
+        if (is_serving(c, serving) && ++serving == REPLICAS) {
             printf("Ready. Try: redis-cli -p %d LOCK.ACQUIRE printer me 10000\n", c->port);
+        }
     }
     return false;
 }
@@ -150,14 +164,16 @@ static bool supervise(cluster *c)
 static void stop(const cluster *c)
 {
     for (int i = 0; i < REPLICAS; i++) {
-        if (!c->pids[i])
+        if (!c->pids[i]) {
             continue;
+        }
         kill(c->pids[i], SIGTERM);
         kill(c->pids[i], SIGCONT);
     }
     for (int i = 0; i < REPLICAS; i++) {
-        if (c->pids[i])
+        if (c->pids[i]) {
             waitpid(c->pids[i], NULL, 0);
+        }
     }
 }
 
@@ -166,18 +182,22 @@ static void read_flags(cluster *c)
     const char *port = ld_flags_take(&c->flags, "port");
     int64_t number = 7379;
     if (port && (!ld_parse_integer(ld_text(port), &number) || number < 1 ||
-                 number > UINT16_MAX - PEER_PORT_OFFSET - REPLICAS))
+                 number > UINT16_MAX - PEER_PORT_OFFSET - REPLICAS)) {
         ld_usage_error(&c->flags, "--port must be a number from 1 to 65432");
+    }
     c->port = (int)number;
     c->data = ld_flags_take(&c->flags, "data");
     c->transport = ld_flags_take(&c->flags, "transport");
-    if (!c->transport)
+    if (!c->transport) {
         c->transport = "shm";
+    }
     c->host = ld_is(ld_text(c->transport), "verbs") ? getenv("RINGSTAR_ADDR") : "127.0.0.1";
-    if (!c->host)
+    if (!c->host) {
         ld_usage_error(&c->flags, "verbs needs the RDMA device's address in $RINGSTAR_ADDR");
-    if (c->flags.word_count || c->flags.rest)
+    }
+    if (c->flags.word_count || c->flags.rest) {
         ld_usage_error(&c->flags, "it takes only flags");
+    }
 }
 
 int ld_dev_main(int argc, char **argv)

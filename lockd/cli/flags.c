@@ -22,8 +22,9 @@ static bool is_switch(ld_bytes name)
 {
     static const char *const switches[] = {"check", "json", "shared", "accept-data-loss"};
     for (size_t i = 0; i < LD_COUNT(switches); i++) {
-        if (ld_is(name, switches[i]))
+        if (ld_is(name, switches[i])) {
             return true;
+        }
     }
     return ld_setting_is_switch(name);
 }
@@ -33,16 +34,18 @@ static int add_flag(ld_flags *flags, char **at)
 {
     const char *equals = strchr(at[0], '=');
     ld_bytes name = {at[0] + 2, strcspn(at[0] + 2, "=")};
-    if (flags->count == LD_MAX_FLAGS || name.size >= sizeof flags->at[0].name)
+    if (flags->count == LD_MAX_FLAGS || name.size >= sizeof flags->at[0].name) {
         ld_usage_error(flags, "unknown flag %s", at[0]);
+    }
     ld_flag *flag = &flags->at[flags->count++];
     ld_copy(flag->name, name);
     if (equals || is_switch(name)) {
         flag->value = equals ? equals + 1 : "true";
         return 1;
     }
-    if (!at[1] || strncmp(at[1], "--", 2) == 0)
+    if (!at[1] || strncmp(at[1], "--", 2) == 0) {
         ld_usage_error(flags, "%s is not a switch, and no value follows it", at[0]);
+    }
     flag->value = at[1];
     return 2;
 }
@@ -55,14 +58,15 @@ void ld_flags_parse(ld_flags *flags, int argc, char **argv, const char *help)
             (void)fputs(help, stdout);
             exit(EXIT_SUCCESS);
         }
-        if (strcmp(argv[i], "--") == 0)
+        if (strcmp(argv[i], "--") == 0) {
             flags->rest = argv + i + 1;
-        else if (strncmp(argv[i], "--", 2) == 0)
+        } else if (strncmp(argv[i], "--", 2) == 0) {
             i += add_flag(flags, argv + i);
-        else if (argv[i][0] != '-' && flags->word_count < LD_MAX_WORDS)
+        } else if (argv[i][0] != '-' && flags->word_count < LD_MAX_WORDS) {
             flags->words[flags->word_count++] = argv[i++];
-        else
+        } else {
             ld_usage_error(flags, "unexpected argument \"%s\"", argv[i]);
+        }
     }
 }
 
@@ -70,10 +74,12 @@ const char *ld_flags_take(ld_flags *flags, const char *name)
 {
     const char *value = NULL;
     for (ld_flag *flag = flags->at; flag < flags->at + flags->count; flag++) {
-        if (strcmp(flag->name, name) != 0)
+        if (strcmp(flag->name, name) != 0) {
             continue;
-        if (value)
+        }
+        if (value) {
             ld_usage_error(flags, "--%s is given twice", name);
+        }
         flag->taken = true;
         value = flag->value;
     }
@@ -83,20 +89,24 @@ const char *ld_flags_take(ld_flags *flags, const char *name)
 bool ld_flags_take_switch(ld_flags *flags, const char *name)
 {
     const char *value = ld_flags_take(flags, name);
-    if (value && strcmp(value, "true") != 0)
+    if (value && strcmp(value, "true") != 0) {
         ld_usage_error(flags, "--%s takes no value", name);
+    }
     return value != NULL;
 }
 
 void ld_flags_finish(const ld_flags *flags, size_t words)
 {
     for (const ld_flag *flag = flags->at; flag < flags->at + flags->count; flag++) {
-        if (!flag->taken)
+        if (!flag->taken) {
             ld_usage_error(flags, "unknown flag --%s", flag->name);
+        }
     }
-    if (flags->word_count > words || flags->rest)
+    if (flags->word_count > words || flags->rest) {
         ld_usage_error(flags, "unexpected argument \"%s\"",
                        flags->word_count > words ? flags->words[words] : "--");
-    if (flags->word_count < words)
+    }
+    if (flags->word_count < words) {
         ld_usage_error(flags, "an argument is missing");
+    }
 }

@@ -5,9 +5,9 @@
 
 #include "lockd/base/messages.h"
 #include "lockd/cli/cli.h"
+#include "lockd/commands/commands.h"
 #include "lockd/doctor/doctor.h"
 #include "lockd/script/frames.h"
-#include "lockd/script/sandbox.h"
 
 static const struct subcommand {
     const char *name;
@@ -31,8 +31,9 @@ static void print_help(FILE *to)
                 "A replicated lock service that speaks the Redis protocol.\n\n",
                 to);
     for (size_t i = 0; i < LD_COUNT(subcommands); i++) {
-        if (subcommands[i].summary)
+        if (subcommands[i].summary) {
             (void)fprintf(to, "  %-10s%s\n", subcommands[i].name, subcommands[i].summary);
+        }
     }
     (void)fputs(
         "\n`ringstar COMMAND --help` says more, and `ringstar --version` gives the version.\n", to);
@@ -54,8 +55,9 @@ int main(int argc, char **argv)
         return EXIT_SUCCESS;
     }
     for (size_t i = 0; i < LD_COUNT(subcommands); i++) {
-        if (strcmp(name, subcommands[i].name) == 0)
+        if (strcmp(name, subcommands[i].name) == 0) {
             return subcommands[i].run(argc - 1, argv + 1);
+        }
     }
     ld_complain("unknown command \"%s\" (see `ringstar --help`)", name);
     return LD_EXIT_USAGE;

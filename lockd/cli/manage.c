@@ -19,14 +19,15 @@ static int run(ld_flags *flags, size_t words, const char *const *command, const 
     ld_flags_finish(flags, words);
     bool ok =
         ld_remote_call(&remote, command, ld_now_ms() + (done ? CHANGE_MS : STATUS_MS), &reply);
-    if (!ok)
+    if (!ok) {
         ld_complain("%s", remote.problem);
-    else if (reply.type == '-')
+    } else if (reply.type == '-') {
         ok = ld_complain("%.*s", (int)reply.text.size, reply.text.data);
-    else if (done)
+    } else if (done) {
         puts(done);
-    else
+    } else {
         printf("%.*s", (int)reply.text.size, reply.text.data);
+    }
     ld_remote_free(&remote);
     return ok ? EXIT_SUCCESS : EXIT_FAILURE;
 }
@@ -51,13 +52,16 @@ int ld_member_main(int argc, char **argv)
                    "       ringstar member remove ID          remove a member\n\n" LD_CLIENT_HELP);
     const char *verb = flags.word_count ? flags.words[0] : "";
     const char *id = flags.words[1];
-    if (strcmp(verb, "add") == 0)
+    if (strcmp(verb, "add") == 0) {
         return run(&flags, 3, (const char *[]){"RINGSTAR.ADD", id, flags.words[2], NULL},
                    "Added as a learner.");
-    if (strcmp(verb, "promote") == 0)
+    }
+    if (strcmp(verb, "promote") == 0) {
         return run(&flags, 2, (const char *[]){"RINGSTAR.PROMOTE", id, NULL}, "Promoted to voter.");
-    if (strcmp(verb, "remove") == 0)
+    }
+    if (strcmp(verb, "remove") == 0) {
         return run(&flags, 2, (const char *[]){"RINGSTAR.REMOVE", id, NULL}, "Removed.");
+    }
     ld_usage_error(&flags, "expected add, promote or remove");
 }
 
@@ -84,11 +88,13 @@ int ld_recover_main(int argc, char **argv)
         "  --accept-data-loss        confirm\n"
         "  --password-file FILE      the service's password ($RINGSTAR_PASSWORD_FILE)\n");
     const char *server = ld_flags_take(&flags, "server");
-    if (!server || strchr(server, ','))
+    if (!server || strchr(server, ',')) {
         ld_usage_error(&flags, "name the one survivor to keep with --server");
-    if (!ld_flags_take_switch(&flags, "accept-data-loss"))
+    }
+    if (!ld_flags_take_switch(&flags, "accept-data-loss")) {
         ld_usage_error(&flags,
                        "this can lose acknowledged writes: confirm with --accept-data-loss");
+    }
     return run(&flags, 0, (const char *[]){"RINGSTAR.RECOVER", "ACCEPT-DATA-LOSS", NULL},
                "Recovered. Start the other replicas blank.");
 }

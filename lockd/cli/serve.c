@@ -5,7 +5,7 @@
 
 #include "lockd/base/messages.h"
 #include "lockd/cli/cli.h"
-#include "lockd/server/server.h"
+#include "lockd/commands/commands.h"
 
 static const char help[] =
     "Usage: ringstar serve --id N --peers 1=HOST:PORT,2=... (--data DIR | --memory) [FLAGS]\n\n"
@@ -14,6 +14,7 @@ static const char help[] =
     "  --peers LIST              where replicas reach each other, this one included\n"
     "  --data DIR | --memory     keep the state on disk, or in memory only\n"
     "  --listen HOST:PORT        where clients connect (127.0.0.1:7379)\n"
+    "  --advertise HOST:PORT     what to tell Sentinel clients (the address that they reached)\n"
     "  --transport T             verbs (default), shm or tcp\n"
     "  --protocol P              raft-star (default), mencius, raft or paxos\n"
     "  --reads R                 index (default), quorum-lease, leader-lease or log\n"
@@ -25,7 +26,7 @@ static const char help[] =
     "  --command-timeout TIME    the deadline of a command (2s)\n"
     "  --script-timeout TIME     how long a script may run (500ms)\n"
     "  --max-clients N           connections at once (12000)\n"
-    "  --max-memory SIZE         refuse new locks and strings beyond this (1GiB)\n"
+    "  --max-memory SIZE         refuse new locks and keys beyond this (1GiB)\n"
     "  --config FILE             read \"name = value\" lines; flags override them\n"
     "  --check                   print the settings that were given, and exit\n\n"
     "Every setting of the library is a flag too, such as --failure-timeout 250ms or\n"
@@ -39,18 +40,21 @@ static int by_name(const void *a, const void *b)
 static void print_settings(ld_settings *settings)
 {
     qsort(settings->given, settings->given_count, sizeof settings->given[0], by_name);
-    for (size_t i = 0; i < settings->given_count; i++)
+    for (size_t i = 0; i < settings->given_count; i++) {
         printf("%s = %s\n", settings->given[i].name, settings->given[i].value);
+    }
 }
 
 static bool gather(ld_settings *settings, ld_flags *flags)
 {
     const char *path = ld_flags_take(flags, "config");
-    if (path && !ld_settings_read(settings, path))
+    if (path && !ld_settings_read(settings, path)) {
         return false;
+    }
     for (ld_flag *flag = flags->at; flag < flags->at + flags->count; flag++) {
-        if (!flag->taken && !ld_settings_set(settings, flag->name, flag->value, false))
+        if (!flag->taken && !ld_settings_set(settings, flag->name, flag->value, false)) {
             return false;
+        }
         flag->taken = true;
     }
     ld_flags_finish(flags, 0);
@@ -71,7 +75,7 @@ int ld_serve_main(int argc, char **argv)
     } else if (check_only) {
         print_settings(&settings);
     } else {
-        status = ld_serve(&settings);
+        status = ld_serve(&settings, ld_dispatch);
     }
     ld_settings_free(&settings);
     return status;

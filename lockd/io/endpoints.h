@@ -21,6 +21,13 @@ const char *ld_address_resolve(ld_bytes text, struct addrinfo **found);
 
 void ld_socket_no_delay(int fd);
 
+/* Where the other end of a connection reached this one. */
+void ld_socket_own_address(int fd, ld_address *address);
+
+/* How long ago the last data arrived, read or not. The kernel counts in steps of the error. */
+#define LD_SILENCE_ERROR_MS 10
+uint64_t ld_socket_silent_ms(int fd);
+
 typedef enum ld_io { LD_IO_OK, LD_IO_ENDED, LD_IO_FAILED } ld_io;
 
 /* Adds what has arrived, up to 32 KiB. On a socket that does not block, that may be nothing. */

@@ -14,8 +14,9 @@
 void ld_loop_open(ld_loop *loop)
 {
     *loop = (ld_loop){.fd = epoll_create1(EPOLL_CLOEXEC)};
-    if (loop->fd < 0)
+    if (loop->fd < 0) {
         ld_fatal("epoll_create1: %s", strerror(errno));
+    }
 }
 
 void ld_loop_close(ld_loop *loop)
@@ -29,8 +30,9 @@ static int wait_for_events(const ld_loop *loop, struct epoll_event *events, uint
     if (timeout_ns > 0 && timeout_ns < RINGSTAR_MS) {
         struct timespec timeout = {.tv_nsec = (long)timeout_ns};
         int count = epoll_pwait2(loop->fd, events, EVENTS_A_TURN, &timeout, NULL);
-        if (count >= 0 || errno == EINTR)
+        if (count >= 0 || errno == EINTR) {
             return count;
+        }
         timeout_ns = RINGSTAR_MS; /* a kernel before 5.11 */
     }
     return epoll_wait(loop->fd, events, EVENTS_A_TURN, (int)(timeout_ns / RINGSTAR_MS));
@@ -47,8 +49,9 @@ void ld_loop_turn(ld_loop *loop, uint64_t timeout_ns)
     int count = wait_for_events(loop, events, gap_ns < timeout_ns ? gap_ns : timeout_ns);
     for (int i = 0; i < count; i++) {
         ld_watch *watch = events[i].data.ptr;
-        if (watch->events)
+        if (watch->events) {
             watch->ready(watch, events[i].events);
+        }
     }
 
     now_ms = ld_now_ms();
@@ -62,19 +65,22 @@ void ld_loop_turn(ld_loop *loop, uint64_t timeout_ns)
 
 void ld_watch_for(ld_loop *loop, ld_watch *watch, uint32_t events)
 {
-    if (events == watch->events)
+    if (events == watch->events) {
         return;
+    }
     int change = !events ? EPOLL_CTL_DEL : watch->events ? EPOLL_CTL_MOD : EPOLL_CTL_ADD;
     struct epoll_event event = {.events = events, .data.ptr = watch};
-    if (epoll_ctl(loop->fd, change, watch->fd, &event) != 0)
+    if (epoll_ctl(loop->fd, change, watch->fd, &event) != 0) {
         ld_fatal("epoll_ctl: %s", strerror(errno));
+    }
     watch->events = events;
 }
 
 void ld_watch_close(ld_loop *loop, ld_watch *watch)
 {
-    if (watch->fd < 0)
+    if (watch->fd < 0) {
         return;
+    }
     ld_watch_for(loop, watch, 0);
     close(watch->fd);
     watch->fd = -1;

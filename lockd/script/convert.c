@@ -2,7 +2,7 @@
 #include "lockd/script/convert.h"
 
 #include <lua5.1/lauxlib.h>
-#include <stdio.h>
+#include <stdlib.h>
 
 #include "lockd/script/frames.h"
 
@@ -31,7 +31,29 @@ void ld_lua_push_tagged(lua_State *lua, const char *field, ld_bytes text)
     lua_setfield(lua, -2, field);
 }
 
-void ld_lua_push_reply(lua_State *lua, ld_bytes *replies, bool script_resp3)
+/* A double, a map or a set is a table with one field of that name. */
+static void push_resp3(lua_State *lua, const ld_value *value, ld_bytes *replies)
+{
+    lua_createtable(lua, 0, 1);
+    if (value->type == ',') {
+        lua_pushnumber(lua, strtod(value->text.data, NULL)); /* which stops at the line's end */
+        lua_setfield(lua, -2, "double");
+        return;
+    }
+    lua_newtable(lua);
+    for (int64_t i = 0; i < value->number; i++) {
+        ld_lua_push_reply(lua, replies);
+        if (value->type == '%') {
+            ld_lua_push_reply(lua, replies);
+        } else {
+            lua_pushboolean(lua, true);
+        }
+        lua_rawset(lua, -3);
+    }
+    lua_setfield(lua, -2, value->type == '%' ? "map" : "set");
+}
+
+void ld_lua_push_reply(lua_State *lua, ld_bytes *replies)
 {
     ld_value value;
     if (ld_parse_value(replies, &value) != LD_PARSED) {
@@ -40,7 +62,9 @@ void ld_lua_push_reply(lua_State *lua, ld_bytes *replies, bool script_resp3)
         lua_pushnumber(lua, (lua_Number)value.number);
     } else if (value.type == '+' || value.type == '-') {
         ld_lua_push_tagged(lua, value.type == '+' ? "ok" : "err", value.text);
-    } else if (value.number < 0 && script_resp3) {
+    } else if (value.type == ',' || value.type == '%' || value.type == '~') {
+        push_resp3(lua, &value, replies);
+    } else if (value.type == '_') {
         lua_pushnil(lua);
     } else if (value.number < 0) {
         lua_pushboolean(lua, false);
@@ -49,7 +73,7 @@ void ld_lua_push_reply(lua_State *lua, ld_bytes *replies, bool script_resp3)
     } else {
         lua_newtable(lua);
         for (int i = 1; i <= value.number; i++) {
-            ld_lua_push_reply(lua, replies, script_resp3);
+            ld_lua_push_reply(lua, replies);
             lua_rawseti(lua, -2, i);
         }
     }
@@ -57,39 +81,33 @@ void ld_lua_push_reply(lua_State *lua, ld_bytes *replies, bool script_resp3)
 
 bool ld_lua_push_field(lua_State *lua, const char *field, int type)
 {
-    if (!lua_istable(lua, -1))
+    if (!lua_istable(lua, -1)) {
         return false;
+    }
     lua_pushstring(lua, field);
     lua_rawget(lua, -2);
-    if (lua_type(lua, -1) == type)
+    if (lua_type(lua, -1) == type) {
         return true;
+    }
     lua_pop(lua, 1);
     return false;
-}
-
-static void write_double(const writer *w, double number)
-{
-    char text[32];
-    (void)snprintf(text, sizeof text, "%.17g", number);
-    if (w->out.resp3)
-        ld_out_line(w->out, ',', ld_text(text));
-    else
-        ld_out_text(w->out, text);
 }
 
 static void write_pairs(writer *w, bool with_values)
 {
     size_t count = 0;
-    for (lua_pushnil(w->lua); lua_next(w->lua, -2); lua_pop(w->lua, 1))
+    for (lua_pushnil(w->lua); lua_next(w->lua, -2); lua_pop(w->lua, 1)) {
         count++;
+    }
     (with_values ? ld_out_map : ld_out_set)(w->out, count);
     for (lua_pushnil(w->lua); lua_next(w->lua, -2);) {
         lua_pushvalue(w->lua, -2);
         pop_value(w);
-        if (with_values)
+        if (with_values) {
             pop_value(w);
-        else
+        } else {
             lua_pop(w->lua, 1);
+        }
     }
 }
 
@@ -113,18 +131,19 @@ static void write_table(writer *w)
 {
     lua_State *lua = w->lua;
     int top = lua_gettop(lua);
-    if (ld_lua_push_field(lua, "err", LUA_TSTRING))
+    if (ld_lua_push_field(lua, "err", LUA_TSTRING)) {
         ld_out_line(w->out, '-', ld_text(lua_tostring(lua, -1)));
-    else if (ld_lua_push_field(lua, "ok", LUA_TSTRING))
+    } else if (ld_lua_push_field(lua, "ok", LUA_TSTRING)) {
         ld_out_line(w->out, '+', ld_text(lua_tostring(lua, -1)));
-    else if (ld_lua_push_field(lua, "double", LUA_TNUMBER))
-        write_double(w, lua_tonumber(lua, -1));
-    else if (ld_lua_push_field(lua, "map", LUA_TTABLE))
+    } else if (ld_lua_push_field(lua, "double", LUA_TNUMBER)) {
+        ld_out_double(w->out, lua_tonumber(lua, -1));
+    } else if (ld_lua_push_field(lua, "map", LUA_TTABLE)) {
         write_pairs(w, true);
-    else if (ld_lua_push_field(lua, "set", LUA_TTABLE))
+    } else if (ld_lua_push_field(lua, "set", LUA_TTABLE)) {
         write_pairs(w, false);
-    else
+    } else {
         write_array(w);
+    }
     lua_settop(lua, top);
 }
 
@@ -136,32 +155,36 @@ static int64_t truncate_number(double number)
 
 static void write_boolean(const writer *w, bool value)
 {
-    if (w->script_resp3 && w->out.resp3)
+    if (w->script_resp3 && w->out.resp3) {
         ld_out_line(w->out, '#', ld_text(value ? "t" : "f"));
-    else if (w->script_resp3 || value)
+    } else if (w->script_resp3 || value) {
         ld_out_integer(w->out, value);
-    else
+    } else {
         ld_out_null(w->out);
+    }
 }
 
 static void pop_value(writer *w)
 {
     lua_State *lua = w->lua;
-    if (++w->depth > MAX_DEPTH || !lua_checkstack(lua, 8))
+    if (++w->depth > MAX_DEPTH || !lua_checkstack(lua, 8)) {
         luaL_error(lua, "the reply is nested more than %d deep", MAX_DEPTH);
+    }
     int type = lua_type(lua, -1);
-    if (type == LUA_TSTRING)
+    if (type == LUA_TSTRING) {
         ld_out_bulk(w->out, ld_lua_bytes(lua, -1));
-    else if (type == LUA_TNUMBER)
+    } else if (type == LUA_TNUMBER) {
         ld_out_integer(w->out, truncate_number(lua_tonumber(lua, -1)));
-    else if (type == LUA_TBOOLEAN)
+    } else if (type == LUA_TBOOLEAN) {
         write_boolean(w, lua_toboolean(lua, -1));
-    else if (type == LUA_TTABLE)
+    } else if (type == LUA_TTABLE) {
         write_table(w);
-    else
+    } else {
         ld_out_null(w->out);
-    if (w->out.buf->size > RINGSTAR_MAX_REPLY)
+    }
+    if (w->out.buf->size > RINGSTAR_MAX_REPLY) {
         luaL_error(lua, "the reply exceeds 2 MiB");
+    }
     lua_pop(lua, 1);
     w->depth--;
 }

@@ -8,8 +8,8 @@
 
 /* `script_resp3` is what the script chose with redis.setresp(). */
 
-/* Pushes the first of some RESP2 replies, and moves past it. */
-void ld_lua_push_reply(lua_State *lua, ld_bytes *replies, bool script_resp3);
+/* Pushes the first of some replies, and moves past it. */
+void ld_lua_push_reply(lua_State *lua, ld_bytes *replies);
 
 /* Pushes the table {[field] = text}. */
 void ld_lua_push_tagged(lua_State *lua, const char *field, ld_bytes text);

@@ -6,7 +6,7 @@
 
 #include "lockd/base/messages.h"
 #include "lockd/io/endpoints.h"
-#include "lockd/server/commands.h"
+#include "lockd/server/server.h"
 
 #define MAX_PIPELINE 128                /* commands of one connection in progress */
 #define MAX_PIPELINE_BYTES (256U << 10) /* and their bytes, past the first */
@@ -25,15 +25,17 @@ static const char crowded[] = "clients' buffers exceed 256 MiB, and its are amon
 
 void ld_connection_stir(ld_connection *connection)
 {
-    if (!connection->stirred)
+    if (!connection->stirred) {
         TAILQ_INSERT_TAIL(&connection->server->stirred, connection, stirred_link);
+    }
     connection->stirred = true;
 }
 
 static void unstir(ld_connection *connection)
 {
-    if (connection->stirred)
+    if (connection->stirred) {
         TAILQ_REMOVE(&connection->server->stirred, connection, stirred_link);
+    }
     connection->stirred = false;
 }
 
@@ -50,8 +52,9 @@ static void on_ready(ld_watch *watch, uint32_t events)
 bool ld_connection_has_left(ld_connection *connection)
 {
     struct pollfd socket = {.fd = connection->watch.fd, .events = POLLRDHUP};
-    if (poll(&socket, 1, 0) <= 0)
+    if (poll(&socket, 1, 0) <= 0) {
         return false;
+    }
     connection->hung_up = true;
     ld_connection_stir(connection);
     return true;
@@ -88,10 +91,19 @@ void ld_connection_give_up(ld_connection *connection)
 {
     /* Only a request that runs alone has the hook, and none follows it. */
     ld_request *request = STAILQ_FIRST(&connection->requests);
-    while (request && STAILQ_NEXT(request, link))
+    while (request && STAILQ_NEXT(request, link)) {
         request = STAILQ_NEXT(request, link);
-    if (request && !request->finished && request->on_hang_up)
+    }
+    if (request && !request->finished && request->on_hang_up) {
         request->on_hang_up(request);
+    }
+}
+
+void ld_transaction_clear(ld_transaction *transaction)
+{
+    ld_buf_free(&transaction->commands);
+    ld_buf_free(&transaction->watches);
+    *transaction = (ld_transaction){0};
 }
 
 void ld_connection_close(ld_connection *connection)
@@ -101,8 +113,9 @@ void ld_connection_close(ld_connection *connection)
     for (ld_request *request; (request = STAILQ_FIRST(&connection->requests));) {
         STAILQ_REMOVE_HEAD(&connection->requests, link);
         request->connection = NULL;
-        if (request->finished)
+        if (request->finished) {
             ld_request_free(request);
+        }
     }
     unstir(connection);
     LIST_REMOVE(connection, link);
@@ -110,6 +123,7 @@ void ld_connection_close(ld_connection *connection)
     server->connection_bytes -= connection->charged;
     discard_input(connection->watch.fd);
     ld_watch_close(&server->loop, &connection->watch);
+    ld_unsubscribe_all(connection);
     ld_transaction_clear(&connection->transaction);
     ld_buf_free(&connection->in);
     ld_buf_free(&connection->out);
@@ -135,7 +149,7 @@ static bool has_room(const ld_connection *connection)
     return connection->request_count == 0 ||
            (!connection->paused && connection->request_count < MAX_PIPELINE &&
             connection->request_bytes < MAX_PIPELINE_BYTES &&
-            server->request_count - server->waits.count < CROWDED);
+            server->request_count - server->blocked < CROWDED);
 }
 
 /* There is no telling where the next request would start, so the connection ends. */
@@ -163,11 +177,12 @@ static bool take_commands(ld_connection *connection)
             reject(connection, argv->problem);
         } else if (parsed == LD_INCOMPLETE) {
             starved = connection->authenticated || rest.size <= MAX_BEFORE_AUTH;
-            if (starved)
+            if (starved) {
                 break;
+            }
             reject(connection, "a request before AUTH may have 16384 bytes at most");
         } else if (argv->count == 0 ||
-                   ld_dispatch(connection, argv, argv->wire_size == rest.size)) {
+                   connection->server->dispatch(connection, argv, argv->wire_size == rest.size)) {
             rest = ld_after(rest, argv->wire_size);
         } else {
             break;
@@ -186,8 +201,9 @@ static void drop(ld_connection *connection, const char *why)
 
 static void trim(ld_buf *buf)
 {
-    if (buf->size == 0 && buf->capacity > KEPT_BUFFER)
+    if (buf->size == 0 && buf->capacity > KEPT_BUFFER) {
         ld_buf_free(buf);
+    }
 }
 
 static void charge(ld_connection *connection, size_t coming)
@@ -201,27 +217,41 @@ static void charge(ld_connection *connection, size_t coming)
     connection->charged = bytes;
 }
 
+static bool make_room(ld_connection *connection, size_t size)
+{
+    charge(connection, size);
+    if (connection->out.size + connection->request_bytes > MAX_UNREAD) {
+        connection->overflow = unread;
+    } else if (connection->server->connection_bytes > MAX_ALL_BUFFERS) {
+        connection->overflow = crowded;
+    }
+    return !connection->overflow;
+}
+
 bool ld_connection_may_hold(ld_connection *connection, size_t reply_size)
 {
-    if (reply_size <= SMALL_REPLY)
-        return true;
-    charge(connection, reply_size);
-    if (connection->out.size + connection->request_bytes > MAX_UNREAD)
-        connection->overflow = unread;
-    else if (connection->server->connection_bytes > MAX_ALL_BUFFERS)
-        connection->overflow = crowded;
-    return !connection->overflow;
+    return reply_size <= SMALL_REPLY || make_room(connection, reply_size);
+}
+
+/* A message goes behind the replies that are ready, one of which may confirm its subscription. */
+ld_out ld_connection_push(ld_connection *connection, size_t size)
+{
+    collect_replies(connection);
+    ld_connection_stir(connection);
+    return (ld_out){make_room(connection, size) ? &connection->out : NULL, connection->resp3};
 }
 
 static void drop_largest(ld_server *server)
 {
     ld_connection *largest = NULL;
     for (ld_connection *at = LIST_FIRST(&server->connections); at; at = LIST_NEXT(at, link)) {
-        if (!largest || at->charged > largest->charged)
+        if (!largest || at->charged > largest->charged) {
             largest = at;
+        }
     }
-    if (largest)
+    if (largest) {
         drop(largest, crowded);
+    }
 }
 
 static uint32_t wanted_events(const ld_connection *connection, bool starved)
@@ -245,8 +275,9 @@ static void serve(ld_connection *connection)
     collect_replies(connection);
     bool starved = take_commands(connection);
     connection->closing |= starved && connection->drained;
-    if (connection->hung_up)
+    if (connection->hung_up) {
         ld_connection_give_up(connection);
+    }
     collect_replies(connection);
 
     if (ld_send(connection->watch.fd, &connection->out) == LD_IO_FAILED ||
@@ -263,16 +294,19 @@ static void serve(ld_connection *connection)
 
 void ld_serve_connections(ld_server *server)
 {
-    if (TAILQ_EMPTY(&server->stirred))
+    if (TAILQ_EMPTY(&server->stirred)) {
         return;
+    }
     uint64_t until_ms = ld_now_ms() + TURN_MS;
     for (ld_connection *connection; (connection = TAILQ_FIRST(&server->stirred));) {
         /* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): it misses that TAILQ_REMOVE moves the head */
         unstir(connection);
         serve(connection);
-        if (server->connection_bytes > MAX_ALL_BUFFERS)
+        if (server->connection_bytes > MAX_ALL_BUFFERS) {
             drop_largest(server);
-        if (ld_now_ms() >= until_ms && !server->closed)
+        }
+        if (ld_now_ms() >= until_ms && !server->closed) {
             return;
+        }
     }
 }

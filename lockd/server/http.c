@@ -25,8 +25,9 @@ typedef struct ld_http {
 
 static void dismiss(visitor *v)
 {
-    if (!v->server)
+    if (!v->server) {
         return;
+    }
     ld_watch_close(&v->server->loop, &v->watch);
     ld_alarm_cancel(&v->server->loop, &v->alarm);
     ld_buf_free(&v->in);
@@ -37,17 +38,6 @@ static void dismiss(visitor *v)
 static void on_timeout(ld_alarm *alarm)
 {
     dismiss(LD_CONTAINER(alarm, visitor, alarm));
-}
-
-/* Takes what precedes the first of `ends`, and moves past that. */
-static ld_bytes take_until(ld_bytes *text, const char *ends)
-{
-    size_t size = 0;
-    while (size < text->size && !strchr(ends, text->data[size]))
-        size++;
-    ld_bytes word = ld_prefix(*text, size);
-    *text = ld_after(*text, size + (size < text->size));
-    return word;
 }
 
 /* Returns the status line. */
@@ -70,19 +60,21 @@ static const char *fetch(const ld_server *server, ld_bytes path, ld_buf *body)
 static void respond(visitor *v)
 {
     ld_bytes head = ld_view(&v->in);
-    ld_bytes method = take_until(&head, " ");
+    ld_bytes method = ld_take_until(&head, " ");
     ld_buf body = {0};
     const char *status = "405 Method Not Allowed";
-    if (v->in.size > MAX_HEAD)
+    if (v->in.size > MAX_HEAD) {
         status = "431 Request Header Fields Too Large";
-    else if (ld_is(method, "GET") || ld_is(method, "HEAD"))
-        status = fetch(v->server, take_until(&head, " ?\r\n"), &body);
+    } else if (ld_is(method, "GET") || ld_is(method, "HEAD")) {
+        status = fetch(v->server, ld_take_until(&head, " ?\r\n"), &body);
+    }
     ld_buf_printf(&v->out,
                   "HTTP/1.1 %s\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\n"
                   "Content-Length: %zu\r\nAllow: GET, HEAD\r\nConnection: close\r\n\r\n",
                   status, body.size);
-    if (!ld_is(method, "HEAD"))
+    if (!ld_is(method, "HEAD")) {
         ld_buf_add(&v->out, ld_view(&body));
+    }
     ld_buf_free(&body);
     ld_watch_for(&v->server->loop, &v->watch, EPOLLOUT);
 }
@@ -98,8 +90,9 @@ static void on_ready(ld_watch *watch, uint32_t events)
     (void)events;
     visitor *v = LD_CONTAINER(watch, visitor, watch);
     if (v->out.size) {
-        if (ld_send(watch->fd, &v->out) != LD_IO_OK || v->out.size == 0)
+        if (ld_send(watch->fd, &v->out) != LD_IO_OK || v->out.size == 0) {
             dismiss(v);
+        }
     } else if (ld_receive(watch->fd, &v->in) != LD_IO_OK) {
         dismiss(v);
     } else if (has_head(ld_view(&v->in))) {
@@ -111,8 +104,9 @@ static void on_ready(ld_watch *watch, uint32_t events)
 static visitor *free_slot(ld_http *http)
 {
     for (size_t i = 0; i < MAX_VISITORS; i++) {
-        if (!http->visitors[i].server)
+        if (!http->visitors[i].server) {
             return &http->visitors[i];
+        }
     }
     visitor *v = &http->visitors[http->next_evicted++ % MAX_VISITORS];
     dismiss(v);
@@ -121,8 +115,9 @@ static visitor *free_slot(ld_http *http)
 
 void ld_http_accept(ld_server *server, int fd)
 {
-    if (!server->http)
+    if (!server->http) {
         server->http = ld_alloc(sizeof *server->http);
+    }
     visitor *v = free_slot(server->http);
     *v = (visitor){.watch = {.fd = fd, .ready = on_ready}, .server = server};
     ld_watch_for(&server->loop, &v->watch, EPOLLIN);
@@ -131,8 +126,9 @@ void ld_http_accept(ld_server *server, int fd)
 
 void ld_http_close(ld_server *server)
 {
-    for (size_t i = 0; server->http && i < MAX_VISITORS; i++)
+    for (size_t i = 0; server->http && i < MAX_VISITORS; i++) {
         dismiss(&server->http->visitors[i]);
+    }
     free(server->http);
     server->http = NULL;
 }

@@ -3,9 +3,9 @@
 #include <stdio.h>
 #include <unistd.h>
 
-#include "lockd/server/commands.h"
+#include "lockd/server/server.h"
 
-#define FIGURES 36
+#define FIGURES 38
 
 typedef struct figure {
     const char *name;
@@ -25,7 +25,7 @@ ringstar_status ld_status(const ld_server *server)
     return status;
 }
 
-static bool get_member(const ld_server *server, uint32_t nth, ringstar_member *member)
+bool ld_member(const ld_server *server, uint32_t nth, ringstar_member *member)
 {
     *member = (ringstar_member){.size = sizeof *member};
     if (ringstar_get_member(server->node, nth, member) != RINGSTAR_OK) {
@@ -51,10 +51,12 @@ static const char *member_role(const ringstar_member *member)
 
 const char *ld_problem(const ld_server *server, const ringstar_status *status)
 {
-    if (status->problem[0])
+    if (status->problem[0]) {
         return status->problem;
-    if (server->recovering)
+    }
+    if (server->recovering) {
         return "a forced recovery is under way";
+    }
     return status->leader ? NULL : "no leader is known";
 }
 
@@ -78,8 +80,10 @@ static figures gather(const ld_server *server, const ringstar_status *s)
         {"applied_index", "Entries applied", s->applied_index, false},
         {"locks", "Locks held", totals.locks, false},
         {"waiters", "Owners waiting for a lock", totals.waiters, false},
+        {"keys", "Keys of every type", totals.keys, false},
         {"strings", "String keys", totals.strings, false},
         {"state_bytes", "Bytes that count against max-memory", totals.bytes, false},
+        {"subscription_bytes", "Bytes that subscriptions take", server->subscription_bytes, false},
         {"clients", "Clients connected", server->connection_count, false},
         {"commands", "Commands received", own->commands, true},
         {"connections", "Connections accepted", own->connections, true},
@@ -110,41 +114,55 @@ static figures gather(const ld_server *server, const ringstar_status *s)
 static bool begin_section(const char *title, const ld_bytes *asked, size_t count, ld_buf *text)
 {
     bool wanted = count == 0;
-    for (size_t i = 0; i < count; i++)
+    for (size_t i = 0; i < count; i++) {
         wanted |= ld_is(asked[i], title) || ld_is(asked[i], "all") || ld_is(asked[i], "default") ||
                   ld_is(asked[i], "everything");
-    if (wanted)
+    }
+    if (wanted) {
         ld_buf_printf(text, "%s# %s\r\n", text->size ? "\r\n" : "", title);
+    }
     return wanted;
 }
 
 void ld_report_info(const ld_server *server, const ld_bytes *sections, size_t count, ld_buf *text)
 {
-    if (begin_section("Server", sections, count, text))
+    if (begin_section("Server", sections, count, text)) {
         ld_buf_printf(text,
-                      "redis_version:" LD_REDIS_VERSION "\r\nredis_mode:standalone\r\n"
+                      "redis_version:" LD_REDIS_VERSION
+                      "\r\nredis_mode:standalone\r\narch_bits:%zu\r\n"
                       "ringstar_version:%s\r\nprocess_id:%d\r\nuptime_in_seconds:%" PRIu64 "\r\n",
-                      ringstar_version(), getpid(), (ld_now_ms() - server->started_ms) / 1000);
-    if (begin_section("Clients", sections, count, text))
-        ld_buf_printf(text, "connected_clients:%zu\r\nblocked_clients:%u\r\nmaxclients:%zu\r\n",
-                      server->connection_count, server->waits.count, server->max_connections);
-    if (begin_section("Memory", sections, count, text))
+                      8 * sizeof(void *), ringstar_version(), getpid(),
+                      (ld_now_ms() - server->started_ms) / 1000);
+    }
+    if (begin_section("Clients", sections, count, text)) {
+        ld_buf_printf(text, "connected_clients:%zu\r\nblocked_clients:%zu\r\nmaxclients:%zu\r\n",
+                      server->connection_count, server->blocked, server->max_connections);
+    }
+    if (begin_section("Memory", sections, count, text)) {
         ld_buf_printf(text,
                       "used_memory:%" PRIu64 "\r\nmaxmemory:%" PRIu64
                       "\r\nmaxmemory_policy:noeviction\r\n",
                       totals_of(server).bytes, server->settings->max_memory);
-    if (begin_section("Persistence", sections, count, text))
+    }
+    if (begin_section("Persistence", sections, count, text)) {
         ld_buf_printf(text, "loading:0\r\n");
-    if (begin_section("Replication", sections, count, text))
-        ld_buf_printf(text, "role:master\r\n");
-    if (!begin_section("Ringstar", sections, count, text))
+    }
+    if (begin_section("Replication", sections, count, text)) {
+        ld_buf_printf(text, "role:master\r\nconnected_slaves:0\r\n");
+    }
+    if (begin_section("Cluster", sections, count, text)) {
+        ld_buf_printf(text, "cluster_enabled:0\r\n");
+    }
+    if (!begin_section("Ringstar", sections, count, text)) {
         return;
+    }
     ringstar_status status = ld_status(server);
     figures all = gather(server, &status);
     ld_buf_printf(text, "ringstar_id:%u\r\nringstar_role:%s\r\n", status.id,
                   role_name(status.role));
-    for (const figure *f = all.at; f < all.at + FIGURES; f++)
+    for (const figure *f = all.at; f < all.at + FIGURES; f++) {
         ld_buf_printf(text, "ringstar_%s:%" PRIu64 "\r\n", f->name, f->value);
+    }
 }
 
 static void describe_metric(ld_buf *text, const figure *f)
@@ -165,12 +183,14 @@ void ld_report_metrics(const ld_server *server, ld_buf *text)
     }
     ringstar_member member;
     describe_metric(text, &(figure){.name = "member_connected", .help = "1 if its link is up"});
-    for (uint32_t i = 0; get_member(server, i, &member); i++)
+    for (uint32_t i = 0; ld_member(server, i, &member); i++) {
         ld_buf_printf(text, "ringstar_member_connected{id=\"%u\"} %d\n", member.id,
                       member.connected);
+    }
     describe_metric(text, &(figure){.name = "member_lag", .help = "Committed entries it lacks"});
-    for (uint32_t i = 0; get_member(server, i, &member); i++)
+    for (uint32_t i = 0; ld_member(server, i, &member); i++) {
         ld_buf_printf(text, "ringstar_member_lag{id=\"%u\"} %" PRIu64 "\n", member.id, member.lag);
+    }
 }
 
 static void describe_link(const ringstar_member *member, bool self, char *text, size_t size)
@@ -191,7 +211,7 @@ void ld_report_table(const ld_server *server, ld_buf *text)
                   problem ? problem : "healthy");
     ld_buf_printf(text, "ID  %-24s  ROLE      LINK    LEASE  LAG       RELEASE\n", "ADDRESS");
     ringstar_member m;
-    for (uint32_t i = 0; get_member(server, i, &m); i++) {
+    for (uint32_t i = 0; ld_member(server, i, &m); i++) {
         bool self = m.id == status.id;
         char link[32];
         describe_link(&m, self, link, sizeof link);
@@ -210,10 +230,11 @@ static void add_json_string(ld_buf *text, const char *string)
     }
     ld_buf_printf(text, "\"");
     for (const unsigned char *at = (const unsigned char *)string; *at; at++) {
-        if (*at < ' ' || *at > '~' || *at == '"' || *at == '\\')
+        if (*at < ' ' || *at > '~' || *at == '"' || *at == '\\') {
             ld_buf_printf(text, "\\u%04x", *at);
-        else
+        } else {
             ld_put(text, *at, 1);
+        }
     }
     ld_buf_printf(text, "\"");
 }
@@ -233,7 +254,7 @@ void ld_report_json(const ld_server *server, ld_buf *text)
     add_json_string(text, ld_problem(server, &s));
     ld_buf_printf(text, ",\"members\":[");
     ringstar_member m;
-    for (uint32_t i = 0; get_member(server, i, &m); i++) {
+    for (uint32_t i = 0; ld_member(server, i, &m); i++) {
         bool self = m.id == s.id;
         ld_buf_printf(text, "%s{\"id\":%u,\"address\":", i ? "," : "", m.id);
         add_json_string(text, m.address);

@@ -47,16 +47,18 @@ static void set_option(int fd, int level, int name, int value)
 static int open_socket(const struct addrinfo *address)
 {
     int fd = socket(address->ai_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
-    if (fd < 0)
+    if (fd < 0) {
         return -1;
+    }
     ld_socket_no_delay(fd);
     set_option(fd, SOL_SOCKET, SO_REUSEADDR, 1);
     set_option(fd, SOL_SOCKET, SO_KEEPALIVE, 1);
     set_option(fd, IPPROTO_TCP, TCP_KEEPIDLE, 30);
     set_option(fd, IPPROTO_TCP, TCP_KEEPINTVL, 10);
     set_option(fd, IPPROTO_TCP, TCP_KEEPCNT, 3);
-    if (bind(fd, address->ai_addr, address->ai_addrlen) == 0 && listen(fd, BACKLOG) == 0)
+    if (bind(fd, address->ai_addr, address->ai_addrlen) == 0 && listen(fd, BACKLOG) == 0) {
         return fd;
+    }
     int error = errno;
     close(fd);
     errno = error;
@@ -66,8 +68,9 @@ static int open_socket(const struct addrinfo *address)
 static bool is_loopback(const struct addrinfo *address)
 {
     const void *any = address->ai_addr;
-    if (address->ai_family == AF_INET6)
+    if (address->ai_family == AF_INET6) {
         return IN6_IS_ADDR_LOOPBACK(&((const struct sockaddr_in6 *)any)->sin6_addr);
+    }
     return ntohl(((const struct sockaddr_in *)any)->sin_addr.s_addr) >> 24 == IN_LOOPBACKNET;
 }
 
@@ -75,8 +78,9 @@ static bool is_repeat(const struct addrinfo *first, const struct addrinfo *addre
 {
     for (; first != address; first = first->ai_next) {
         if (first->ai_addrlen == address->ai_addrlen &&
-            memcmp(first->ai_addr, address->ai_addr, address->ai_addrlen) == 0)
+            memcmp(first->ai_addr, address->ai_addr, address->ai_addrlen) == 0) {
             return true;
+        }
     }
     return false;
 }
@@ -85,20 +89,23 @@ bool ld_listen(ld_server *server, const char *address, void (*accepted)(ld_serve
 {
     struct addrinfo *found = NULL;
     const char *problem = ld_address_resolve(ld_text(address), &found);
-    if (problem)
+    if (problem) {
         return ld_complain("cannot listen on %s: %s", address, problem);
+    }
     size_t opened = 0;
     bool exposed = false;
     int error = 0;
     for (struct addrinfo *at = found; at && opened < LD_MAX_LISTENERS; at = at->ai_next) {
-        if (is_repeat(found, at))
+        if (is_repeat(found, at)) {
             continue;
+        }
         int fd = open_socket(at);
         if (fd < 0) {
             /* A name may have addresses of a family that this host lacks. */
             error = errno;
-            if (error == EADDRNOTAVAIL || error == EAFNOSUPPORT)
+            if (error == EADDRNOTAVAIL || error == EAFNOSUPPORT) {
                 continue;
+            }
             opened = 0;
             break;
         }
@@ -110,11 +117,13 @@ bool ld_listen(ld_server *server, const char *address, void (*accepted)(ld_serve
         opened++;
     }
     freeaddrinfo(found);
-    if (opened == 0)
+    if (opened == 0) {
         return ld_complain("cannot listen on %s: %s", address, strerror(error));
-    if (exposed && accepted == ld_connection_accept && server->password.size == 0)
+    }
+    if (exposed && accepted == ld_connection_accept && server->password.size == 0) {
         ld_log(RINGSTAR_LOG_WARNING, "whoever reaches %s has full control: set --password-file",
                address);
+    }
     return true;
 }
 

@@ -9,8 +9,11 @@
 
 #include "lockd/base/messages.h"
 #include "lockd/io/endpoints.h"
+#include "lockd/script/draft.h"
 #include "lockd/server/scripts.h"
 
+#define SLOW_MS 20 /* after which the jobs behind one go to other workers */
+#define MAX_UNSENT (256U << 10)
 #define REAP_MS 5
 #define RESPAWN_MS 250 /* after a worker failed to start */
 
@@ -24,99 +27,189 @@ static void reap(ld_alarm *alarm)
     worker->pid = 0;
     worker->in.size = 0;
     worker->out.size = 0;
-    ld_jobs_assign(worker->server);
 }
 
-void ld_worker_kill(ld_worker *worker)
+static void requeue_from(ld_worker *worker, size_t first)
 {
-    if (worker->pid > 0)
+    for (size_t i = first; i < worker->job_count; i++) {
+        if (worker->jobs[i]) {
+            ld_job_requeue(worker->jobs[i]);
+        }
+        worker->jobs[i] = NULL;
+    }
+}
+
+static void kill_worker(ld_worker *worker)
+{
+    if (worker->pid > 0) {
         kill(worker->pid, SIGKILL);
+    }
+    requeue_from(worker, 0);
+    worker->job_count = 0;
     ld_watch_close(&worker->server->loop, &worker->watch);
     ld_alarm_in(&worker->server->loop, &worker->alarm, worker->ready ? 0 : RESPAWN_MS, reap);
     worker->ready = false;
+    worker->slow = false;
 }
 
 void ld_worker_close(ld_worker *worker)
 {
-    ld_worker_kill(worker);
+    kill_worker(worker);
     ld_alarm_cancel(&worker->server->loop, &worker->alarm);
-    if (worker->pid > 0)
+    if (worker->pid > 0) {
         waitpid(worker->pid, NULL, 0);
+    }
     ld_buf_free(&worker->in);
     ld_buf_free(&worker->out);
-    ld_draft_free(&worker->draft);
 }
 
-static void lose(ld_worker *worker)
+/* The job that it is running takes the blame. */
+static void stop_worker(ld_worker *worker, ld_bytes why)
 {
-    if (worker->job)
-        ld_job_abort(worker, "it crashed its interpreter");
-    else
+    if (worker->job_count == 0) {
         ld_log(RINGSTAR_LOG_WARNING, "a script worker ended with no script to run");
-    ld_worker_kill(worker);
-    ld_jobs_assign(worker->server);
+    } else if (worker->jobs[0]) {
+        ld_job_abort(worker->jobs[0], why);
+    }
+    worker->jobs[0] = NULL;
+    kill_worker(worker);
+}
+
+void ld_worker_take_back(ld_worker *worker, const ld_job *job)
+{
+    bool runs_it = worker->jobs[0] == job;
+    for (size_t i = 0; i < worker->job_count; i++) {
+        worker->jobs[i] = worker->jobs[i] == job ? NULL : worker->jobs[i];
+    }
+    if (runs_it) {
+        kill_worker(worker);
+    }
 }
 
 static void on_timeout(ld_alarm *alarm)
 {
-    ld_worker *worker = LD_CONTAINER(alarm, ld_worker, alarm);
-    ld_job_time_out(worker);
-    ld_worker_kill(worker);
-    ld_jobs_assign(worker->server);
+    stop_worker(LD_CONTAINER(alarm, ld_worker, alarm),
+                ld_text("it ran for longer than script-timeout"));
 }
 
-void ld_worker_start_clock(ld_worker *worker, uint64_t left_ms)
+static void on_slow(ld_alarm *alarm)
 {
-    uint64_t limit_ms = worker->server->settings->script_timeout_ms;
-    ld_alarm_in(&worker->server->loop, &worker->alarm, left_ms < limit_ms ? left_ms : limit_ms,
-                on_timeout);
+    ld_worker *worker = LD_CONTAINER(alarm, ld_worker, alarm);
+    worker->slow = true;
+    requeue_from(worker, 1);
+    ld_alarm_in(&worker->server->loop, alarm,
+                ld_minus(worker->server->settings->script_timeout_ms, SLOW_MS), on_timeout);
+}
+
+/* Times the script that it is now running. */
+static void start_clock(ld_worker *worker)
+{
+    ld_server *server = worker->server;
+    if (worker->job_count > 0) {
+        ld_alarm_in(&server->loop, &worker->alarm,
+                    ld_min(SLOW_MS, server->settings->script_timeout_ms), on_slow);
+        return;
+    }
+    ld_alarm_cancel(&server->loop, &worker->alarm);
+    worker->slow = false;
+}
+
+void ld_worker_give(ld_worker *worker, ld_job *job, const ld_job_order *order)
+{
+    ld_job_order_add(&worker->out, order);
+    worker->jobs[worker->job_count++] = job;
+    if (worker->job_count == 1) {
+        start_clock(worker);
+    }
 }
 
 /* A failure shows as the end of the worker's input, so it is handled there. */
-static void flush(ld_worker *worker)
+void ld_workers_flush(ld_server *server)
 {
-    if (ld_send(worker->watch.fd, &worker->out) != LD_IO_OK)
-        worker->out.size = 0;
-    ld_watch_for(&worker->server->loop, &worker->watch,
-                 EPOLLIN | (worker->out.size ? EPOLLOUT : 0U));
+    for (ld_worker *worker = server->scripts->workers;
+         worker < server->scripts->workers + LD_WORKERS; worker++) {
+        if (!worker->ready || worker->out.size == 0) {
+            continue;
+        }
+        if (ld_send(worker->watch.fd, &worker->out) != LD_IO_OK) {
+            worker->out.size = 0;
+        }
+        ld_watch_for(&server->loop, &worker->watch, EPOLLIN | (worker->out.size ? EPOLLOUT : 0U));
+    }
 }
 
-void ld_worker_send(ld_worker *worker, ld_message_type type, ld_bytes body)
+static bool answer(ld_worker *worker, ld_bytes question)
 {
-    ld_message_add(&worker->out, type, body);
-    flush(worker);
-}
-
-static bool is_expected(const ld_worker *worker, const ld_message *message)
-{
-    if (message->wire_size != worker->in.size)
+    ld_server *server = worker->server;
+    ld_buf body = {0};
+    ld_op op;
+    if (!ld_op_next(&question, &op)) {
         return false;
-    if (!worker->ready)
-        return message->type == LD_MESSAGE_READY;
-    return worker->job && message->type >= LD_MESSAGE_CALL && message->type <= LD_MESSAGE_STOPPED;
+    }
+    if (op.code == LD_OP_PUBLISH) {
+        ld_put(&body, ld_tell_subscribers(server, op.key, NULL), 8);
+    } else if (!server->restoring) {
+        ld_draft_copy(&server->store, op.db, op.key, SIZE_MAX, &body);
+    }
+    ld_message_add(&worker->out, LD_MESSAGE_ANSWER, ld_view(&body));
+    ld_buf_free(&body);
+    return true;
+}
+
+/* Returns whether the message is one that the worker may send now. */
+static bool hear(ld_worker *worker, const ld_message *message)
+{
+    ld_job *job = worker->jobs[0];
+    if (!worker->ready) {
+        worker->ready = message->type == LD_MESSAGE_READY;
+        return worker->ready;
+    }
+    if (worker->job_count == 0) {
+        return false;
+    }
+    switch (message->type) {
+    case LD_MESSAGE_QUESTION:
+        return answer(worker, message->body);
+    case LD_MESSAGE_RAN:
+    case LD_MESSAGE_NOT_COMPILED:
+        if (job) {
+            ld_job_ran_script(job, message->type == LD_MESSAGE_RAN);
+        }
+        start_clock(worker);
+        return true;
+    case LD_MESSAGE_RESULT:
+        memmove(worker->jobs, worker->jobs + 1, --worker->job_count * sizeof(ld_job *));
+        start_clock(worker);
+        if (job) {
+            ld_job_take_result(job, message->body);
+        }
+        return true;
+    case LD_MESSAGE_STOPPED:
+        stop_worker(worker, message->body);
+        return true;
+    default:
+        return false;
+    }
 }
 
 static void on_ready(ld_watch *watch, uint32_t events)
 {
+    (void)events; /* every turn sends what is unsent */
     ld_worker *worker = LD_CONTAINER(watch, ld_worker, watch);
-    if (events & EPOLLOUT)
-        flush(worker);
-    ld_message message;
-    ld_parsed parsed = LD_MALFORMED;
-    if (ld_receive(watch->fd, &worker->in) == LD_IO_OK)
-        parsed = ld_message_parse(ld_view(&worker->in), &message);
-    if (parsed == LD_INCOMPLETE)
-        return;
-    if (parsed == LD_MALFORMED || !is_expected(worker, &message)) {
-        lose(worker);
-        return;
+    ld_parsed parsed = ld_receive(watch->fd, &worker->in) == LD_IO_OK ? LD_PARSED : LD_MALFORMED;
+    size_t taken = 0;
+    for (ld_message message; parsed == LD_PARSED && watch->fd >= 0;) {
+        parsed = ld_message_parse(ld_after(ld_view(&worker->in), taken), &message);
+        if (parsed == LD_PARSED && hear(worker, &message)) {
+            taken += message.wire_size;
+        } else if (parsed == LD_PARSED) {
+            parsed = LD_MALFORMED;
+        }
     }
-    if (worker->ready)
-        ld_job_hear(worker, &message);
-    else
-        worker->ready = true;
-    worker->in.size = 0;
-    ld_jobs_assign(worker->server);
+    ld_buf_drop(&worker->in, taken);
+    if (parsed == LD_MALFORMED) {
+        stop_worker(worker, ld_text("it crashed its interpreter"));
+    }
 }
 
 /* The worker is this program again, started afresh, so it holds nothing of the replica's. */
@@ -146,7 +239,7 @@ static void start(ld_worker *worker)
     if (error) {
         ld_log(RINGSTAR_LOG_ERROR, "cannot start a script worker: %s", strerror(error));
         worker->pid = -1; /* keeps the slot until the next attempt is due */
-        ld_worker_kill(worker);
+        kill_worker(worker);
     }
 }
 
@@ -156,13 +249,17 @@ ld_worker *ld_worker_find(ld_server *server)
     bool starting = false;
     for (size_t i = 0; i < LD_WORKERS; i++) {
         ld_worker *worker = &server->scripts->workers[i];
-        if (worker->ready && !worker->job)
+        if (worker->ready && !worker->slow && worker->job_count < LD_JOBS_A_WORKER &&
+            worker->out.size < MAX_UNSENT) {
             return worker;
+        }
         starting |= !worker->ready && worker->watch.fd >= 0;
-        if (!worker->pid && !unused)
+        if (!worker->pid && !unused) {
             unused = worker;
+        }
     }
-    if (unused && !starting)
+    if (unused && !starting) {
         start(unused);
+    }
     return NULL;
 }

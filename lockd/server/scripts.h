@@ -1,20 +1,15 @@
-/* Scripts. Lua runs in worker processes, where nothing that it does can hold up the replica. Its
- * commands run on a draft of the keys that it touches, and commit as one guarded batch. */
+/* Scripts, as the server sees them. Lua runs in worker processes, where nothing that it does can
+ * hold up the replica. It works on a draft of its keys, which commits as one guarded batch. */
 #ifndef LOCKD_SERVER_SCRIPTS_H
 #define LOCKD_SERVER_SCRIPTS_H
 
 #include "lockd/script/frames.h"
-#include "lockd/server/commands.h"
+#include "lockd/server/server.h"
 
 #define LD_WORKERS 4
+#define LD_JOBS_A_WORKER 64
 
-/* A private copy of some strings, with what was read to make it and what was written to it. */
-typedef struct ld_draft {
-    ld_store *store;
-    ld_table touched;
-    ld_buf guards;
-    ld_buf writes;
-} ld_draft;
+typedef struct ld_job ld_job;
 
 typedef struct ld_worker {
     ld_watch watch;
@@ -22,10 +17,12 @@ typedef struct ld_worker {
     ld_server *server;
     pid_t pid; /* 0 while the slot is free */
     bool ready;
+    bool slow; /* a job has kept it for long, so it gets no more until it is idle */
     ld_buf in;
     ld_buf out;
-    struct ld_job *job;
-    ld_draft draft;
+    /* Sent and without a result, oldest first. One that was taken back leaves a NULL. */
+    ld_job *jobs[LD_JOBS_A_WORKER];
+    size_t job_count;
 } ld_worker;
 
 TAILQ_HEAD(ld_jobs, ld_job);
@@ -36,27 +33,18 @@ typedef struct ld_scripts {
     /* Jobs by the shard of their first key. Only the first of each runs, since the others would
      * most likely conflict with it. */
     struct ld_jobs gates[LD_SHARDS];
-    bool assigning;
     ld_table cache;
     size_t cache_bytes;
+    ld_buf copy; /* these two are scratch space */
+    ld_buf copies;
 } ld_scripts;
 
 /* cache.c */
-void ld_eval(ld_call *call);
-void ld_evalsha(ld_call *call);
-void ld_script(ld_call *call);
+
+/* The source of a script. Its data is NULL if there is none. */
+ld_bytes ld_cache_find(const ld_scripts *scripts, ld_bytes sha);
 void ld_cache_add(ld_scripts *scripts, ld_bytes source);
 void ld_cache_clear(ld_scripts *scripts);
-
-/* draft.c */
-
-/* Runs operations on the draft. Returns NULL, or the limit that they went over. */
-const char *ld_draft_run(ld_draft *draft, ld_server *server, ld_bytes ops, ld_out out);
-/* Names, as far as there is room, the keys of an earlier attempt that this one has not touched, so
- * that its commit gives back the claims on them. */
-void ld_draft_mention(ld_draft *draft, ld_bytes earlier_ops);
-void ld_draft_clear(ld_draft *draft);
-void ld_draft_free(ld_draft *draft);
 
 /* jobs.c */
 void ld_scripts_open(ld_server *server);
@@ -64,22 +52,22 @@ void ld_scripts_close(ld_server *server);
 bool ld_has_script(ld_bytes ops);
 void ld_job_start(ld_request *request);
 
-/* What the pool tells the jobs. */
+/* Sends the jobs that may run to workers, in one write for each. */
 void ld_jobs_assign(ld_server *server);
-void ld_job_hear(ld_worker *worker, const ld_message *message);
-void ld_job_abort(ld_worker *worker, const char *why);
-void ld_job_time_out(ld_worker *worker);
+
+/* What the pool tells a job, which has left its worker in all but the first case. */
+void ld_job_ran_script(ld_job *job, bool compiled);
+void ld_job_take_result(ld_job *job, ld_bytes body);
+void ld_job_abort(ld_job *job, ld_bytes why);
+void ld_job_requeue(ld_job *job);
 
 /* pool.c */
 
-/* An idle worker. If there is none, it starts one if it can, which calls ld_jobs_assign(). */
+/* A worker with room. If there is none, it starts one if it can. */
 ld_worker *ld_worker_find(ld_server *server);
-void ld_worker_send(ld_worker *worker, ld_message_type type, ld_bytes body);
-
-/* Ends the worker's job after the script timeout or `left_ms`, unless it ends or starts another
- * script first. */
-void ld_worker_start_clock(ld_worker *worker, uint64_t left_ms);
-void ld_worker_kill(ld_worker *worker);
+void ld_worker_give(ld_worker *worker, ld_job *job, const ld_job_order *order);
+void ld_worker_take_back(ld_worker *worker, const ld_job *job);
+void ld_workers_flush(ld_server *server);
 void ld_worker_close(ld_worker *worker);
 
 #endif

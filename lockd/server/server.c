@@ -15,8 +15,7 @@
 
 #define RESERVED_DESCRIPTORS 256 /* for peers, files, script workers and HTTP */
 #define MAX_SWEEPS 64            /* expiry proposals in flight */
-#define SWEEP_AGAIN_MS 250
-#define FOLLOWER_PATIENCE_MS 20 /* lets the leader's expiry arrive first */
+#define FOLLOWER_PATIENCE_MS 20  /* lets the leader's expiry arrive first */
 #define DRAIN_MS 500
 #define HAND_OVER_MS 2000
 #define NAP_NS (10 * RINGSTAR_MS) /* the longest sleep while stopping */
@@ -27,6 +26,31 @@ static void on_log(void *argument, ringstar_log_level level, const char *message
     ld_log(level, "%s", message);
 }
 
+bool ld_is_ready(const ld_server *server)
+{
+    return !server->restoring &&
+           (server->store.timeline.known || ld_max(server->format, server->store.format) < 2);
+}
+
+bool ld_is_full(const ld_server *server)
+{
+    return !server->restoring && server->store.totals.bytes > server->settings->max_memory;
+}
+
+uint64_t ld_date_us(const ld_server *server)
+{
+    return ld_max(ld_wall_us(), server->restoring ? 0 : server->store.date_us);
+}
+
+static void read_status(ld_server *server)
+{
+    ringstar_status status = ld_status(server);
+    server->leads = status.role == RINGSTAR_ROLE_LEADER;
+    server->has_leader = status.leader != 0;
+    server->is_sole_member = status.members == 1;
+    server->format = (uint8_t)ld_max(server->format, ld_min(status.machine_version, LD_FORMAT));
+}
+
 static void on_event(void *state, ringstar_event event)
 {
     ld_server *server = LD_CONTAINER(state, ld_server, store);
@@ -35,10 +59,12 @@ static void on_event(void *state, ringstar_event event)
     } else if (event == RINGSTAR_EVENT_RESTORE_END) {
         server->restoring = false;
         ld_waits_review(server);
+        ld_pops_review(server);
+        ld_subscribers_drop(server);
     } else if (event == RINGSTAR_EVENT_FAILED) {
         server->failed = true;
-    } else if (event == RINGSTAR_EVENT_LEADER) {
-        server->leads = ld_status(server).role == RINGSTAR_ROLE_LEADER;
+    } else {
+        read_status(server);
     }
 }
 
@@ -54,8 +80,9 @@ static void on_signal(ld_watch *watch, uint32_t events)
     (void)events;
     ld_server *server = LD_CONTAINER(watch, ld_server, signal_watch);
     struct signalfd_siginfo signal;
-    if (read(watch->fd, &signal, sizeof signal) == sizeof signal)
+    if (read(watch->fd, &signal, sizeof signal) == sizeof signal) {
         server->stopping = true;
+    }
 }
 
 /* Before there are threads, so that all of them inherit the mask. */
@@ -69,8 +96,9 @@ static void catch_signals(ld_server *server)
     (void)signal(SIGPIPE, SIG_IGN);
     (void)signal(SIGHUP, SIG_IGN);
     int fd = signalfd(-1, &signals, SFD_NONBLOCK | SFD_CLOEXEC);
-    if (fd < 0)
+    if (fd < 0) {
         ld_fatal("signalfd: %s", strerror(errno));
+    }
     server->signal_watch = (ld_watch){.fd = fd, .ready = on_signal};
     ld_watch_for(&server->loop, &server->signal_watch, EPOLLIN);
 }
@@ -82,8 +110,9 @@ static size_t connections_allowed(uint64_t wanted)
     limit.rlim_cur = limit.rlim_max;
     setrlimit(RLIMIT_NOFILE, &limit);
     getrlimit(RLIMIT_NOFILE, &limit);
-    if (limit.rlim_cur >= wanted + RESERVED_DESCRIPTORS)
+    if (limit.rlim_cur >= wanted + RESERVED_DESCRIPTORS) {
         return wanted;
+    }
     size_t allowed = limit.rlim_cur > 2 * RESERVED_DESCRIPTORS
                          ? limit.rlim_cur - RESERVED_DESCRIPTORS
                          : limit.rlim_cur / 2;
@@ -99,51 +128,62 @@ static void on_swept(ld_request *request, const ld_result *result)
     ld_request_finish(request);
 }
 
-/* Proposes the expiry of what has run out. Returns how long the next can wait, in nanoseconds. */
+/* Proposes the expiry of what has run out. Returns how many ms the next can wait. */
 static uint64_t sweep(ld_server *server)
 {
-    if (server->restoring || server->stopping || server->store.timers.count == 0)
+    if (!ld_is_ready(server) || server->stopping || server->store.timers.count == 0) {
         return LD_NEVER;
-    uint64_t now_ms = ld_now_ms();
-    uint64_t due_ms = now_ms - (server->leads ? 0 : FOLLOWER_PATIENCE_MS);
-    for (size_t room = MAX_SWEEPS - server->sweeps; room > 0; room--) {
+    }
+    uint64_t patience_ms = server->leads ? 0 : FOLLOWER_PATIENCE_MS;
+    uint64_t gap_ms = 0;
+    for (size_t room = MAX_SWEEPS - server->sweeps; room > 0 && gap_ms == 0; room--) {
         ld_buf ops = {0};
-        size_t names = 0;
-        while (names < RINGSTAR_MAX_KEYS &&
-               ld_add_next_timeout(&server->store, due_ms, now_ms + SWEEP_AGAIN_MS, &ops))
-            names++;
-        if (names == 0) {
-            uint64_t gap_ms = ld_timers_next_ms(&server->store.timers) - due_ms;
-            return gap_ms < 1000 ? gap_ms * RINGSTAR_MS : LD_NEVER;
+        for (size_t names = 0; names < RINGSTAR_MAX_KEYS && gap_ms == 0; names++) {
+            gap_ms = ld_add_next_timeout(&server->store, patience_ms, &ops);
+        }
+        if (ops.size == 0) {
+            continue;
         }
         ld_request *request = ld_request_new(server, NULL, &ops);
         request->on_result = on_swept;
         server->sweeps++;
         ld_request_propose(request);
     }
-    return RINGSTAR_MS;
+    return ld_max(gap_ms, 1);
+}
+
+static void serve_clients(ld_server *server)
+{
+    ld_requests_resume(server);
+    ld_serve_connections(server);
+    ld_jobs_assign(server);
 }
 
 /* One pass over everything. Returns how long the next may sleep. */
 static uint64_t turn(ld_server *server, uint64_t sleep_ns)
 {
     ld_loop_turn(&server->loop, sleep_ns);
-    ld_serve_connections(server);
+    serve_clients(server);
     server->submitted = false;
     uint64_t node_ns = ringstar_poll(server->node);
-    ld_serve_connections(server);
-    uint64_t sweep_ns = sweep(server);
-    if (server->submitted || !TAILQ_EMPTY(&server->stirred))
+    if (!server->restoring && server->store.format > server->format) {
+        server->format = server->store.format;
+    }
+    serve_clients(server);
+    uint64_t idle_ms = ld_min(sweep(server), ld_keep_time(server));
+    if (server->submitted || !TAILQ_EMPTY(&server->stirred)) {
         return 0;
-    return node_ns < sweep_ns ? node_ns : sweep_ns;
+    }
+    return ld_min(node_ns, ld_min(idle_ms, 1000) * RINGSTAR_MS);
 }
 
 static void on_handed_over(void *argument, const ringstar_result *result)
 {
     ld_server *server = argument;
     server->handed_over = true;
-    if (result->code != RINGSTAR_OK && !server->closed)
+    if (result->code != RINGSTAR_OK && !server->closed) {
         ld_log(RINGSTAR_LOG_WARNING, "could not hand over leadership: %s", result->message);
+    }
 }
 
 static void drain(ld_server *server)
@@ -157,16 +197,18 @@ static void drain(ld_server *server)
         ld_connection_stir(connection);
     }
     uint64_t deadline_ms = ld_now_ms() + DRAIN_MS;
-    for (uint64_t sleep_ns = 0; server->request_count > 0 && ld_now_ms() < deadline_ms;)
+    for (uint64_t sleep_ns = 0; server->request_count > 0 && ld_now_ms() < deadline_ms;) {
         sleep_ns = turn(server, sleep_ns < NAP_NS ? sleep_ns : NAP_NS);
+    }
 }
 
 static bool has_successor(const ld_server *server)
 {
     ringstar_member member = {.size = sizeof member};
     for (uint32_t i = 0; ringstar_get_member(server->node, i, &member) == RINGSTAR_OK; i++) {
-        if (member.voter && member.connected && member.id != server->settings->node.id)
+        if (member.voter && member.connected && member.id != server->settings->node.id) {
             return true;
+        }
     }
     return false;
 }
@@ -174,28 +216,36 @@ static bool has_successor(const ld_server *server)
 static void hand_over(ld_server *server)
 {
     if (ld_status(server).role != RINGSTAR_ROLE_LEADER ||
-        ringstar_transfer(server->node, 0, HAND_OVER_MS * RINGSTAR_MS, on_handed_over, server))
+        ringstar_transfer(server->node, 0, HAND_OVER_MS * RINGSTAR_MS, on_handed_over, server)) {
         return;
-    for (uint64_t sleep_ns = 0; !server->handed_over && has_successor(server);)
+    }
+    for (uint64_t sleep_ns = 0; !server->handed_over && has_successor(server);) {
         sleep_ns = turn(server, sleep_ns < NAP_NS ? sleep_ns : NAP_NS);
+    }
 }
 
 static bool start(ld_server *server)
 {
     const ld_settings *settings = server->settings;
-    if (settings->password_file && !ld_read_password(settings->password_file, &server->password))
+    if (settings->password_file && !ld_read_password(settings->password_file, &server->password)) {
         return false;
+    }
     if (!ld_listen(server, settings->listen, ld_connection_accept) ||
-        (settings->http && !ld_listen(server, settings->http, ld_http_accept)))
+        (settings->http && !ld_listen(server, settings->http, ld_http_accept))) {
         return false;
+    }
 
     ringstar_config config = settings->node;
     config.caller_polls = true;
     config.log = on_log;
+    config.machine_version = LD_FORMAT;
     ringstar_machine machine = ld_store_machine(&server->store);
     machine.event = on_event;
-    if (ringstar_open(&config, &machine, &server->node) != RINGSTAR_OK)
+    if (ringstar_open(&config, &machine, &server->node) != RINGSTAR_OK) {
         return ld_complain("%s", ringstar_error());
+    }
+    read_status(server);
+    ld_orphans_start(server);
     server->node_watch = (ld_watch){.fd = ringstar_fd(server->node), .ready = on_node_ready};
     ld_watch_for(&server->loop, &server->node_watch, EPOLLIN);
     ld_log(RINGSTAR_LOG_INFO, "ringstar %s serves clients on %s, with its state in %s",
@@ -205,8 +255,9 @@ static bool start(ld_server *server)
 
 static void run(ld_server *server)
 {
-    for (uint64_t sleep_ns = 0; !server->stopping && !server->failed;)
+    for (uint64_t sleep_ns = 0; !server->stopping && !server->failed;) {
         sleep_ns = turn(server, sleep_ns);
+    }
     if (server->failed) {
         ld_log(RINGSTAR_LOG_ERROR, "stopping: %s", ld_status(server).problem);
         return;
@@ -229,8 +280,9 @@ static void release(ld_server *server)
     }
     ld_scripts_close(server);
     ld_serve_connections(server);
-    while (!LIST_EMPTY(&server->connections))
+    while (!LIST_EMPTY(&server->connections)) {
         ld_connection_close(LIST_FIRST(&server->connections));
+    }
 
     /* What is left waits for an alarm, and ends when it finds the node closed. */
     for (ld_timer *timer; (timer = ld_timers_due(&server->loop.alarms, LD_NEVER));) {
@@ -243,31 +295,39 @@ static void release(ld_server *server)
     ld_store_destroy(&server->store);
     ld_buf_free(&server->password);
     ld_buf_free(&server->batch);
+    ld_buf_free(&server->orphans.ops);
     free(server->scripts);
     free(server);
 }
 
-int ld_serve(const ld_settings *settings)
+int ld_serve(const ld_settings *settings, ld_dispatch_fn *dispatch)
 {
     ld_log_as(settings->node.id);
     ld_table_seed();
     ld_server *server = ld_alloc(sizeof *server);
     server->settings = settings;
+    server->dispatch = dispatch;
+    server->format = 1;
     server->started_ms = ld_now_ms();
     server->max_connections = connections_allowed(settings->max_clients);
-    /* Wait ids must not repeat across replicas and restarts, and must not wrap to 0. */
-    randombytes_buf(&server->last_wait_id, sizeof server->last_wait_id);
-    server->last_wait_id >>= 1;
+    TAILQ_INIT(&server->held);
     TAILQ_INIT(&server->stirred);
     ld_store_init(&server->store);
+    uint64_t *process = &server->store.timeline.process;
+    randombytes_buf(process, sizeof *process);
+    *process = *process << 8 | settings->node.id;
     server->store.wait_ended = ld_wait_ended;
+    server->store.released = ld_lock_released;
+    server->store.pushed = ld_list_pushed;
+    server->store.published = ld_published;
     ld_loop_open(&server->loop);
     ld_scripts_open(server);
     catch_signals(server);
 
     bool started = start(server);
-    if (started)
+    if (started) {
         run(server);
+    }
     int status = started && !server->failed ? EXIT_SUCCESS : EXIT_FAILURE;
     release(server);
     return status;

@@ -31,8 +31,9 @@ static bool decode(ld_buf *text)
                 ld_equal(ld_prefix(bytes, 4), (ld_bytes){"\0\0\xfe\xff", 4});
     if (wide || starts_with(bytes, "\xff\xfe") || starts_with(bytes, "\xfe\xff")) {
         iconv_t converter = iconv_open("UTF-8", wide ? "UTF-32" : "UTF-16");
-        if ((intptr_t)converter == -1)
+        if ((intptr_t)converter == -1) {
             return false;
+        }
         ld_buf utf8 = {0};
         size_t room = text->size * 2;
         char *from = text->data;
@@ -42,8 +43,9 @@ static bool decode(ld_buf *text)
         utf8.size -= room;
         ld_buf_free(text);
         *text = utf8;
-        if (converted == (size_t)-1)
+        if (converted == (size_t)-1) {
             return false;
+        }
     }
     return !memchr(ld_view(text).data, '\0', text->size);
 }
@@ -53,8 +55,9 @@ static size_t blank_size(ld_bytes bytes)
 {
     static const char *const blanks[] = {" ", "\t", "\xc2\xa0", "\xef\xbb\xbf"};
     for (size_t i = 0; i < LD_COUNT(blanks); i++) {
-        if (starts_with(bytes, blanks[i]))
+        if (starts_with(bytes, blanks[i])) {
             return strlen(blanks[i]);
+        }
     }
     return 0;
 }
@@ -63,8 +66,9 @@ static size_t blank_size(ld_bytes bytes)
 static char *next_line(char *line, int room, void *argument)
 {
     source *from = argument;
-    if (from->failed || from->rest.size == 0)
+    if (from->failed || from->rest.size == 0) {
         return NULL;
+    }
     from->line++;
     int size = 0;
     while (from->rest.size && from->rest.data[0] != '\n' && from->rest.data[0] != '\r') {
@@ -73,8 +77,9 @@ static char *next_line(char *line, int room, void *argument)
             return NULL;
         }
         size_t blank = blank_size(from->rest);
-        if (!blank || size > 0)
+        if (!blank || size > 0) {
             line[size++] = (char)(blank ? ' ' : from->rest.data[0]);
+        }
         from->rest = ld_after(from->rest, blank ? blank : 1);
     }
     from->rest = ld_after(from->rest, starts_with(from->rest, "\r\n") ? 2 : from->rest.size > 0);
@@ -92,19 +97,23 @@ static char *bare_value(char *value)
 {
     if (*value == '"' || *value == '\'') {
         char *close = strchr(value + 1, *value);
-        if (!close)
+        if (!close) {
             return NULL;
+        }
         const char *after = close + 1 + strspn(close + 1, " ");
         *close = '\0';
         return !*after || is_comment(*after) ? value + 1 : NULL;
     }
-    if (starts_with(ld_text(value), "\u201c") || starts_with(ld_text(value), "\u2018"))
+    if (starts_with(ld_text(value), "\u201c") || starts_with(ld_text(value), "\u2018")) {
         return NULL;
+    }
     size_t size = 0;
-    while (value[size] && !(is_comment(value[size]) && (size == 0 || value[size - 1] == ' ')))
+    while (value[size] && !(is_comment(value[size]) && (size == 0 || value[size - 1] == ' '))) {
         size++;
-    while (size > 0 && value[size - 1] == ' ')
+    }
+    while (size > 0 && value[size - 1] == ' ') {
         size--;
+    }
     value[size] = '\0';
     return value;
 }
@@ -113,8 +122,9 @@ static char *bare_value(char *value)
 static bool is_utf8(const char *text)
 {
     locale_t utf8 = newlocale(LC_CTYPE_MASK, "C.UTF-8", NULL);
-    if (!utf8)
+    if (!utf8) {
         return true;
+    }
     locale_t before = uselocale(utf8);
     bool valid = mbstowcs(NULL, text, 0) != (size_t)-1;
     uselocale(before);
@@ -125,17 +135,20 @@ static bool is_utf8(const char *text)
 static bool take_pair(ld_settings *settings, const char *section, const char *name,
                       const char *value)
 {
-    if (*section && !ld_is(ld_text(section), "ringstar") && !ld_is(ld_text(section), "serve"))
+    if (*section && !ld_is(ld_text(section), "ringstar") && !ld_is(ld_text(section), "serve")) {
         return ld_settings_fail(settings, "%s is in the unknown section [%s]; use [ringstar]", name,
                                 section);
+    }
     char copy[MAX_LINE];
     (void)snprintf(copy, sizeof copy, "%s", value);
     const char *bare = bare_value(copy);
-    if (!bare)
+    if (!bare) {
         return ld_settings_fail(settings, "%s: put the whole value in one pair of straight quotes",
                                 name);
-    if (!is_utf8(bare))
+    }
+    if (!is_utf8(bare)) {
         return ld_settings_fail(settings, "%s is not UTF-8; save the file as UTF-8", name);
+    }
     return ld_settings_set(settings, name, bare, true);
 }
 
@@ -152,8 +165,9 @@ static bool parse(ld_settings *settings, const char *path, ld_bytes text)
     ini_max_line = MAX_LINE;
     ini_allow_inline_comments = false; /* inih would find them inside quotes too */
     int first_bad = ini_parse_stream(next_line, &from, on_pair, &from);
-    if (from.failed && (first_bad == 0 || first_bad == from.line))
+    if (from.failed && (first_bad == 0 || first_bad == from.line)) {
         return ld_settings_fail(settings, "%s:%d: %s", path, from.line, settings->problem);
+    }
     return first_bad == 0 ||
            ld_settings_fail(settings, "%s:%d: expected \"name = value\"", path, first_bad);
 }
@@ -162,8 +176,9 @@ bool ld_settings_read(ld_settings *settings, const char *path)
 {
     ld_buf text = {0};
     const char *problem = ld_read_file(path, MAX_FILE, &text);
-    if (!problem && !decode(&text))
+    if (!problem && !decode(&text)) {
         problem = "it is not text; save it as UTF-8";
+    }
     bool read = problem ? ld_settings_fail(settings, "cannot read %s: %s", path, problem)
                         : parse(settings, path, ld_view(&text));
     ld_buf_free(&text);

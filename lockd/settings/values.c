@@ -54,8 +54,9 @@ static bool parse_scaled(const char *text, const unit *units, size_t count, uint
 {
     char *end = NULL;
     double number = strtod(text, &end);
-    if (end == text || (size_t)(end - text) > strspn(text, "0123456789."))
+    if (end == text || (size_t)(end - text) > strspn(text, "0123456789.")) {
         return false;
+    }
     ld_bytes name = ld_text(end + strspn(end, " "));
     for (size_t i = 0; i < count; i++) {
         double scaled = number * (double)units[i].factor;
@@ -92,9 +93,10 @@ static bool set_size(ld_settings *settings, const ld_setting *given, uint64_t *b
 static bool set_count(ld_settings *settings, const ld_setting *given, uint64_t *count)
 {
     int64_t number = 0;
-    if (!ld_parse_integer(ld_text(given->value), &number) || number < 1 || number > 1000000)
+    if (!ld_parse_integer(ld_text(given->value), &number) || number < 1 || number > 1000000) {
         return ld_settings_fail(settings, "%s: \"%s\" is not a number from 1 to 1000000",
                                 given->name, given->value);
+    }
     *count = (uint64_t)number;
     return true;
 }
@@ -123,22 +125,33 @@ static bool set_address(ld_settings *settings, const ld_setting *given, const ch
 static bool apply_setting(ld_settings *settings, const ld_setting *given)
 {
     const char *name = given->name;
-    if (strcmp(name, "listen") == 0)
+    if (strcmp(name, "listen") == 0) {
         return set_address(settings, given, &settings->listen);
-    if (strcmp(name, "http") == 0)
+    }
+    if (strcmp(name, "advertise") == 0) {
+        return set_address(settings, given, &settings->advertise);
+    }
+    if (strcmp(name, "http") == 0) {
         return set_address(settings, given, &settings->http);
-    if (strcmp(name, "memory") == 0)
+    }
+    if (strcmp(name, "memory") == 0) {
         return set_switch(settings, given, &settings->memory);
-    if (strcmp(name, "command-timeout") == 0)
+    }
+    if (strcmp(name, "command-timeout") == 0) {
         return set_timeout(settings, given, &settings->command_timeout_ms);
-    if (strcmp(name, "script-timeout") == 0)
+    }
+    if (strcmp(name, "script-timeout") == 0) {
         return set_timeout(settings, given, &settings->script_timeout_ms);
-    if (strcmp(name, "max-clients") == 0)
+    }
+    if (strcmp(name, "max-clients") == 0) {
         return set_count(settings, given, &settings->max_clients);
-    if (strcmp(name, "max-memory") == 0)
+    }
+    if (strcmp(name, "max-memory") == 0) {
         return set_size(settings, given, &settings->max_memory);
-    if (strcmp(name, "caller-polls") == 0)
+    }
+    if (strcmp(name, "caller-polls") == 0) {
         return ld_settings_fail(settings, "unknown setting \"%s\"", name);
+    }
     if (strcmp(name, "password-file") == 0) {
         settings->password_file = given->value;
         return true;
@@ -157,26 +170,30 @@ static char *duplicate(const char *text)
 static char *canonical_name(const char *name)
 {
     char *canonical = duplicate(name);
-    for (char *at = canonical; *at; at++)
+    for (char *at = canonical; *at; at++) {
         *at = (char)(*at == '_' ? '-' : tolower((unsigned char)*at));
-    if (strcmp(canonical, "data-dir") == 0)
+    }
+    if (strcmp(canonical, "data-dir") == 0) {
         canonical[strlen("data")] = '\0';
+    }
     return canonical;
 }
 
 static ld_setting *find_given(ld_settings *settings, const char *name)
 {
     for (size_t i = 0; i < settings->given_count; i++) {
-        if (strcmp(settings->given[i].name, name) == 0)
+        if (strcmp(settings->given[i].name, name) == 0) {
             return &settings->given[i];
+        }
     }
     return NULL;
 }
 
 bool ld_settings_set(ld_settings *settings, const char *name, const char *value, bool from_file)
 {
-    if (settings->given_count == LD_MAX_SETTINGS)
+    if (settings->given_count == LD_MAX_SETTINGS) {
         return ld_settings_fail(settings, "too many settings");
+    }
     ld_setting given = {canonical_name(name), duplicate(value), from_file};
     ld_setting *slot = find_given(settings, given.name);
     bool repeated = slot && slot->from_file == from_file;
@@ -187,21 +204,26 @@ bool ld_settings_set(ld_settings *settings, const char *name, const char *value,
         slot = &settings->given[settings->given_count++];
     }
     *slot = given;
-    if (repeated)
+    if (repeated) {
         return ld_settings_fail(settings, "duplicate %s: it is set twice", slot->name);
-    if (!*value)
+    }
+    if (!*value) {
         return ld_settings_fail(settings, "%s has no value", slot->name);
+    }
     return apply_setting(settings, &given);
 }
 
 bool ld_settings_complete(ld_settings *settings)
 {
-    if (!settings->node.id)
+    if (!settings->node.id) {
         return ld_settings_fail(settings, "give this replica's number with --id");
-    if (!settings->node.peers)
+    }
+    if (!settings->node.peers) {
         return ld_settings_fail(settings, "list the replicas with --peers 1=HOST:PORT,2=...");
-    if (settings->memory != (settings->node.data_dir != NULL))
+    }
+    if (settings->memory != (settings->node.data_dir != NULL)) {
         return true;
+    }
     return ld_settings_fail(settings, "choose either --data DIR or --memory");
 }
 
@@ -221,8 +243,9 @@ bool ld_setting_is_switch(ld_bytes name)
 const char *ld_read_file(const char *path, size_t limit, ld_buf *buf)
 {
     FILE *file = fopen(path, "re");
-    if (!file)
+    if (!file) {
         return strerror(errno);
+    }
     size_t size = fread(ld_buf_extend(buf, limit + 1), 1, limit + 1, file);
     buf->size -= limit + 1 - size;
     const char *problem = ferror(file) ? strerror(errno) : size > limit ? "it is too large" : NULL;
@@ -233,15 +256,19 @@ const char *ld_read_file(const char *path, size_t limit, ld_buf *buf)
 bool ld_read_password(const char *path, ld_buf *password)
 {
     const char *problem = ld_read_file(path, MAX_PASSWORD, password);
-    if (problem)
+    if (problem) {
         return ld_complain("cannot read the password file %s: %s", path, problem);
-    if (ld_equal(ld_prefix(ld_view(password), 3), ld_text("\xef\xbb\xbf")))
+    }
+    if (ld_equal(ld_prefix(ld_view(password), 3), ld_text("\xef\xbb\xbf"))) {
         ld_buf_drop(password, 3);
+    }
     while (password->size && (password->data[password->size - 1] == '\n' ||
-                              password->data[password->size - 1] == '\r'))
+                              password->data[password->size - 1] == '\r')) {
         password->size--;
+    }
     if (password->size == 0 || memchr(password->data, '\n', password->size) ||
-        memchr(password->data, '\0', password->size))
+        memchr(password->data, '\0', password->size)) {
         return ld_complain("the password file %s must hold one line of UTF-8 text", path);
+    }
     return true;
 }

@@ -16,6 +16,7 @@ typedef struct ld_setting {
 typedef struct ld_settings {
     ringstar_config node;
     const char *listen;
+    const char *advertise;
     const char *http;
     const char *password_file;
     bool memory;

@@ -36,8 +36,9 @@ ld_bytes ld_party_owner(const ld_party *party)
 ld_party *ld_party_find(const ld_lock *lock, ld_bytes owner)
 {
     ld_party *party = lock ? lock->parties : NULL;
-    while (party && !ld_equal(ld_party_owner(party), owner))
+    while (party && !ld_equal(ld_party_owner(party), owner)) {
         party = party->next;
+    }
     return party;
 }
 
@@ -68,8 +69,9 @@ static void drop_party(ld_store *store, ld_party **link)
 
 void ld_lock_drop(ld_store *store, ld_shard *shard, ld_lock *lock)
 {
-    while (lock->parties)
+    while (lock->parties) {
         drop_party(store, &lock->parties);
+    }
     store->totals.locks--;
     store->totals.bytes -= sizeof *lock + lock->entry.key_size;
     ld_table_delete(&shard->locks, &lock->entry);
@@ -88,22 +90,25 @@ static census take_census(const ld_lock *lock)
 
 static void restart_ttl(const target *t, ld_party *party, uint64_t span_ms)
 {
-    ld_ttl_start(t->run->store, &party->ttl, ++t->shard->version, span_ms);
+    ld_ttl_stop(t->run->store, &party->ttl);
+    ld_ttl_prolong(t->run, t->shard, &party->ttl, ++t->shard->version, span_ms);
 }
 
 static void end_wait(const target *t, const ld_party *party, uint64_t token)
 {
     ld_store *store = t->run->store;
-    if (party->wait_id && store->wait_ended)
-        store->wait_ended(store, party->wait_id, token);
+    if (party->wait_id && store->wait_ended) {
+        store->wait_ended(store, party, token);
+    }
 }
 
 /* Counting from the founding time keeps tokens rising when a cluster is founded anew, and in
  * microseconds they stay below 2^53, which JavaScript and Lua hold exactly. */
 static void grant(const target *t, ld_party *party)
 {
-    if (t->shard->token < t->run->founded_at_us)
+    if (t->shard->token < t->run->founded_at_us) {
         t->shard->token = t->run->founded_at_us;
+    }
     party->token = ++t->shard->token;
     t->run->store->totals.waiters--;
     restart_ttl(t, party, party->hold_ms);
@@ -120,21 +125,25 @@ static void advance(const target *t)
 {
     size_t holders = 0;
     for (ld_party *party = t->lock->parties; party; party = party->next, holders++) {
-        if (party->token)
+        if (party->token) {
             continue;
-        if (!may_join(t->lock, holders, party->shared))
+        }
+        if (!may_join(t->lock, holders, party->shared)) {
             break;
+        }
         grant(t, party);
     }
-    if (!t->lock->parties)
+    if (!t->lock->parties) {
         ld_lock_drop(t->run->store, t->shard, t->lock);
+    }
 }
 
 static void leave(const target *t, const ld_party *party)
 {
     ld_party **link = &t->lock->parties;
-    while (*link != party)
+    while (*link != party) {
         link = &(*link)->next;
+    }
     drop_party(t->run->store, link);
     advance(t);
 }
@@ -143,9 +152,9 @@ static void leave(const target *t, const ld_party *party)
  * shortened: this may be an old request that a stalled replica has only now passed on. */
 static void confirm(const target *t, ld_party *party, const ld_op *op)
 {
-    uint64_t left_ms = ld_ttl_left_ms(&party->ttl, ld_now_ms());
+    end_wait(t, party, LD_TAKEN_OVER);
     party->wait_id = 0;
-    restart_ttl(t, party, left_ms > (uint64_t)op->number ? left_ms : (uint64_t)op->number);
+    ld_ttl_prolong(t->run, t->shard, &party->ttl, ++t->shard->version, (uint64_t)op->number);
 }
 
 static ld_outcome wait_in_line(const target *t, ld_party *party, const ld_op *op)
@@ -188,14 +197,18 @@ static ld_outcome acquire(target *t, const ld_op *op)
         ld_out_error(out, "TRYAGAIN refused: the lock has %d waiters already", LD_MAX_WAITERS);
         return LD_DONE;
     }
-    if (!t->lock)
+    if (!t->lock) {
         t->lock = ld_lock_add(t->run->store, t->shard, op->key);
+    }
     ld_party *party = ld_party_add(t->run->store, t->lock, found.last, op->value, 0);
     party->shared = shared;
-    if (!at_once)
+    if (!at_once) {
         return wait_in_line(t, party, op);
+    }
     party->hold_ms = (uint64_t)op->number;
     grant(t, party);
+    /* From format 2 on, a grant that needed no wait can be abandoned too. */
+    party->wait_id = t->run->format >= 2 ? op->id : 0;
     ld_out_integer(out, (int64_t)party->token);
     return LD_DONE;
 }
@@ -204,8 +217,9 @@ static bool is_listed(ld_bytes ids, uint64_t id)
 {
     ld_reader reader = {.rest = ids};
     while (reader.rest.size >= sizeof id) {
-        if (ld_get(&reader, sizeof id) == id)
+        if (ld_get(&reader, sizeof id) == id) {
             return true;
+        }
     }
     return false;
 }
@@ -219,8 +233,9 @@ static void time_out(const target *t, ld_bytes ids)
             link = &party->next;
             continue;
         }
-        if (!party->token)
+        if (!party->token) {
             end_wait(t, party, 0);
+        }
         drop_party(t->run->store, link);
     }
     advance(t);
@@ -229,12 +244,13 @@ static void time_out(const target *t, ld_bytes ids)
 static bool holds(const ld_lock *lock, uint64_t token)
 {
     const ld_party *party = lock ? lock->parties : NULL;
-    while (party && party->token && party->token != token)
+    while (party && party->token && party->token != token) {
         party = party->next;
+    }
     return party && party->token;
 }
 
-static void describe(const ld_lock *lock, ld_out out)
+static void describe(const ld_store *store, const ld_lock *lock, ld_out out)
 {
     census found = take_census(lock);
     uint64_t now_ms = ld_now_ms();
@@ -245,7 +261,7 @@ static void describe(const ld_lock *lock, ld_out out)
     ld_out_array(out, found.holders);
     for (ld_party *party = lock ? lock->parties : NULL; party && party->token;
          party = party->next) {
-        uint64_t own_ms = ld_ttl_left_ms(&party->ttl, now_ms);
+        uint64_t own_ms = ld_ttl_left_ms(store, &party->ttl, now_ms);
         left_ms = own_ms > left_ms ? own_ms : left_ms;
         token = party->token;
         ld_out_bulk(out, ld_party_owner(party));
@@ -263,18 +279,25 @@ static void describe(const ld_lock *lock, ld_out out)
 static ld_outcome run_for_owner(target *t, const ld_op *op)
 {
     ld_party *party = ld_party_find(t->lock, op->value);
-    if (op->code == LD_OP_ACQUIRE)
+    if (op->code == LD_OP_ACQUIRE) {
         return party ? acquire_again(t, party, op) : acquire(t, op);
+    }
     if (op->code == LD_OP_ABANDON) {
-        if (party && party->wait_id == op->id)
+        if (party && party->wait_id == op->id) {
             leave(t, party);
+        }
         return LD_DONE;
     }
     bool held = party && party->token;
-    if (held && op->code == LD_OP_RENEW)
+    if (held && op->code == LD_OP_RENEW) {
         confirm(t, party, op);
-    else if (held)
+    } else if (held) {
+        end_wait(t, party, LD_TAKEN_OVER);
+        if (!t->run->out.buf && t->run->store->released) {
+            t->run->store->released(t->run->store, op);
+        }
         leave(t, party);
+    }
     ld_out_integer(t->run->out, held);
     return LD_DONE;
 }
@@ -284,14 +307,15 @@ ld_outcome ld_lock_run(ld_run *run, ld_shard *shard, const ld_op *op)
     target t = {run, shard, ld_lock_find(shard, op->key)};
     switch (op->code) {
     case LD_OP_LOCK_TIMEOUT:
-        if (t.lock)
+        if (t.lock) {
             time_out(&t, op->value);
+        }
         return LD_DONE;
     case LD_OP_CHECK:
         ld_out_integer(run->out, holds(t.lock, op->id));
         return LD_DONE;
     case LD_OP_DESCRIBE:
-        describe(t.lock, run->out);
+        describe(run->store, t.lock, run->out);
         return LD_DONE;
     default:
         return run_for_owner(&t, op);

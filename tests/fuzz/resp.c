@@ -2,7 +2,7 @@
  * store under them. */
 #include <stdlib.h>
 
-#include "lockd/server/commands.h"
+#include "lockd/commands/commands.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 
@@ -44,15 +44,19 @@ static void check_one_reply(ld_bytes reply)
 static bool needs_replica(const ld_call *call)
 {
     return !(call->command->flags & (LD_READS | LD_WRITES | LD_IN_SCRIPT)) ||
-           (call->command->handle == ld_lock_acquire && call->argc > 5);
+           call->command->handle == ld_lock_acquire;
 }
 
 static void run_command(const ld_argv *argv)
 {
     ld_buf reply = {0};
     ld_buf batch = {0};
+    /* As inside a transaction, where BLPOP does not wait. */
+    ld_connection connection = {.authenticated = true};
     ld_call call = {.server = &server,
-                    .connection = &(ld_connection){.authenticated = true},
+                    .connection = &connection,
+                    .db = &connection.db,
+                    .date_us = 1,
                     .command = ld_command_find(argv->at[0]),
                     .argv = argv->at,
                     .argc = argv->count,
@@ -60,9 +64,11 @@ static void run_command(const ld_argv *argv)
                     .ops = &batch};
     if (call.command && needs_replica(&call))
         return;
-    ld_batch_begin(&batch, 0, 0);
-    if (ld_admit(&call))
+    ld_batch_begin(&batch, &(ld_batch){.format = LD_FORMAT});
+    if (ld_admit(&call)) {
+        connection.transaction.open = true;
         call.command->handle(&call);
+    }
     ld_store_run(&server.store,
                  &(ringstar_call){.data = batch.data, .size = batch.size, .local = true}, false);
     ld_buf_add(&reply, ld_after(ld_view(&server.store.reply), 1));

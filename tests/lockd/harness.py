@@ -38,6 +38,17 @@ def until(condition, what):
         time.sleep(0.01)
 
 
+def answered(cluster, replica, *words):
+    """The reply to a command that is safe to repeat until the cluster has answered it."""
+    def attempt():
+        with cluster.client(replica) as client:
+            reply = client(*words)
+        doubtful = isinstance(reply, Error) and reply.startswith(("TRYAGAIN", "UNKNOWN"))
+        return not doubtful and [reply]
+
+    return until(attempt, f"{words} is answered")[0]
+
+
 def in_parallel(function, arguments):
     arguments = list(arguments)
     with ThreadPoolExecutor(len(arguments)) as pool:
@@ -137,6 +148,11 @@ class Cluster:
         status = self.processes.pop(replica).wait(PATIENCE)
         if status != (-number if number == signal.SIGKILL else 0):
             raise AssertionError(f"replica {replica} ended with {status}:\n{self.log(replica)}")
+
+    def restart(self, replica, number=signal.SIGKILL):
+        self.stop(replica, number)
+        self.start(replica)
+        self.await_health()
 
     def client(self, replica):
         host = self.settings.get("listen", "127.0.0.1").strip("[]")

@@ -46,11 +46,11 @@ class Client:
         if not line.endswith(b"\r\n"):
             raise ConnectionError("the server closed the connection")
         kind, text = chr(line[0]), line[1:-2]
-        if kind in "$=*~%" and text == b"-1":
+        if kind in "$=*~%>" and text == b"-1":
             return kind, None
         if kind in "$=":
             return kind, self.input.read(int(text) + 2)[:-2]
-        if kind in "*~%":
+        if kind in "*~%>":
             return kind, [self.read_typed() for _ in range(int(text) * (2 if kind == "%" else 1))]
         return kind, text
 
@@ -75,7 +75,7 @@ def plain(typed):
     kind, content = typed
     if kind == "_" or content is None:
         return None
-    if kind in "*~%":
+    if kind in "*~%>":
         return [plain(element) for element in content]
     if kind in "+-":
         return (str if kind == "+" else Error)(content.decode(errors="replace"))

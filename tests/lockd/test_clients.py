@@ -95,8 +95,8 @@ class Clients(Case):
     def test_command_describes_what_there_is(self):
         client = self.client(self.follower)
         self.assertEqual(len(client("COMMAND")), client("COMMAND", "COUNT"))
-        self.assertEqual(client("COMMAND", "INFO", "GET", "hset"),
+        self.assertEqual(client("COMMAND", "INFO", "GET", "xadd"),
                          [[b"get", 2, ["readonly"], 1, 1, 1], None])
-        self.assertError(client("HSET", "a", "b", "c"), "^ERR unknown command 'HSET'")
+        self.assertError(client("XADD", "a", "b", "c"), "^ERR unknown command 'XADD'")
         self.assertEqual(client("QUIT"), "OK")
         self.assertRaises(ConnectionError, client.read)

@@ -36,7 +36,7 @@ static void free_store(ld_store *store)
 static ld_outcome run(ld_store *store, uint8_t flags, uint64_t ticket, ld_op op)
 {
     ld_buf batch = {0};
-    ld_batch_begin(&batch, flags, ticket);
+    ld_batch_begin(&batch, &(ld_batch){.format = 1, .flags = flags, .ticket = ticket});
     ld_op_add(&batch, &op);
     ld_store_run(store, &(ringstar_call){.data = batch.data, .size = batch.size, .local = true},
                  false);
@@ -79,10 +79,10 @@ static void the_encoding_of_a_batch_is_fixed(void **unused)
     ld_op op = {.code = LD_OP_SET, .flags = LD_IF_ABSENT, .number = 9};
     op.key = ld_text("k");
     op.value = ld_text("v");
-    ld_batch_begin(&batch, LD_BATCH_RESP3, 7);
+    ld_batch_begin(&batch, &(ld_batch){.format = 1, .flags = LD_BATCH_RESP3, .ticket = 7});
     ld_op_add(&batch, &op);
     assert_true(ld_equal(ld_view(&batch), (ld_bytes){expected, sizeof expected}));
-    batch.data[0] = LD_BATCH_VERSION + 1;
+    batch.data[0] = LD_FORMAT + 1;
     assert_false(ld_batch_open(ld_view(&batch), &(ld_batch){0}));
     ld_buf_free(&batch);
 }
@@ -160,14 +160,14 @@ static void an_overdue_key_stops_a_query_and_goes_with_the_next_command(void **u
     run(store, 0, 0, (ld_op){.code = LD_OP_SET, .key = key, .number = LONG_MS});
     ld_buf get = {0};
     ld_buf timeouts = {0};
-    ld_batch_begin(&get, 0, 0);
+    ld_batch_begin(&get, &(ld_batch){.format = 1});
     size_t head = get.size;
     ld_op_add(&get, &(ld_op){.code = LD_OP_GET, .key = key});
     const ringstar_call query = {.data = get.data, .size = get.size};
     ld_store_run(store, &query, true);
     assert_int_equal(store->reply.data[0], LD_DONE);
 
-    ld_string_find(ld_shard_of(store, key), key)->ttl.deadline_ms = 0;
+    ld_key_find(ld_shard_of(store, key), 0, key)->ttl.deadline_ms = 0;
     ld_store_run(store, &query, true);
     assert_int_equal(store->reply.data[0], LD_OVERDUE);
     ld_add_timeouts(store, ld_after(ld_view(&get), head), &timeouts);
@@ -191,7 +191,7 @@ static void a_batch_conflicts_on_its_shards_or_else_with_everything(void **unuse
     (void)unused;
     uint64_t keys[RINGSTAR_MAX_KEYS];
     ld_buf batch = {0};
-    ld_batch_begin(&batch, 0, 0);
+    ld_batch_begin(&batch, &(ld_batch){.format = 1});
     ld_op_add(&batch, &(ld_op){.code = LD_OP_LITERAL});
     ld_op_add(&batch, &(ld_op){.code = LD_OP_REQUIRE, .key = ld_text("a")});
     ld_op_add(&batch, &(ld_op){.code = LD_OP_SET, .key = ld_text("a")});
@@ -204,8 +204,9 @@ static void a_batch_conflicts_on_its_shards_or_else_with_everything(void **unuse
     ld_op_add(&batch, &(ld_op){.code = LD_OP_RAISE_TOKENS});
     assert_int_equal(keys_of(&batch, keys), 0);
     batch.size = size;
-    for (const char *name = "cdefghijklmnopqrstuvwxyz"; *name; name++)
+    for (const char *name = "cdefghijklmnopqrstuvwxyz"; *name; name++) {
         ld_op_add(&batch, &(ld_op){.code = LD_OP_GET, .key = {name, 1}});
+    }
     assert_int_equal(keys_of(&batch, keys), 0);
     ld_buf_free(&batch);
 }
@@ -263,13 +264,15 @@ static void timers_fire_in_order_whatever_is_moved_or_cancelled(void **unused)
     for (int step = 0; step < 20000; step++) {
         size_t i = next_random(&random) % TIMERS;
         at_ms[i] = next_random(&random) % 3 ? 1 + next_random(&random) % 1000 : 0;
-        if (at_ms[i])
+        if (at_ms[i]) {
             ld_timer_set(&heap, &timers[i], at_ms[i]);
-        else
+        } else {
             ld_timer_cancel(&heap, &timers[i]);
+        }
         uint64_t first_ms = LD_NEVER;
-        for (i = 0; i < TIMERS; i++)
+        for (i = 0; i < TIMERS; i++) {
             first_ms = at_ms[i] && at_ms[i] < first_ms ? at_ms[i] : first_ms;
+        }
         assert_int_equal(ld_timers_next_ms(&heap), first_ms);
         assert_null(ld_timers_due(&heap, first_ms - 1));
         if (first_ms != LD_NEVER) {

@@ -1,5 +1,5 @@
 /* WATCH, MULTI and EXEC. A transaction is one batch whose guards are the watched keys. */
-#include "lockd/server/commands.h"
+#include "lockd/commands/commands.h"
 
 #define MAX_WATCHED_BYTES (256U << 10)
 
@@ -9,13 +9,6 @@ void ld_add_array_header(ld_buf *ops, size_t count)
     ld_out_array((ld_out){.buf = &header}, count);
     ld_op_add(ops, &(ld_op){.code = LD_OP_LITERAL, .value = ld_view(&header)});
     ld_buf_free(&header);
-}
-
-void ld_transaction_clear(ld_transaction *transaction)
-{
-    ld_buf_free(&transaction->commands);
-    ld_buf_free(&transaction->watches);
-    *transaction = (ld_transaction){0};
 }
 
 void ld_transaction_queue(ld_call *call)
@@ -37,10 +30,11 @@ void ld_transaction_queue(ld_call *call)
 void ld_multi(ld_call *call)
 {
     ld_transaction *transaction = &call->connection->transaction;
-    if (transaction->open)
+    if (transaction->open) {
         ld_out_error(call->out, "ERR MULTI calls can not be nested");
-    else
+    } else {
         ld_out_ok(call->out);
+    }
     transaction->open = true;
 }
 
@@ -56,8 +50,9 @@ static void add_queued(const ld_call *exec, ld_bytes queued)
         call.argc = argv->count;
         call.out.buf = &reply;
         call.command->handle(&call);
-        if (reply.size)
+        if (reply.size) {
             ld_op_add(exec->ops, &(ld_op){.code = LD_OP_LITERAL, .value = ld_view(&reply)});
+        }
         reply.size = 0;
         queued = ld_after(queued, argv->wire_size);
     }
@@ -110,13 +105,15 @@ static void on_stamps(ld_request *request, const ld_result *result)
     answer.reply = ld_text("+OK\r\n");
     if (request->connection) {
         ld_transaction *transaction = &request->connection->transaction;
-        if (transaction->watches.size + result->reply.size > MAX_WATCHED_BYTES)
+        if (transaction->watches.size + result->reply.size > MAX_WATCHED_BYTES) {
             answer = (ld_result){.code = RINGSTAR_TOO_LARGE,
                                  .message = "watched keys may take 256 KiB at most"};
-        if (answer.code == RINGSTAR_OK)
+        }
+        if (answer.code == RINGSTAR_OK) {
             ld_buf_add(&transaction->watches, result->reply);
-        else
+        } else {
             add_broken_watch(transaction);
+        }
     }
     ld_request_answer(request, &answer);
 }
@@ -127,8 +124,9 @@ void ld_watch_keys(ld_call *call)
         ld_out_error(call->out, "ERR WATCH inside MULTI is not allowed");
         return;
     }
-    for (size_t i = 1; i < call->argc; i++)
-        ld_op_add(call->ops, &(ld_op){.code = LD_OP_STAMP, .key = call->argv[i]});
+    for (size_t i = 1; i < call->argc; i++) {
+        ld_add(call, (ld_op){.code = LD_OP_STAMP, .key = call->argv[i]});
+    }
     ld_request *request = ld_request_new(call->server, call->connection, call->ops);
     request->on_result = on_stamps;
     ld_request_run_alone(request);

@@ -1,7 +1,7 @@
 /* Words the LOCK commands as operations. */
 #include <inttypes.h>
 
-#include "lockd/server/commands.h"
+#include "lockd/commands/commands.h"
 
 #define MAX_OWNER 1024
 #define MAX_SPAN_MS INT64_C(315360000000) /* ten years */
@@ -9,8 +9,9 @@
 static bool parse_span(const ld_call *call, const char *what, ld_bytes text, int64_t least,
                        int64_t *span_ms)
 {
-    if (ld_parse_integer(text, span_ms) && *span_ms >= least && *span_ms <= MAX_SPAN_MS)
+    if (ld_parse_integer(text, span_ms) && *span_ms >= least && *span_ms <= MAX_SPAN_MS) {
         return true;
+    }
     ld_out_error(call->out, "ERR %s must be an integer from %" PRId64 " to %" PRId64 " ms", what,
                  least, MAX_SPAN_MS);
     return false;
@@ -19,16 +20,18 @@ static bool parse_span(const ld_call *call, const char *what, ld_bytes text, int
 static bool take_name(const ld_call *call, ld_op *op)
 {
     op->key = call->argv[1];
-    if (op->key.size == 0)
+    if (op->key.size == 0) {
         ld_out_error(call->out, "ERR the name must not be empty");
+    }
     return op->key.size > 0;
 }
 
 static bool take_name_and_owner(const ld_call *call, ld_op *op)
 {
     op->value = call->argv[2];
-    if (op->value.size > 0 && op->value.size <= MAX_OWNER)
+    if (op->value.size > 0 && op->value.size <= MAX_OWNER) {
         return take_name(call, op);
+    }
     ld_out_error(call->out, "ERR the owner must have 1 to %d bytes", MAX_OWNER);
     return false;
 }
@@ -59,9 +62,11 @@ static bool take_acquire_options(const ld_call *call, ld_op *op)
 /* An owner that holds or awaits the lock already needs no more memory. */
 static bool has_room(const ld_call *call, const ld_op *op)
 {
-    if (!ld_is_full(call->server) ||
-        ld_party_find(ld_lock_find(ld_shard_of(&call->server->store, op->key), op->key), op->value))
+    if (!call->full ||
+        ld_party_find(ld_lock_find(ld_shard_of(&call->server->store, op->key), op->key),
+                      op->value)) {
         return true;
+    }
     ld_out_error(call->out, LD_OUT_OF_MEMORY);
     return false;
 }
@@ -69,27 +74,28 @@ static bool has_room(const ld_call *call, const ld_op *op)
 void ld_lock_acquire(ld_call *call)
 {
     ld_op op = {.code = LD_OP_ACQUIRE};
-    if (!take_hold(call, &op) || !take_acquire_options(call, &op) || !has_room(call, &op))
+    if (!take_hold(call, &op) || !take_acquire_options(call, &op) || !has_room(call, &op)) {
         return;
-    if (op.wait_ms)
-        op.id = ++call->server->last_wait_id;
+    }
+    op.id = ld_next_wait_id(call->server);
     ld_op_add(call->ops, &op);
-    if (op.wait_ms)
-        ld_wait_start(ld_request_new(call->server, call->connection, call->ops));
+    ld_acquire_start(ld_request_new(call->server, call->connection, call->ops));
 }
 
 void ld_lock_renew(ld_call *call)
 {
     ld_op op = {.code = LD_OP_RENEW};
-    if (take_hold(call, &op))
+    if (take_hold(call, &op)) {
         ld_op_add(call->ops, &op);
+    }
 }
 
 void ld_lock_release(ld_call *call)
 {
     ld_op op = {.code = LD_OP_RELEASE};
-    if (take_name_and_owner(call, &op))
+    if (take_name_and_owner(call, &op)) {
         ld_op_add(call->ops, &op);
+    }
 }
 
 void ld_lock_check(ld_call *call)
@@ -100,13 +106,15 @@ void ld_lock_check(ld_call *call)
         return;
     }
     ld_op op = {.code = LD_OP_CHECK, .id = (uint64_t)token};
-    if (take_name(call, &op))
+    if (take_name(call, &op)) {
         ld_op_add(call->ops, &op);
+    }
 }
 
 void ld_lock_info(ld_call *call)
 {
     ld_op op = {.code = LD_OP_DESCRIBE};
-    if (take_name(call, &op))
+    if (take_name(call, &op)) {
         ld_op_add(call->ops, &op);
+    }
 }

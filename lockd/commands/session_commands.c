@@ -4,7 +4,7 @@
 #include <sodium.h>
 #include <stdio.h>
 
-#include "lockd/server/commands.h"
+#include "lockd/commands/commands.h"
 
 #define MAX_CLIENT_NAME 256
 
@@ -13,9 +13,10 @@ static bool is_password(const ld_server *server, ld_bytes guess)
 {
     const ld_bytes texts[] = {ld_view(&server->password), guess};
     unsigned char digests[2][crypto_generichash_BYTES];
-    for (size_t i = 0; i < 2; i++)
+    for (size_t i = 0; i < 2; i++) {
         crypto_generichash(digests[i], sizeof digests[i], (const unsigned char *)texts[i].data,
                            texts[i].size, NULL, 0);
+    }
     return sodium_memcmp(digests[0], digests[1], sizeof digests[0]) == 0;
 }
 
@@ -33,13 +34,14 @@ static bool log_in(const ld_call *call, ld_bytes user, ld_bytes password)
 void ld_auth(ld_call *call)
 {
     ld_bytes user = call->argc == 3 ? call->argv[1] : ld_text("default");
-    if (call->argc > 3)
+    if (call->argc > 3) {
         ld_out_error(call->out, LD_SYNTAX_ERROR);
-    else if (call->argc == 2 && call->server->password.size == 0)
+    } else if (call->argc == 2 && call->server->password.size == 0) {
         ld_out_error(call->out, "ERR AUTH <password> called without any password configured for "
                                 "the default user. Are you sure your configuration is correct?");
-    else if (log_in(call, user, call->argv[call->argc - 1]))
+    } else if (log_in(call, user, call->argv[call->argc - 1])) {
         ld_out_ok(call->out);
+    }
 }
 
 static bool set_name(const ld_call *call, ld_bytes name)
@@ -66,12 +68,14 @@ static bool take_hello_options(const ld_call *call)
         ld_bytes word = ld_prefix(call->argv[i], 128);
         size_t left = call->argc - i - 1;
         if (ld_is(word, "auth") && left >= 2) {
-            if (!log_in(call, call->argv[i + 1], call->argv[i + 2]))
+            if (!log_in(call, call->argv[i + 1], call->argv[i + 2])) {
                 return false;
+            }
             i += 2;
         } else if (ld_is(word, "setname") && left >= 1) {
-            if (!set_name(call, call->argv[++i]))
+            if (!set_name(call, call->argv[++i])) {
                 return false;
+            }
         } else {
             ld_out_error(call->out, "ERR Syntax error in HELLO option '%.*s'", (int)word.size,
                          word.data);
@@ -122,22 +126,30 @@ void ld_hello(ld_call *call)
 void ld_select(ld_call *call)
 {
     int64_t index = 0;
-    if (!ld_parse_integer(call->argv[1], &index))
-        ld_out_error(call->out, LD_NOT_AN_INTEGER);
-    else if (index != 0)
+    if (!ld_parse_argument(call, call->argv[1], &index)) {
+        return;
+    }
+    if (index < 0 || index >= LD_DATABASES) {
         ld_out_error(call->out, "ERR DB index is out of range");
-    else
-        ld_out_ok(call->out);
+        return;
+    }
+    *call->db = (uint8_t)index;
+    ld_out_ok(call->out);
 }
 
 void ld_ping(ld_call *call)
 {
-    if (call->argc > 2)
+    if (call->argc > 2) {
         ld_wrong_arity(call, NULL);
-    else if (call->argc == 2)
+    } else if (ld_only_listens(call->connection)) {
+        ld_out_array(call->out, 2);
+        ld_out_text(call->out, "pong");
+        ld_out_bulk(call->out, call->argc == 2 ? call->argv[1] : ld_text(""));
+    } else if (call->argc == 2) {
         ld_echo(call);
-    else
+    } else {
         ld_out_line(call->out, '+', ld_text("PONG"));
+    }
 }
 
 void ld_echo(ld_call *call)
@@ -153,8 +165,9 @@ void ld_quit(ld_call *call)
 
 static bool has_arguments(const ld_call *call, const char *subcommand, size_t count)
 {
-    if (call->argc != count)
+    if (call->argc != count) {
         ld_wrong_arity(call, subcommand);
+    }
     return call->argc == count;
 }
 
@@ -163,21 +176,25 @@ void ld_client(ld_call *call)
     ld_bytes word = call->argv[1];
     const ld_connection *connection = call->connection;
     if (ld_is(word, "id")) {
-        if (has_arguments(call, "id", 2))
+        if (has_arguments(call, "id", 2)) {
             ld_out_integer(call->out, (int64_t)connection->id);
+        }
     } else if (ld_is(word, "setname")) {
-        if (has_arguments(call, "setname", 3) && set_name(call, call->argv[2]))
+        if (has_arguments(call, "setname", 3) && set_name(call, call->argv[2])) {
             ld_out_ok(call->out);
+        }
     } else if (ld_is(word, "setinfo")) {
-        if (has_arguments(call, "setinfo", 4))
+        if (has_arguments(call, "setinfo", 4)) {
             ld_out_ok(call->out);
+        }
     } else if (!ld_is(word, "getname")) {
         ld_unknown_subcommand(call);
     } else if (has_arguments(call, "getname", 2)) {
-        if (connection->name.size)
+        if (connection->name.size) {
             ld_out_bulk(call->out, ld_view(&connection->name));
-        else
+        } else {
             ld_out_null(call->out);
+        }
     }
 }
 
@@ -185,10 +202,12 @@ static bool is_asked_for(const ld_call *call, const char *name)
 {
     for (size_t i = 2; i < call->argc; i++) {
         char pattern[64] = "";
-        if (call->argv[i].size < sizeof pattern)
+        if (call->argv[i].size < sizeof pattern) {
             ld_copy(pattern, call->argv[i]);
-        if (fnmatch(pattern, name, FNM_CASEFOLD) == 0)
+        }
+        if (fnmatch(pattern, name, FNM_CASEFOLD) == 0) {
             return true;
+        }
     }
     return false;
 }
@@ -204,7 +223,7 @@ static void get_config(const ld_call *call)
     const char *const pairs[][2] = {
         {"appendonly", settings->memory ? "no" : "yes"},
         {"appendfsync", "always"},
-        {"databases", "1"},
+        {"databases", "16"},
         {"maxclients", clients},
         {"maxmemory", memory},
         {"maxmemory-policy", "noeviction"},
@@ -214,8 +233,9 @@ static void get_config(const ld_call *call)
     size_t asked[LD_COUNT(pairs)];
     size_t count = 0;
     for (size_t i = 0; i < LD_COUNT(pairs); i++) {
-        if (is_asked_for(call, pairs[i][0]))
+        if (is_asked_for(call, pairs[i][0])) {
             asked[count++] = i;
+        }
     }
     ld_out_map(call->out, count);
     for (size_t i = 0; i < count; i++) {
@@ -226,12 +246,13 @@ static void get_config(const ld_call *call)
 
 void ld_config(ld_call *call)
 {
-    if (!ld_is(call->argv[1], "get"))
+    if (!ld_is(call->argv[1], "get")) {
         ld_unknown_subcommand(call);
-    else if (call->argc < 3)
+    } else if (call->argc < 3) {
         ld_wrong_arity(call, "get");
-    else
+    } else {
         get_config(call);
+    }
 }
 
 void ld_info(ld_call *call)

@@ -2,8 +2,8 @@
 #include <string.h>
 
 #include "lockd/base/messages.h"
+#include "lockd/commands/commands.h"
 #include "lockd/io/endpoints.h"
-#include "lockd/server/commands.h"
 
 /* A promotion waits for the learner to catch up, so a change gets longer than a command. */
 #define CHANGE_TIMEOUT_NS (30 * RINGSTAR_SECOND)
@@ -40,8 +40,9 @@ static ld_request *begin_change(const ld_call *call)
 
 static void check_accepted(ld_request *request, ringstar_code code)
 {
-    if (code != RINGSTAR_OK)
+    if (code != RINGSTAR_OK) {
         ld_request_fail(request, code, ringstar_error());
+    }
 }
 
 static bool parse_id(const ld_call *call, uint32_t *id)
@@ -58,8 +59,9 @@ static bool parse_id(const ld_call *call, uint32_t *id)
 static void change(const ld_call *call, change_fn *function)
 {
     uint32_t id = 0;
-    if (!parse_id(call, &id))
+    if (!parse_id(call, &id)) {
         return;
+    }
     ld_request *request = begin_change(call);
     check_accepted(request,
                    function(call->server->node, id, CHANGE_TIMEOUT_NS, on_changed, request));
@@ -84,8 +86,9 @@ void ld_cluster_transfer(ld_call *call)
 static bool is_plain(ld_bytes text)
 {
     for (size_t i = 0; i < text.size; i++) {
-        if (text.data[i] < '!' || text.data[i] > '~')
+        if (text.data[i] < '!' || text.data[i] > '~') {
             return false;
+        }
     }
     return text.size < RINGSTAR_MAX_ADDRESS;
 }
@@ -93,8 +96,9 @@ static bool is_plain(ld_bytes text)
 void ld_cluster_add(ld_call *call)
 {
     uint32_t id = 0;
-    if (!parse_id(call, &id))
+    if (!parse_id(call, &id)) {
         return;
+    }
     if (!is_plain(call->argv[2]) || !ld_address_parse(call->argv[2], &(ld_address){0})) {
         ld_out_error(call->out, "ERR the address must be HOST:PORT or [IPV6]:PORT");
         return;
