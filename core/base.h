@@ -13,6 +13,12 @@
 #define RS_MAX_LANES RINGSTAR_MAX_VOTERS
 #define RS_NEVER UINT64_MAX
 
+/* A running hash, for values that are random already. */
+static inline uint64_t rs_fold(uint64_t hash, uint64_t value)
+{
+    return (hash + value) * 0x9E3779B97F4A7C15U;
+}
+
 static inline uint64_t rs_min(uint64_t a, uint64_t b)
 {
     return a < b ? a : b;

@@ -27,7 +27,6 @@ enum rs_tally {
     RS_TALLY_WINDOW_FULL,
     RS_TALLY_PACED,
     RS_TALLY_STEP_SPLIT,
-    RS_TALLY_DONOR_CAUGHT_UP,
     RS_TALLY_READMITTED,
     RS_TALLY_RECONFIGURED,
     RS_TALLY_TRANSFER,
@@ -65,6 +64,7 @@ struct rs_context {
 
     struct rs_relay *relay;
     uint64_t relayed;              /* peers whose connection is a circuit */
+    uint64_t older;                /* peers that read only the first wire version */
     uint64_t differing;            /* peers that have shown another history on their connection */
     uint64_t connected;            /* peers that have a link and belong to this cluster */
     uint64_t incarnations[RS_IDS]; /* this replica's, and that of each peer when last connected */

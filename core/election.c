@@ -97,6 +97,10 @@ static void answer(struct rs_lane *lane, uint32_t peer)
         after = lane->context->rule.carries_entries ? extras_after(request) : after;
     }
     if (header.flags & RS_VOTE_GRANTED && lane->doubt) {
+        /* The release before would take it for a sure vote. */
+        if (rs_has(lane->context->older, peer)) {
+            return;
+        }
         header.flags |= RS_VOTE_IN_DOUBT;
         header.stream = lane->doubt_version;
     }
@@ -128,6 +132,32 @@ static bool may_stand(const struct rs_lane *lane)
            rs_has(rs_lane_voters(lane), lane->context->id);
 }
 
+/* While the removal of one voter of three is open, it may have committed entries with just one of
+ * the two that are left. Of more voters, two that hold such an entry would remain. */
+static void find_former_voter(struct rs_lane *lane)
+{
+    struct rs_election *election = &lane->election;
+    election->former = 0;
+    if (rs_count(lane->membership.voters) == 2 && !rs_lane_is_settled(lane)) {
+        struct rs_membership before;
+        rs_lane_membership_at(lane, lane->membership_index - 1, &before);
+        election->former = before.voters & ~lane->membership.voters;
+        if (election->former != 0) {
+            election->former_incarnation =
+                rs_membership_find(&before, rs_lowest(election->former))->incarnation;
+        }
+    }
+}
+
+static uint64_t electorate(const struct rs_lane *lane)
+{
+    const struct rs_election *election = &lane->election;
+    bool is_itself =
+        election->former != 0 &&
+        lane->context->incarnations[rs_lowest(election->former)] == election->former_incarnation;
+    return rs_lane_voters(lane) | (is_itself ? election->former : 0);
+}
+
 static void canvass(struct rs_lane *lane, enum rs_role role)
 {
     struct rs_election *election = &lane->election;
@@ -138,6 +168,7 @@ static void canvass(struct rs_lane *lane, enum rs_role role)
     }
     election->asked = 0;
     election->refused = 0;
+    find_former_voter(lane);
     election->any_log = lane->context->rule.any_candidate && rs_lane_is_settled(lane);
     lane->role = role;
     lane->leader_id = 0;
@@ -219,7 +250,7 @@ void rs_election_receive_vote(struct rs_lane *lane, uint32_t peer, const struct 
         rs_lane_step_down(lane, vote->term);
     }
     if (pre || lane->role != RS_CANDIDATE || vote->term != lane->term ||
-        !rs_has(rs_lane_voters(lane), peer)) {
+        !rs_has(electorate(lane), peer)) {
         return;
     }
     if (!granted) {
@@ -227,7 +258,7 @@ void rs_election_receive_vote(struct rs_lane *lane, uint32_t peer, const struct 
         return;
     }
     note_grant(&lane->election, peer, vote);
-    if (size > sizeof *vote) {
+    if (size > sizeof *vote && !rs_has(lane->election.former, peer)) {
         merge_extras(lane, vote->ballot, rs_entries_at(vote + 1, size - sizeof *vote));
     }
 }
@@ -241,8 +272,8 @@ static bool has_sure_majority(const struct rs_lane *lane)
  * grants, then so does any that still has the entry. */
 static bool has_won(const struct rs_lane *lane)
 {
-    return has_sure_majority(lane) ||
-           (lane->membership.voters & ~(lane->election.granted & lane->trusted)) == 0;
+    uint64_t all = lane->membership.voters | lane->election.former;
+    return has_sure_majority(lane) || (all & ~(lane->election.granted & electorate(lane))) == 0;
 }
 
 /* Proposes the collected entries again in the new term. An adopted membership change was not
@@ -371,7 +402,7 @@ void rs_election_send(struct rs_lane *lane)
         answer(lane, rs_pop(&election->owed));
     }
     if (lane->role == RS_PRE_CANDIDATE || lane->role == RS_CANDIDATE) {
-        uint64_t unasked = rs_lane_voters(lane) & lane->context->connected & ~election->asked;
+        uint64_t unasked = electorate(lane) & lane->context->connected & ~election->asked;
         election->asked |= unasked;
         while (unasked != 0) {
             ask(lane, rs_pop(&unasked));

@@ -49,19 +49,24 @@ static void update_trust(struct rs_lane *lane)
     lane->context->changed = true;
 }
 
-static void find_membership(struct rs_lane *lane)
+uint64_t rs_lane_membership_at(const struct rs_lane *lane, uint64_t index,
+                               struct rs_membership *membership)
 {
-    uint64_t index = lane->log.last;
     while (index > lane->applied.index &&
            rs_log_at(&lane->log, index)->kind != RS_ENTRY_MEMBERSHIP) {
         index--;
     }
     if (index > lane->applied.index) {
-        rs_membership_decode(&lane->membership, rs_log_at(&lane->log, index));
+        rs_membership_decode(membership, rs_log_at(&lane->log, index));
     } else {
-        lane->membership = lane->applied.membership;
+        *membership = lane->applied.membership;
     }
-    lane->membership_index = index;
+    return index;
+}
+
+static void find_membership(struct rs_lane *lane)
+{
+    lane->membership_index = rs_lane_membership_at(lane, lane->log.last, &lane->membership);
     update_trust(lane);
 }
 
@@ -208,7 +213,7 @@ void rs_lane_install(struct rs_lane *lane, const struct rs_cut *cut,
             rs_log_reset(&lane->log, index, cut->entry_term);
         }
         lane->applied = cut->applied;
-        lane->lineage = lineage != NULL ? *lineage : (struct rs_lineage){.known_after = index};
+        lane->lineage = lineage != NULL ? *lineage : (struct rs_lineage){0};
     }
     rs_lane_learn(lane, index, cut->lane_term);
     lane->log.keep = lane->log.base;

@@ -21,7 +21,9 @@ struct rs_election {
     uint64_t granted;
     uint64_t refused;
     uint64_t doubtful; /* those among the granted that may have lost entries */
-    bool any_log;      /* this candidacy follows RS_VOTE_ANY_LOG */
+    uint64_t former;   /* a voter until a change that may not be committed, if it has to be asked */
+    uint64_t former_incarnation;
+    bool any_log; /* this candidacy follows RS_VOTE_ANY_LOG */
 
     uint64_t owed; /* candidates whose request is yet to be answered */
     struct rs_vote_request requests[RS_IDS];
@@ -132,6 +134,11 @@ void rs_lane_free(struct rs_lane *lane);
 /* Sets the membership that an empty log starts from. */
 void rs_lane_found(struct rs_lane *lane, const struct rs_membership *founders);
 
+/* Finds the membership in force at an index that is not before the applied one. Returns the index
+ * of its entry, or the applied index. */
+uint64_t rs_lane_membership_at(const struct rs_lane *lane, uint64_t index,
+                               struct rs_membership *membership);
+
 /* For appends, acks, vote requests and votes. Returns NULL, or what is wrong with the message. */
 const char *rs_lane_receive(struct rs_lane *lane, uint32_t peer, const struct rs_header *message,
                             size_t size);
@@ -163,7 +170,7 @@ void rs_lane_learn(struct rs_lane *lane, uint64_t index, uint64_t term);
 
 void rs_lane_cut(const struct rs_lane *lane, struct rs_cut *cut);
 /* The log must reach back to the cut, unless no entry since has called the state machine.
- * `lineage` is NULL if the snapshot came without. */
+ * `lineage` is NULL for a snapshot from before the first landmark. */
 void rs_lane_install(struct rs_lane *lane, const struct rs_cut *cut,
                      const struct rs_lineage *lineage);
 

@@ -30,7 +30,9 @@ void rs_leader_begin(struct rs_lane *lane, uint64_t sent)
     lane->leader_id = context->id;
     lane->election.hurry_ns = 0;
     context->changed = true;
-    bool opened = append_noop(lane, rs_random(context) | 1);
+    /* Only once every member's snapshots keep the lineage. */
+    bool marks = context->versions.wire >= RS_WIRE_REPORTS;
+    bool opened = append_noop(lane, marks ? rs_random(context) | 1 : 0);
     assert(opened);
     if (lane->doubt) {
         rs_lane_settle(lane);
@@ -233,12 +235,13 @@ uint64_t rs_leader_probe(struct rs_lane *lane)
     return ++lane->leader.probe;
 }
 
+/* A voter that has lost its state starts from no probe, and is sent none. */
 uint64_t rs_leader_confirmed_probe(const struct rs_lane *lane)
 {
     uint64_t probes[RS_IDS];
     for (uint64_t rest = lane->membership.voters; rest != 0;) {
         uint32_t id = rs_pop(&rest);
-        probes[id] = rs_has(lane->trusted, id) ? lane->leader.progress[id].probe : 0;
+        probes[id] = lane->leader.progress[id].probe;
     }
     probes[lane->context->id] = lane->leader.probe;
     return rs_majority_value(lane->membership.voters, probes);

@@ -2,7 +2,7 @@
  *
  * Replicas that lose data unawares can reuse a term and an index, but each leader opens its term
  * with a no-op that holds a random number: a landmark. Histories part only where a term opens, so
- * two that have the same landmarks are the same. */
+ * a running hash of the landmarks stands for all of a history. */
 #ifndef RS_CORE_LINEAGE_H
 #define RS_CORE_LINEAGE_H
 
@@ -11,7 +11,9 @@
 /* Notes the no-op at `index`, which has just been applied, if it is a landmark. */
 void rs_lineage_note(struct rs_lineage *lineage, uint64_t index, const struct rs_entry *entry);
 
-/* Whether the two differ in what both know, up to an index that both have applied. */
-bool rs_lineage_differs(const struct rs_lineage *a, const struct rs_lineage *b, uint64_t through);
+/* Whether a peer has another history, given its newest landmark and how far it has applied, which
+ * is no further than this lane has. False also if that lies before all that is remembered. */
+bool rs_lineage_differs(const struct rs_lineage *lineage, const struct rs_landmark *newest,
+                        uint64_t applied);
 
 #endif

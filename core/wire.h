@@ -150,16 +150,15 @@ struct rs_cut {
     struct rs_applied applied;
 };
 
-#define RS_LANDMARKS 16
+#define RS_LANDMARKS 256
 
 struct rs_landmark {
     uint64_t index;
-    uint64_t number;
+    uint64_t hash; /* of its number, and those of all before it */
 };
 
-/* The landmarks that a lane has applied after `known_after`, newest first, and then zeros. */
+/* The last landmarks that a lane has applied, newest first, and then zeros. */
 struct rs_lineage {
-    uint64_t known_after;
     struct rs_landmark landmarks[RS_LANDMARKS];
 };
 
@@ -285,6 +284,7 @@ struct rs_skip {
 
 #define RS_BEACON_RETIRED 1U /* hand this replica no lane */
 #define RS_BEACON_SETTLED 2U /* every lane has committed that membership */
+#define RS_BEACON_DIFFERS 4U /* the receiver has shown another history */
 
 /* The first message on a connection, and a heartbeat among all replicas. Followed by the founding,
  * unless the receiver is known to have it. */
@@ -301,7 +301,7 @@ struct rs_lane_report {
     uint64_t applied;
     uint64_t acked_term; /* if the sender leads: its term, and how far the receiver has acked */
     uint64_t acked;
-    struct rs_lineage lineage;
+    struct rs_landmark newest;
 };
 
 /* Follows each beacon, and is followed by a struct rs_lane_report for each lane. */
@@ -365,7 +365,7 @@ struct rs_admin_request {
 struct rs_snapshot_request {
     struct rs_header header;
     uint64_t least[RS_MAX_LANES]; /* the snapshot must have applied this much */
-    /* What the asker has applied, and so is committed. */
+    /* What the asker has applied. A donor of release 0.1.0 may need to run it first. */
     uint64_t called[RS_MAX_LANES];
     uint64_t called_terms[RS_MAX_LANES];
     uint64_t lane_terms[RS_MAX_LANES];

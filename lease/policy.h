@@ -29,7 +29,7 @@ struct rs_read_policy {
     void (*review)(void *state);
     /* What this replica promised others is forgotten: it restarted, or forced a recovery. */
     void (*restarted)(void *state);
-    /* What others promised it is void: its state was replaced. */
+    /* What others promised it is void: it belongs to another cluster now. */
     void (*reset)(void *state);
 
     /* Receive: the messages that core/wire.c addresses to a policy. NULL, or what is wrong. */

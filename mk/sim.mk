@@ -22,20 +22,22 @@ FUZZ_OBJECTS_messages := $(SIM_WORLD_OBJECTS)
 protocol-tests: $(CORE_TESTS:%=$(B)/%) $(B)/ringstar-sim $(B)/ringstar-check
 	for test in $(CORE_TESTS); do $(B)/$$test || exit 1; done
 	tests/sim/suite.sh $(B)/ringstar-sim $(SIM_SEEDS) $(SIM_PATHS)
+	$(if $(SIM_CONFORMANCE),tests/sim/conformance.sh $(B)/ringstar-sim $(SIM_CONFORMANCE))
 
 TEST_SUITES += test-sim
 test-sim:
+	tests/sim/mutants.py --fit
 	$(MAKE) --output-sync=recurse sim-sanitized sim-paths
 
 sim-sanitized:
 	$(MAKE) VARIANT=asan SIM_SEEDS=20 protocol-tests
 
 sim-paths:
-	$(MAKE) SIM_SEEDS=400 SIM_PATHS=paths protocol-tests
+	$(MAKE) SIM_SEEDS=400 SIM_PATHS=paths SIM_CONFORMANCE=20 protocol-tests
 
 SOAK_SUITES += soak-sim mutants
 soak-sim:
-	$(MAKE) SIM_SEEDS=20000 SIM_PATHS=paths protocol-tests
+	$(MAKE) SIM_SEEDS=20000 SIM_PATHS=paths SIM_CONFORMANCE=2000 protocol-tests
 
 mutants:
 	tests/sim/mutants.py

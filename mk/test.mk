@@ -15,6 +15,18 @@ test: test-setup
 soak: test-setup
 	+$(MAKE) $(PARALLEL) run-suites SECONDS_EACH=7200 SUITES="$(SOAK_SUITES)"
 
+# For use between commits. It installs nothing and needs no device.
+.PHONY: test-quick quick-units quick-sim
+test-quick:
+	+$(MAKE) $(PARALLEL) --output-sync=recurse quick-units quick-sim
+	echo "test-quick: passed"
+
+quick-sim: $(PROTOCOL_OBJECTS)
+	$(MAKE) SIM_SEEDS=20 SIM_CONFORMANCE=5 protocol-tests
+
+quick-units: $(addprefix $(B)/,test_rings test_link_setup test-lockd-state test_runtime)
+	$(B)/test_rings && $(B)/test_link_setup && $(B)/test-lockd-state && $(B)/test_runtime units
+
 # A step of its own, so that the suites inherit its job server and build in parallel.
 .PHONY: run-suites
 run-suites:

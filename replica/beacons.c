@@ -28,9 +28,13 @@ const char *rs_beacons_receive(struct rs_replica *replica, uint32_t peer,
         !rs_founding_adopt(replica, founding)) {
         return "there is no memory for the lanes of its cluster";
     }
+    if (beacon->header.flags & RS_BEACON_DIFFERS && beacon->cluster == replica->founding.cluster) {
+        replica->context.differing |= rs_bit(peer);
+    }
     struct rs_beacon *known = &peers->beacons[peer];
     if (!rs_has(peers->heard, peer) || known->cluster != beacon->cluster ||
-        known->header.flags != beacon->header.flags || known->version != beacon->version) {
+        known->header.flags != beacon->header.flags || known->version != beacon->version ||
+        beacon->cluster == 0) {
         replica->context.changed = true;
     }
     *known = *beacon;
@@ -82,7 +86,8 @@ static bool send_beacon(struct rs_replica *replica, uint32_t peer)
     const struct rs_peers *peers = &replica->peers;
     bool explain = rs_replica_is_founded(replica) && !rs_has(context->connected, peer);
     unsigned flags = (rs_has(rs_replica_retired(replica), context->id) ? RS_BEACON_RETIRED : 0) |
-                     (peers->settled ? RS_BEACON_SETTLED : 0);
+                     (peers->settled ? RS_BEACON_SETTLED : 0) |
+                     (rs_has(context->differing, peer) ? RS_BEACON_DIFFERS : 0);
     struct rs_header header = {.type = RS_MSG_BEACON, .flags = (uint16_t)flags};
     size_t size = sizeof(struct rs_beacon) + (explain ? sizeof replica->founding : 0);
     struct rs_beacon *beacon = rs_send(context, peer, header, size);
@@ -97,6 +102,9 @@ static bool send_beacon(struct rs_replica *replica, uint32_t peer)
     for (uint32_t i = 0; i < replica->group.count; i++) {
         const struct rs_lane *lane = &replica->group.lanes[i];
         beacon->held += lane->role == RS_LEADER ? lane->log.last : rs_follower_match(lane);
+    }
+    if (!rs_replica_is_founded(replica)) {
+        beacon->held = peers->echo;
     }
     if (explain) {
         memcpy(beacon + 1, &replica->founding, sizeof replica->founding);

@@ -105,37 +105,6 @@ static void begin_stream(struct rs_replica *replica, uint32_t peer)
     rs_donor_cut(replica, with_lineages, cuts);
 }
 
-static bool holds_all_called(const struct rs_group *group,
-                             const struct rs_snapshot_request *request)
-{
-    for (uint32_t i = 0; i < group->count; i++) {
-        const struct rs_lane *lane = &group->lanes[i];
-        uint64_t index = request->called[i];
-        if (index > lane->commit && (index > lane->log.last ||
-                                     rs_log_term(&lane->log, index) != request->called_terms[i])) {
-            return false;
-        }
-    }
-    return true;
-}
-
-/* With early execution two replicas can each be ahead in one lane and too far behind in another,
- * and then neither can use the other's snapshot. But the one that ran the latest command had seen
- * all before it, so it can run whatever the other has, on that one's word. */
-static void catch_up_with(struct rs_replica *replica, const struct rs_snapshot_request *request)
-{
-    struct rs_group *group = &replica->group;
-    if (rs_group_has_applied(group, request->least) ||
-        rs_group_has_applied(group, request->called) || !holds_all_called(group, request)) {
-        return;
-    }
-    for (uint32_t i = 0; i < group->count; i++) {
-        rs_lane_learn(&group->lanes[i], request->called[i], request->lane_terms[i]);
-    }
-    replica->context.tallies[RS_TALLY_DONOR_CAUGHT_UP]++;
-    rs_apply_replay(replica, request->called);
-}
-
 static void serve_next(struct rs_replica *replica)
 {
     struct rs_donor *donor = &replica->donor;
@@ -144,9 +113,6 @@ static void serve_next(struct rs_replica *replica)
     }
     for (uint64_t rest = donor->askers; rest != 0 && donor->peer == 0;) {
         uint32_t peer = rs_pop(&rest);
-        if (replica->order.row->reorders) {
-            catch_up_with(replica, &donor->requests[peer]);
-        }
         if (rs_group_has_applied(&replica->group, donor->requests[peer].least)) {
             begin_stream(replica, peer);
         }

@@ -68,21 +68,51 @@ bool rs_founding_may_adopt(const struct rs_replica *replica, const struct rs_fou
            founding->recoveries > replica->founding.recoveries;
 }
 
-/* The first founder founds the cluster once all are blank on their current links. Had it founded
- * one before it lost its memory, a peer that heard of that would say so first. */
+/* A number that stands for the founders' present incarnations, if all say that they are blank and
+ * list the same ids; or else 0. */
+static uint64_t roll_call(const struct rs_replica *replica)
+{
+    const struct rs_peers *peers = &replica->peers;
+    uint64_t founders = rs_founding_listed_peers(replica);
+    uint64_t call = replica->options.incarnation;
+    for (uint64_t rest = founders & ~rs_bit(replica->context.id); rest != 0;) {
+        uint32_t id = rs_pop(&rest);
+        const struct rs_beacon *beacon = &peers->beacons[id];
+        if (!rs_has(peers->heard, id) || beacon->cluster != 0 || beacon->peers != founders) {
+            return 0;
+        }
+        call = rs_fold(call, peers->greetings[id].incarnation);
+    }
+    return call | 1;
+}
+
+/* The first founder calls the roll in its beacons, and the others repeat it while they are blank.
+ */
+static void update_echo(struct rs_replica *replica)
+{
+    struct rs_peers *peers = &replica->peers;
+    uint32_t first = rs_lowest(rs_founding_listed_peers(replica));
+    uint64_t echo = first == replica->context.id ? roll_call(replica) : peers->beacons[first].held;
+    if (echo != peers->echo) {
+        peers->echo = echo;
+        peers->told = 0;
+    }
+}
+
+/* The echo shows that all were blank at one instant. Without it, a cluster that was founded before
+ * could have passed from one that has since lost its state to one that had said it was blank. */
 static bool may_found(const struct rs_replica *replica)
 {
     const struct rs_peers *peers = &replica->peers;
     uint64_t founders = rs_founding_listed_peers(replica);
-    uint64_t others = founders & ~rs_bit(replica->context.id);
     if (replica->context.settings.join_only || rs_lowest(founders) != replica->context.id ||
-        ((others | peers->linked) & ~peers->heard) != 0 ||
+        peers->echo == 0 || (peers->linked & ~peers->heard) != 0 ||
         rs_count(founders) > RINGSTAR_MAX_VOTERS) {
         return false;
     }
-    while (others != 0) {
-        const struct rs_beacon *beacon = &peers->beacons[rs_pop(&others)];
-        if (beacon->cluster != 0 || beacon->peers != founders) {
+    for (uint64_t rest = founders & ~rs_bit(replica->context.id); rest != 0;) {
+        uint32_t id = rs_pop(&rest);
+        if (peers->beacons[id].held != peers->echo && !rs_has(replica->context.older, id)) {
             return false;
         }
     }
@@ -129,6 +159,7 @@ void rs_founding_step(struct rs_replica *replica)
     if (rs_replica_is_founded(replica)) {
         return;
     }
+    update_echo(replica);
     if (peers->found_ns == 0) {
         peers->found_ns = context->now_ns + founding_wait_ns(replica);
     }

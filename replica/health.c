@@ -97,7 +97,7 @@ static void explain_no_leader(const struct rs_replica *replica, const struct rs_
                        "there is no leader: replica %u has lost its state, and replica %u a record "
                        "that it may "
                        "have acknowledged. If this stays once all are running, force recovery at "
-                       "the one with the longest log",
+                       "the one with the highest commit index",
                        rs_lowest(blank), rs_lowest(doubtful));
     } else if (doubtful != 0) {
         (void)snprintf(

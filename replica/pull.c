@@ -214,7 +214,6 @@ void rs_pull_install(struct rs_replica *replica, const struct rs_cut *cuts,
         rs_lane_install(&replica->group.lanes[i], &cuts[i], lineages != NULL ? &lineages[i] : NULL);
     }
     RS_IF_ANY(&replica->order, install, replica->order.state, &cuts[0]);
-    RS_IF_ANY(&replica->policy, reset, replica->policy.state);
 }
 
 /* A replica that is mending keeps its files until it is done, and then writes a checkpoint. */

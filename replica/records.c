@@ -12,12 +12,14 @@ static_assert(sizeof(struct rs_record_head) + sizeof(struct rs_versions) +
               "a mark fits");
 
 /* Entries are forgotten only once a record says that they were applied, so when that is all that
- * has changed, a record is still due before the log fills up. */
+ * has changed, a record is still due before the log fills up. One is due as well once a membership
+ * is committed, or after a power cut an election might wait for a voter that has been removed. */
 static bool needs_record(const struct rs_replica *replica, const struct rs_lane *lane)
 {
     uint64_t noted = rs_max(replica->journal.applied_taken[lane->number], lane->log.base);
     return lane->stored.vote_dirty || lane->stored.doubt_dirty ||
            lane->stored.taken != lane->log.last ||
+           (noted < lane->membership_index && lane->membership_index <= lane->applied.index) ||
            rs_log_bytes(&lane->log, noted, lane->applied.index) > lane->log.limit / 8;
 }
 
@@ -61,9 +63,14 @@ bool rs_replica_next_binds(const struct rs_replica *replica)
     return binds;
 }
 
+/* A landmark, which format 1 would lose, shows that the cluster has taken up the next. */
 uint32_t rs_replica_disk_format(const struct rs_replica *replica)
 {
-    return replica->context.versions.wire >= RS_WIRE_REPORTS ? 2 : 1;
+    bool upgraded = replica->context.versions.wire >= RS_WIRE_REPORTS;
+    for (uint32_t i = 0; i < replica->group.count && !upgraded; i++) {
+        upgraded = replica->group.lanes[i].lineage.landmarks[0].index != 0;
+    }
+    return upgraded ? 2 : 1;
 }
 
 static uint8_t *put(uint8_t *at, const void *data, size_t size)

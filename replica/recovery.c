@@ -316,8 +316,8 @@ static const char *salvage(struct rs_replica *replica)
     }
     if (!replica->context.settings.salvage) {
         return "no other replica has a copy: copy the directory, and start once with salvage, "
-               "which keeps "
-               "every command before the damage and drops the rest";
+               "which keeps every command before the damage and drops the rest, acknowledged or "
+               "not";
     }
     rs_say(&replica->context, RINGSTAR_LOG_WARNING,
            "salvage: the log is kept through entry %llu, and the rest is dropped",
@@ -341,10 +341,12 @@ const char *rs_replica_load_end(struct rs_replica *replica, bool dropped)
     struct rs_fetch lacks;
     bool lacks_room = false;
     repair->active = rs_recovery_resume(replica, &lacks, &lacks_room);
+    /* Only release 0.1.0 leaves a torn record and no second copy of the vote. */
+    bool cut_short = repair->after_gap || (dropped && rs_replica_disk_format(replica) >= 2);
     const char *problem = NULL;
     if (is_alone(replica)) {
         problem = repair->active || repair->after_gap ? salvage(replica) : NULL;
-    } else if (repair->after_gap && !repair->bound) {
+    } else if (cut_short && !repair->bound) {
         problem = "its last vote may be lost: " RS_REJOIN_ADVICE;
     } else if (repair->active) {
         return NULL;

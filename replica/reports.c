@@ -30,8 +30,8 @@ bool rs_reports_send(struct rs_replica *replica, uint32_t peer)
     struct rs_lane_report *parts = (void *)(report + 1);
     for (uint32_t i = 0; i < replica->group.count; i++) {
         const struct rs_lane *lane = &replica->group.lanes[i];
-        parts[i] =
-            (struct rs_lane_report){.applied = lane->applied.index, .lineage = lane->lineage};
+        parts[i] = (struct rs_lane_report){.applied = lane->applied.index,
+                                           .newest = lane->lineage.landmarks[0]};
         if (lane->role == RS_LEADER && same) {
             parts[i].acked_term = lane->term;
             parts[i].acked = lane->leader.progress[peer].match;
@@ -69,8 +69,10 @@ const char *rs_reports_receive(struct rs_replica *replica, uint32_t peer,
     const struct rs_lane_report *parts = (const void *)(report + 1);
     for (uint32_t i = 0; i < replica->group.count; i++) {
         const struct rs_lane *lane = &replica->group.lanes[i];
-        if (rs_lineage_differs(&lane->lineage, &parts[i].lineage,
-                               rs_min(lane->applied.index, parts[i].applied))) {
+        /* The one that is ahead can tell, and its beacon tells the other. */
+        if (parts[i].applied <= lane->applied.index &&
+            rs_lineage_differs(&lane->lineage, &parts[i].newest, parts[i].applied)) {
+            replica->peers.told &= ~rs_bit(peer);
             context->differing |= rs_bit(peer);
             context->changed = true;
         } else if (!replica->repair.active && has_forgotten(lane, &parts[i])) {
@@ -102,7 +104,7 @@ void rs_reports_review(struct rs_replica *replica)
     const struct rs_group *group = &replica->group;
     uint64_t landmarks = 0;
     for (uint32_t i = 0; i < group->count; i++) {
-        landmarks += group->lanes[i].lineage.landmarks[0].number;
+        landmarks += group->lanes[i].lineage.landmarks[0].hash;
     }
     if (landmarks != replica->peers.landmarks) {
         replica->peers.landmarks = landmarks;

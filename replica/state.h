@@ -18,6 +18,7 @@ struct rs_peers {
     uint64_t outside_version; /* a committed membership that is known to leave this replica out */
     bool settled;             /* every lane has committed `version` */
     bool outside_settled;     /* ... and `outside_version` */
+    uint64_t echo;            /* while blank: what its beacons repeat; see founding.c */
     uint64_t landmarks;       /* a sum that changes with any lane's lineage */
     uint64_t found_ns;        /* when it has waited long enough to found a cluster */
     struct rs_greeting greetings[RS_IDS];

@@ -49,7 +49,12 @@ static void announce_addresses(struct rs_replica *replica)
 {
     const struct rs_host *host = &replica->context.host;
     struct rs_membership *dialled = &replica->announced.dialled;
-    const struct rs_membership *membership = &replica->group.lanes[0].membership;
+    const struct rs_lane *lane = &replica->group.lanes[0];
+    /* After a restart too. */
+    bool catches_up = dialled->version == 0 && !rs_lane_is_settled(lane);
+    const struct rs_membership *membership =
+        catches_up ? &lane->applied.membership : &lane->membership;
+    replica->context.changed |= catches_up;
     if ((membership->version == dialled->version && membership->all == dialled->all) ||
         ((dialled->all & ~membership->all) != 0 && (membership->all & ~dialled->all) == 0 &&
          !rs_group_is_settled(&replica->group))) {

@@ -132,8 +132,7 @@ static void fail(void *arg, const char *message)
 
 static uint64_t disk_wait_ns(void *arg)
 {
-    ringstar_node *node = arg;
-    return rs_max(rs_watch_wait_ns(&node->journal.watch, node->now_ns), rs_job_disk_wait_ns(node));
+    return rs_journal_disk_wait_ns(arg);
 }
 
 /* ---- From the replica to the links ---- */

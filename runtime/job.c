@@ -108,11 +108,9 @@ bool rs_job_is_checkpointing(ringstar_node *node)
     return node->job.stream.route == RS_TO_DISK && !rs_job_is_idle(node);
 }
 
-uint64_t rs_job_disk_wait_ns(ringstar_node *node)
+bool rs_job_is_in_the_way(ringstar_node *node)
 {
-    struct rs_job *job = &node->job;
-    bool in_the_way = job->stream.route == RS_FROM_PEER || atomic_load(&job->holds_machine);
-    return in_the_way ? rs_watch_wait_ns(&job->watch, node->now_ns) : 0;
+    return node->job.stream.route == RS_FROM_PEER || atomic_load(&node->job.holds_machine);
 }
 
 bool rs_job_is_idle(ringstar_node *node)

@@ -33,8 +33,8 @@ void rs_job_serve(struct rs_host *host);
 bool rs_job_is_idle(ringstar_node *node);
 bool rs_job_is_checkpointing(ringstar_node *node);
 
-/* For how long a job that keeps commands from being applied has been waiting for the disk. */
-uint64_t rs_job_disk_wait_ns(ringstar_node *node);
+/* Whether a job that is running keeps commands from being applied. */
+bool rs_job_is_in_the_way(ringstar_node *node);
 
 /* Starts to write the state as it is now to the disk. The job thread must be idle. */
 void rs_job_begin_checkpoint(ringstar_node *node);

@@ -6,6 +6,9 @@
 /* Long enough for the restore that broke off a checkpoint to begin. */
 #define CHECKPOINT_PAUSE_NS RINGSTAR_SECOND
 
+/* A wait that holds up no commit, such as the sync of a large snapshot, counts only after this. */
+#define ASIDE_TIMEOUTS 60
+
 #define MARGIN_BYTES (4U << 20)
 #define MEASURE_EVERY_BYTES (128U << 10)
 
@@ -213,6 +216,17 @@ static bool begin_checkpoint_if_due(ringstar_node *node)
 static bool waits_for_room(ringstar_node *node)
 {
     return node->journal.log_bytes > node->journal.allowance_bytes && rs_job_is_checkpointing(node);
+}
+
+uint64_t rs_journal_disk_wait_ns(ringstar_node *node)
+{
+    uint64_t job_ns = rs_watch_wait_ns(&node->job.watch, node->now_ns);
+    uint64_t aside_ns = rs_max(job_ns, rs_watch_wait_ns(&node->scrub.watch, node->now_ns));
+    uint64_t wait_ns = rs_watch_wait_ns(&node->journal.watch, node->now_ns);
+    if (aside_ns > ASIDE_TIMEOUTS * node->setup.replica.settings.failure_timeout_ns) {
+        return rs_max(wait_ns, aside_ns);
+    }
+    return rs_job_is_in_the_way(node) || waits_for_room(node) ? rs_max(wait_ns, job_ns) : wait_ns;
 }
 
 bool rs_journal_take(ringstar_node *node)

@@ -60,6 +60,9 @@ bool rs_journal_stop(ringstar_node *node, uint64_t patience_ns);
 bool rs_journal_take(ringstar_node *node);
 void rs_journal_write(ringstar_node *node);
 
+/* For how long this replica has been waiting for its disk, as far as that counts against it. */
+uint64_t rs_journal_disk_wait_ns(ringstar_node *node);
+
 /* Tells the replica if its record has been synced. */
 void rs_journal_collect(ringstar_node *node);
 

@@ -60,7 +60,8 @@ ringstar_code rs_restart_load(ringstar_node *node)
     node->journal.log_bytes = findings.log_bytes;
     atomic_store(&node->journal.snapshot_bytes, findings.snapshot_bytes);
     if (findings.damage[0] != '\0') {
-        rs_node_log(node, RINGSTAR_LOG_WARNING, "%s; it will be repaired", findings.damage);
+        rs_node_log(node, RINGSTAR_LOG_WARNING, "%s; the files will be written anew",
+                    findings.damage);
         rs_journal_ask_repair(node);
     }
     if (findings.dropped) {

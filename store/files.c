@@ -147,12 +147,19 @@ ringstar_code rs_dir_sync(const struct rs_dir *dir)
     return fsync(dir->fd) == 0 ? RINGSTAR_OK : failed(dir, "sync", "");
 }
 
-static bool gave_up_reserve(const struct rs_dir *dir)
+/* Another thread may just have given it up, so one more try is due even if it is gone. */
+static bool gave_up_reserve(const struct rs_dir *dir, bool *was_gone)
 {
     int error = errno;
-    bool freed = (error == ENOSPC || error == EDQUOT) && unlinkat(dir->fd, RS_RESERVE_NAME, 0) == 0;
+    if ((error != ENOSPC && error != EDQUOT) || dir->reserve_lock == NULL) {
+        return false;
+    }
+    bool retry = !*was_gone;
+    pthread_mutex_lock(dir->reserve_lock);
+    *was_gone = unlinkat(dir->fd, RS_RESERVE_NAME, 0) != 0;
+    pthread_mutex_unlock(dir->reserve_lock);
     errno = error;
-    return freed;
+    return retry || !*was_gone;
 }
 
 ringstar_code rs_file_open(struct rs_file *file, const struct rs_dir *dir, const char *name,
@@ -160,9 +167,10 @@ ringstar_code rs_file_open(struct rs_file *file, const struct rs_dir *dir, const
 {
     file->dir = dir;
     snprintf(file->name, sizeof file->name, "%s", name);
+    bool was_gone = false;
     do {
         file->fd = openat(dir->fd, name, flags | O_CLOEXEC, 0600);
-    } while (file->fd < 0 && gave_up_reserve(dir));
+    } while (file->fd < 0 && gave_up_reserve(dir, &was_gone));
     if (file->fd >= 0)
         return RINGSTAR_OK;
     return errno == ENOENT ? RS_DAMAGED(file, "is missing") : failed(dir, "open", name);
@@ -214,11 +222,12 @@ static bool gave_up_direct_io(int fd)
 ringstar_code rs_file_write(const struct rs_file *file, const void *data, size_t size,
                             uint64_t offset)
 {
+    bool was_gone = false;
     for (size_t done = 0; done < size;) {
         ssize_t moved =
             pwrite(file->fd, (const char *)data + done, size - done, (off_t)(offset + done));
         if (moved < 0 && errno != EINTR && !gave_up_direct_io(file->fd) &&
-            !gave_up_reserve(file->dir))
+            !gave_up_reserve(file->dir, &was_gone))
             return failed(file->dir, "write", file->name);
         if (moved > 0)
             done += (size_t)moved;

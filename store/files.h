@@ -8,6 +8,7 @@
 #include "os/error.h"
 
 #include <limits.h>
+#include <pthread.h>
 
 _Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "structs are stored as they lie");
 
@@ -25,6 +26,7 @@ struct rs_dir {
     char path[PATH_MAX];
     uint64_t incarnation; /* in every file, to tell one that came from another directory */
     uint64_t salt;        /* in every checksum and known to no client, so no command can fake one */
+    pthread_mutex_t *reserve_lock; /* held while the reserve changes; NULL if there is none */
 };
 
 struct rs_file {

@@ -48,7 +48,7 @@ uint64_t rs_store_used_bytes(const struct rs_store *store)
 }
 
 /* A file system that cannot set room aside leaves the replica without a reserve. */
-void rs_store_reserve(const struct rs_store *store, uint64_t snapshot_bytes)
+static void resize_reserve(const struct rs_store *store, uint64_t snapshot_bytes)
 {
     uint64_t held = rs_store_reserve_bytes(store);
     uint64_t room = held + rs_store_free_bytes(store);
@@ -62,4 +62,11 @@ void rs_store_reserve(const struct rs_store *store, uint64_t snapshot_bytes)
         unlinkat(store->dir.fd, RS_RESERVE_NAME, 0);
     }
     close(fd);
+}
+
+void rs_store_reserve(const struct rs_store *store, uint64_t snapshot_bytes)
+{
+    pthread_mutex_lock(store->dir.reserve_lock);
+    resize_reserve(store, snapshot_bytes);
+    pthread_mutex_unlock(store->dir.reserve_lock);
 }

@@ -106,6 +106,8 @@ ringstar_code rs_store_open(const char *path, const struct rs_dir_identity *iden
     if (!*store)
         return RS_FAIL(RINGSTAR_SYSTEM, "out of memory to open %s", path);
     (*store)->dir.fd = -1;
+    (*store)->reserve_lock = (pthread_mutex_t)PTHREAD_MUTEX_INITIALIZER;
+    (*store)->dir.reserve_lock = &(*store)->reserve_lock;
     (*store)->segment.file.fd = -1;
     (*store)->snapshot.file.fd = -1;
     (*store)->votes.fd = -1;

@@ -15,6 +15,7 @@
 
 struct rs_store {
     struct rs_dir dir;
+    pthread_mutex_t reserve_lock;
     struct rs_identity_file identity;
     bool identity_in_order;    /* its file is known to hold that */
     struct rs_file votes;      /* closed until this process has written it anew */
@@ -85,7 +86,7 @@ struct rs_findings {
 ringstar_code rs_store_reload(struct rs_store *store, const struct rs_loader *loader,
                               struct rs_findings *findings);
 
-/* ---- verify.c ---- */
+/* ---- audit.c ---- */
 
 /* Reads all that a restart would. Returns RINGSTAR_BUSY if files were replaced meanwhile. */
 ringstar_code rs_store_verify(struct rs_store *store, struct rs_snapshot_file *scratch,

@@ -10,6 +10,8 @@ int main(int argc, char **argv)
         return write_fixtures();
     if (argc > 1 && strcmp(argv[1], "every-bit") == 0)
         return test_every_bit(1);
+    if (argc > 1 && strcmp(argv[1], "units") == 0)
+        return test_settings() + test_store() + test_fixtures() > 0;
     bool only_threaded = argc > 1 && strcmp(argv[1], "threads") == 0;
     if (argc > 1 && !only_threaded)
         cmocka_set_test_filter(argv[1]);

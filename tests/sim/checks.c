@@ -2,6 +2,8 @@
  * completeness, agreement, nothing sent before it is synced, and no value in a skipped slot. */
 #include "tests/sim/checks.h"
 
+#include "mencius/mencius.h"
+
 #include <inttypes.h>
 #include <stdlib.h>
 #include <string.h>
@@ -253,6 +255,25 @@ static void forget_shadows(struct sim_node *node)
     }
 }
 
+/* A lane that counts as closed up to some round has no value before that left to run. */
+static void check_closed_rounds(const struct sim_node *node)
+{
+    const struct rs_replica *replica = node->replica;
+    const struct rs_mencius *mencius = replica->order.state;
+    for (uint32_t i = 0; i < replica->group.count; i++) {
+        const struct rs_lane *lane = &replica->group.lanes[i];
+        const struct rs_entry *next = lane->applied.index < lane->commit
+                                          ? rs_log_at(&lane->log, lane->applied.index + 1)
+                                          : NULL;
+        if (next != NULL && rs_entry_is_value(next) && next->round > lane->applied.floor &&
+            next->round <= mencius->closed[i]) {
+            sim_fail(node->sim,
+                     "replica %u takes a round of lane %u for closed, and has yet to run it",
+                     node->id, i);
+        }
+    }
+}
+
 /* Mending is part of a restart. */
 void sim_check_node(struct sim_node *node)
 {
@@ -261,6 +282,9 @@ void sim_check_node(struct sim_node *node)
     }
     if (node->sim->checks != NULL) {
         check_lanes(node, node->mending);
+    }
+    if (node->sim->checks != NULL && node->replica->order.row == &rs_ordering_mencius) {
+        check_closed_rounds(node);
     }
     node->mending = node->replica->repair.active;
     observe(node, false);

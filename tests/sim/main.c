@@ -23,7 +23,8 @@ static const char USAGE[] =
     "  --history FILE   write the last run's client history as JSON Lines\n"
     "  --drift PERCENT  let clocks run this much fast or slow, whatever the lease margin\n"
     "  --require A,B    fail unless these rare paths were reached\n"
-    "  --elections      compare the protocols' elections instead, one for each seed\n";
+    "  --elections      compare the protocols' elections instead, one for each seed\n"
+    "  --modes          only list the flags of every protocol and read mode that go together\n";
 
 struct arguments {
     struct sim_options options;
@@ -85,6 +86,27 @@ static unsigned parse_choice(const char *flag, const char *const *names, const c
     return (unsigned)choice;
 }
 
+static bool is_allowed(unsigned protocol, unsigned reads)
+{
+    ringstar_config config = {.id = 1, .protocol = protocol, .reads = reads};
+    struct rs_settings settings;
+    rs_settings_from_config(&settings, &config);
+    return rs_tables_check(&settings) == NULL;
+}
+
+__attribute__((noreturn)) static void list_modes(void)
+{
+    for (unsigned protocol = 0; rs_protocol_name(protocol) != NULL; protocol++) {
+        for (unsigned reads = 0; rs_reads_name(reads) != NULL; reads++) {
+            if (is_allowed(protocol, reads)) {
+                printf("--protocol %s --reads %s\n", rs_protocol_name(protocol),
+                       rs_reads_name(reads));
+            }
+        }
+    }
+    exit(0);
+}
+
 static void parse_flag(struct arguments *arguments, int flag)
 {
     struct sim_options *options = &arguments->options;
@@ -118,6 +140,8 @@ static void parse_flag(struct arguments *arguments, int flag)
     case 'q':
         arguments->required = optarg;
         break;
+    case 'm':
+        list_modes();
     case 'e':
         arguments->elections = true;
         break;
@@ -130,12 +154,19 @@ static void parse_flag(struct arguments *arguments, int flag)
 static struct arguments parse_arguments(int argc, char **argv)
 {
     static const struct option flags[] = {
-        {"seeds", required_argument, NULL, 's'},    {"scenario", required_argument, NULL, 'c'},
-        {"protocol", required_argument, NULL, 'p'}, {"reads", required_argument, NULL, 'r'},
-        {"replicas", required_argument, NULL, 'n'}, {"drift", required_argument, NULL, 'd'},
-        {"history", required_argument, NULL, 'o'},  {"require", required_argument, NULL, 'q'},
-        {"trace", no_argument, NULL, 't'},          {"elections", no_argument, NULL, 'e'},
-        {"help", no_argument, NULL, 'h'},           {0},
+        {"seeds", required_argument, NULL, 's'},
+        {"scenario", required_argument, NULL, 'c'},
+        {"protocol", required_argument, NULL, 'p'},
+        {"reads", required_argument, NULL, 'r'},
+        {"replicas", required_argument, NULL, 'n'},
+        {"drift", required_argument, NULL, 'd'},
+        {"history", required_argument, NULL, 'o'},
+        {"require", required_argument, NULL, 'q'},
+        {"trace", no_argument, NULL, 't'},
+        {"elections", no_argument, NULL, 'e'},
+        {"modes", no_argument, NULL, 'm'},
+        {"help", no_argument, NULL, 'h'},
+        {0},
     };
     struct arguments arguments = {0};
     for (int flag; (flag = getopt_long(argc, argv, "", flags, NULL)) != -1;) {
@@ -144,9 +175,9 @@ static struct arguments parse_arguments(int argc, char **argv)
     if (optind != argc || arguments.has_seeds == (arguments.scenario != NULL)) {
         parse_flag(&arguments, '?');
     }
-    if (arguments.options.protocol == RINGSTAR_PROTOCOL_MENCIUS &&
-        arguments.options.reads == RINGSTAR_READS_LEADER_LEASE) {
-        refuse("--reads", "leader-lease", "index, quorum-lease or log with mencius");
+    if (!is_allowed(arguments.options.protocol, arguments.options.reads)) {
+        refuse("--reads", rs_reads_name(arguments.options.reads),
+               "one that --modes lists with the protocol");
     }
     if (arguments.elections && arguments.options.replicas != 0 && arguments.options.replicas < 3) {
         refuse("--replicas", "below 3", "3 to 9 with --elections");

@@ -2,6 +2,7 @@
 """Plants bugs, one at a time, in a scratch copy of the source; the simulator must catch each.
 
 usage: mutants.py [NAME...]
+       mutants.py --fit        only checks that each still fits the source
 """
 import pathlib
 import re
@@ -29,13 +30,15 @@ def read_mutants():
     return mutants
 
 
-def plant(source, old, new):
-    """Replaces the one place that reads like `old`, however it is wrapped."""
-    pattern = r"\s*".join(re.escape(word) for word in old.split())
-    mutated, count = re.subn(pattern, lambda _: new, source)
-    if count != 1:
-        sys.exit(f"mutants: {count} places, not one, read: {old}")
-    return mutated
+def plant(path, edits):
+    """Returns the file with each edit made, at the one place that fits however it is wrapped."""
+    source = (ROOT / path).read_text()
+    for old, new in edits:
+        pattern = r"\s*".join(re.escape(word) for word in old.split())
+        source, count = re.subn(pattern, lambda _: new, source)
+        if count != 1:
+            sys.exit(f"mutants: {count} places in {path}, not one, read: {old}")
+    return source
 
 
 def build(scratch):
@@ -69,7 +72,11 @@ def catch(mutated, sound, flags):
 
 
 def main():
-    mutants = [mutant for mutant in read_mutants() if mutant[0] in sys.argv[1:] or not sys.argv[1:]]
+    mutants = [(name, path, plant(path, edits), flags)
+               for name, path, edits, flags in read_mutants()]
+    if sys.argv[1:] == ["--fit"]:
+        return 0
+    mutants = [mutant for mutant in mutants if mutant[0] in sys.argv[1:] or not sys.argv[1:]]
     if not mutants:
         sys.exit("mutants: no mutant has that name")
     survivors = 0
@@ -79,10 +86,8 @@ def main():
             copy = shutil.copytree if (ROOT / name).is_dir() else shutil.copy
             copy(ROOT / name, scratch / name)
         sound = shutil.copy(build(scratch), scratch / "sound-sim")
-        for name, path, edits, flags in mutants:
-            source = mutated = (ROOT / path).read_text()
-            for old, new in edits:
-                mutated = plant(mutated, old, new)
+        for name, path, mutated, flags in mutants:
+            source = (scratch / path).read_text()
             (scratch / path).write_text(mutated)
             failure = catch(build(scratch), sound, flags)
             (scratch / path).write_text(source)

@@ -50,7 +50,6 @@ const char *const sim_tally_names[SIM_TALLIES] = {
     [RS_TALLY_WINDOW_FULL] = "window-full",
     [RS_TALLY_PACED] = "paced",
     [RS_TALLY_STEP_SPLIT] = "step-split",
-    [RS_TALLY_DONOR_CAUGHT_UP] = "donor-caught-up",
     [RS_TALLY_READMITTED] = "readmitted",
     [RS_TALLY_RECONFIGURED] = "membership-change",
     [RS_TALLY_TRANSFER] = "transfer",

@@ -17,6 +17,8 @@ struct script {
     char *words[MAX_WORDS];
     size_t count;
     bool begun;
+    bool ended; /* with nothing left to promise */
+    struct sim_disk copies[SIM_IDS];
     uint32_t lane;
     uint32_t name_count;
     char names[MAX_NAMES][16];
@@ -194,6 +196,11 @@ static void act_delay(struct script *script)
     }
 }
 
+static void act_end(struct script *script)
+{
+    script->ended = true;
+}
+
 static void act_heal(struct script *script)
 {
     sim_net_heal(script->sim);
@@ -218,17 +225,27 @@ static void act_process(struct script *script)
 
 static void act_disk(struct script *script)
 {
-    static const char *const faults[] = {"damage", "tear", "hang", "answer", "scrub"};
-    unsigned fault = choice(script, 2, faults, 5);
+    enum { DAMAGE, TEAR, HANG, ANSWER, SCRUB, COPY, PUT_BACK, FAULTS };
+    static const char *const faults[] = {"damage", "tear", "hang",    "answer",
+                                         "scrub",  "copy", "put-back"};
+    unsigned fault = choice(script, 2, faults, FAULTS);
     for (uint64_t rest = ids(script, 1); rest != 0;) {
         struct sim_node *node = &script->sim->nodes[rs_pop(&rest)];
-        if (fault == 0 && !sim_disk_damage(node, says(script, 3, "snapshot") ? RS_NUMBER_LIMIT
-                                                                             : number(script, 3))) {
+        if (fault == DAMAGE &&
+            !sim_disk_damage(node,
+                             says(script, 3, "snapshot") ? RS_NUMBER_LIMIT : number(script, 3))) {
             FAIL(script, "replica %u has no such record", node->id);
         }
-        node->disk.torn |= fault == 1;
-        node->disk.hung = fault == 2 || (node->disk.hung && fault != 3);
-        node->disk.scrubbed |= fault == 4;
+        if (fault == COPY) {
+            sim_disk_copy(&script->copies[node->id], &node->disk);
+        } else if (fault == PUT_BACK) {
+            sim_disk_copy(&node->disk, &script->copies[node->id]);
+            sim_checks_destroy(script->sim->checks);
+            script->sim->checks = NULL;
+        }
+        node->disk.torn |= fault == TEAR;
+        node->disk.hung = fault == HANG || (node->disk.hung && fault != ANSWER);
+        node->disk.scrubbed |= fault == SCRUB;
         sim_node_poke(node);
     }
 }
@@ -336,6 +353,10 @@ static uint64_t measure(const struct script *script, size_t *at)
     if (total >= 0 || tally >= 0) {
         return total >= 0 ? total_values[total] : sim_tally(sim, (uint32_t)tally);
     }
+    *at = 3;
+    if (says(script, 1, "running")) {
+        return sim->nodes[rs_lowest(ids(script, 2))].replica != NULL;
+    }
     const char *const fields[] = {"leader",  "term",  "commit", "last",    "voters",
                                   "members", "lease", "wire",   "healthy", "snapshots-sent"};
     const struct rs_lane *lane = lane_at(script, 2);
@@ -356,7 +377,6 @@ static uint64_t measure(const struct script *script, size_t *at)
                                status.wire_version,
                                status.problem[0] == 0,
                                status.snapshots_sent};
-    *at = 3;
     return values[choice(script, 1, fields, sizeof fields / sizeof *fields)];
 }
 
@@ -413,7 +433,7 @@ static void act(struct script *script)
         {"resume", act_process},    {"propose", act_request}, {"read", act_request},
         {"load", act_load},         {"admin", act_admin},     {"expect", act_expect},
         {"slow", act_delay},        {"disk", act_disk},       {"upgrade", act_release},
-        {"downgrade", act_release},
+        {"downgrade", act_release}, {"end", act_end},
     };
     if (!script->begun) {
         script->begun = true;
@@ -460,7 +480,12 @@ void sim_run_scenario(const struct sim_options *options, const char *path, uint6
     if (!script.begun) {
         sim_fail(script.sim, "%s has no action", path);
     }
-    sim_check_liveness(script.sim);
-    sim_clients_check_history(script.sim);
+    if (!script.ended) {
+        sim_check_liveness(script.sim);
+        sim_clients_check_history(script.sim);
+    }
+    for (uint32_t id = 0; id < SIM_IDS; id++) {
+        sim_disk_wipe(&script.copies[id]);
+    }
     sim_destroy(script.sim, tallies);
 }
