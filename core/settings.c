@@ -139,6 +139,7 @@ size_t rs_settings_max_backlog(const struct rs_settings *settings)
 
 size_t rs_settings_max_record(const struct rs_settings *settings, uint32_t lanes)
 {
-    size_t lane = rs_settings_lane_bytes(settings, lanes) + sizeof(struct rs_cut) + KIB;
+    size_t lane = rs_settings_lane_bytes(settings, lanes) + sizeof(struct rs_cut) +
+                  sizeof(struct rs_lineage) + KIB;
     return lanes * lane + sizeof(struct rs_founding);
 }

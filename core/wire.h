@@ -285,6 +285,7 @@ struct rs_skip {
 #define RS_BEACON_RETIRED 1U /* hand this replica no lane */
 #define RS_BEACON_SETTLED 2U /* every lane has committed that membership */
 #define RS_BEACON_DIFFERS 4U /* the receiver has shown another history */
+#define RS_BEACON_MENDING 8U /* the sender waits for what its disk has lost */
 
 /* The first message on a connection, and a heartbeat among all replicas. Followed by the founding,
  * unless the receiver is known to have it. */

@@ -87,6 +87,7 @@ static bool send_beacon(struct rs_replica *replica, uint32_t peer)
     bool explain = rs_replica_is_founded(replica) && !rs_has(context->connected, peer);
     unsigned flags = (rs_has(rs_replica_retired(replica), context->id) ? RS_BEACON_RETIRED : 0) |
                      (peers->settled ? RS_BEACON_SETTLED : 0) |
+                     (replica->repair.active ? RS_BEACON_MENDING : 0) |
                      (rs_has(context->differing, peer) ? RS_BEACON_DIFFERS : 0);
     struct rs_header header = {.type = RS_MSG_BEACON, .flags = (uint16_t)flags};
     size_t size = sizeof(struct rs_beacon) + (explain ? sizeof replica->founding : 0);

@@ -17,7 +17,7 @@ struct rs_disk_use {
  * a small disk it comes while there is still room for a state that has grown by all of that log. */
 static inline bool rs_checkpoint_is_due(const struct rs_disk_use *use)
 {
-    bool tight = use->room < use->snapshot + use->log + use->margin && use->room > use->snapshot;
+    bool tight = use->room < use->snapshot + use->log + use->margin;
     return use->log > (tight ? rs_max(use->margin / 16, use->snapshot / 8)
                              : rs_max(use->log_limit, use->snapshot));
 }
@@ -26,6 +26,12 @@ static inline bool rs_checkpoint_is_due(const struct rs_disk_use *use)
 static inline uint64_t rs_checkpoint_allowance(const struct rs_disk_use *use)
 {
     return (use->room - rs_min(use->room, use->snapshot)) / 4;
+}
+
+/* The most that its snapshot may take. One that outgrows this is dropped, and the log goes on. */
+static inline uint64_t rs_checkpoint_budget(const struct rs_disk_use *use)
+{
+    return use->room - rs_checkpoint_allowance(use) - rs_min(use->room / 8, use->margin / 2);
 }
 
 #endif

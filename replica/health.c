@@ -72,12 +72,23 @@ static void explain_unfounded(const struct rs_replica *replica, char *out, size_
     }
 }
 
+static uint64_t find_mending(const struct rs_replica *replica, uint64_t ids)
+{
+    uint64_t mending = 0;
+    while (ids != 0) {
+        uint32_t id = rs_pop(&ids);
+        mending |= replica->peers.beacons[id].header.flags & RS_BEACON_MENDING ? rs_bit(id) : 0;
+    }
+    return mending;
+}
+
 static void explain_no_leader(const struct rs_replica *replica, const struct rs_lane *lane,
                               char *out, size_t size)
 {
     uint64_t present = replica->context.connected | rs_bit(replica->context.id);
     uint64_t voters = lane->membership.voters;
     uint64_t blank = voters & present & ~lane->trusted;
+    uint64_t mending = find_mending(replica, voters & replica->context.connected);
     uint64_t doubtful = lane->doubt ? rs_bit(replica->context.id)
                                     : lane->election.doubtful & replica->context.connected;
     if (!rs_is_majority(voters, ~blank)) {
@@ -92,13 +103,19 @@ static void explain_no_leader(const struct rs_replica *replica, const struct rs_
             "there is no leader, and replica %u has another history: one of the two has lost "
             "committed entries. Start the other replicas",
             rs_lowest(replica->context.differing));
+    } else if (mending != 0 && !rs_lane_is_majority(lane, present & ~mending)) {
+        (void)snprintf(
+            out, size,
+            "there is no leader: the files of replica %u are damaged, and it waits for a "
+            "peer that has what it lost",
+            rs_lowest(mending));
     } else if (doubtful != 0 && blank != 0) {
-        (void)snprintf(out, size,
-                       "there is no leader: replica %u has lost its state, and replica %u a record "
-                       "that it may "
-                       "have acknowledged. If this stays once all are running, force recovery at "
-                       "the one with the highest commit index",
-                       rs_lowest(blank), rs_lowest(doubtful));
+        (void)snprintf(
+            out, size,
+            "there is no leader: replica %u has lost its state, and replica %u a record "
+            "that it may have acknowledged. If this stays once all are running, force recovery at "
+            "the one with the highest commit index",
+            rs_lowest(blank), rs_lowest(doubtful));
     } else if (doubtful != 0) {
         (void)snprintf(
             out, size,
@@ -122,8 +139,7 @@ static const char *find_own_fault(const struct rs_replica *replica)
     }
     if (replica->repair.active) {
         return "this replica's files are damaged, and it waits for a peer that has what it lost: "
-               "start "
-               "the other replicas. If all are running and this stays, no good copy is left";
+               "start the other replicas. If all are running and this stays, no good copy is left";
     }
     if (!rs_has(membership->all, replica->context.id) ||
         membership->version <= replica->peers.outside_version) {

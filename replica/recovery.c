@@ -89,41 +89,39 @@ static bool trim(const struct rs_replica *replica, const struct rs_lane *lane,
            rs_log_term(&lane->log, part->head.prev) == part->anchor.prev_term;
 }
 
-/* Returns the first lane that has no room for its part, and then changes nothing; or else NULL. */
-static const struct rs_lane *take_entries(struct rs_replica *replica, struct rs_record record)
+/* Returns false if there is no room, and then changes nothing. */
+static bool take_part(struct rs_replica *replica, struct rs_lane *lane, struct rs_lane_part part)
 {
-    struct rs_group *group = &replica->group;
-    uint64_t going_on = 0;
-    for (uint32_t i = 0; i < group->count; i++) {
-        struct rs_lane *lane = &group->lanes[i];
-        struct rs_lane_part *part = &record.lanes[i];
-        lane->log.keep = lane->applied.index;
-        going_on |= trim(replica, lane, part) ? rs_bit(i) : 0;
-        if (rs_has(going_on, i) && !rs_log_fits(&lane->log, part->head.prev,
-                                                (size_t)(part->entries.end - part->entries.at))) {
-            return lane;
+    struct rs_repair *repair = &replica->repair;
+    lane->log.keep = lane->applied.index;
+    bool goes_on = trim(replica, lane, &part);
+    if (goes_on) {
+        if (!rs_log_fits(&lane->log, part.head.prev,
+                         (size_t)(part.entries.end - part.entries.at))) {
+            return false;
         }
+        rs_lane_truncate(lane, part.head.prev);
+        for (const struct rs_entry *entry; (entry = rs_entries_next(&part.entries)) != NULL;) {
+            rs_lane_append(lane, entry, entry + 1);
+        }
+        lane->commit = rs_max(lane->commit, part.head.commit);
     }
+    repair->follows &= ~rs_bit(lane->number);
+    repair->follows |= goes_on ? rs_bit(lane->number) : 0;
+    return true;
+}
+
+/* Runs again what had run when the record was made, if all of that is there. */
+static void replay(struct rs_replica *replica, const struct rs_record *record)
+{
     uint64_t applied[RS_MAX_LANES] = {0};
-    bool may_replay = true;
-    for (uint32_t i = 0; i < group->count; i++) {
-        struct rs_lane *lane = &group->lanes[i];
-        struct rs_lane_part *part = &record.lanes[i];
-        if (rs_has(going_on, i)) {
-            rs_lane_truncate(lane, part->head.prev);
-            for (const struct rs_entry *entry; (entry = rs_entries_next(&part->entries)) != NULL;) {
-                rs_lane_append(lane, entry, entry + 1);
-            }
-            lane->commit = rs_max(lane->commit, part->head.commit);
+    for (uint32_t i = 0; i < replica->group.count; i++) {
+        applied[i] = record->lanes[i].head.applied;
+        if (applied[i] > replica->group.lanes[i].commit) {
+            return;
         }
-        applied[i] = part->head.applied;
-        may_replay &= applied[i] <= lane->commit;
     }
-    replica->repair.follows = going_on;
-    if (may_replay) {
-        rs_apply_replay(replica, applied);
-    }
-    return NULL;
+    rs_apply_replay(replica, applied);
 }
 
 /* The entries of a base may start before its cut. */
@@ -163,7 +161,13 @@ static const char *take_in_order(struct rs_replica *replica, const struct rs_rec
         }
     }
     replica->repair.follows = UINT64_MAX;
-    return take_entries(replica, *record) == NULL ? NULL : NO_ROOM;
+    for (uint32_t i = 0; i < replica->group.count; i++) {
+        if (!take_part(replica, &replica->group.lanes[i], record->lanes[i])) {
+            return NO_ROOM;
+        }
+    }
+    replay(replica, record);
+    return NULL;
 }
 
 /* ---- Stranded records ---- */
@@ -181,6 +185,9 @@ static const char *strand(struct rs_replica *replica, const void *data, size_t s
     rs_record_parse(replica, stranded->bytes, size, &stranded->record);
     *(repair->first == NULL ? &repair->first : &repair->last->next) = stranded;
     repair->last = stranded;
+    for (uint32_t i = 0; i < RS_MAX_LANES && repair->first == stranded; i++) {
+        repair->next[i] = stranded;
+    }
     repair->after_gap = false;
     return NULL;
 }
@@ -199,50 +206,83 @@ void rs_recovery_free(struct rs_repair *repair)
     drop_before(repair, NULL);
 }
 
-/* The first lane that lacks what a record follows on from, or NULL. */
-static const struct rs_lane *find_lack(const struct rs_replica *replica,
-                                       const struct rs_stranded *stranded, uint64_t follows)
+enum advance { ADVANCED, LACKS_ENTRIES, LACKS_ROOM };
+
+/* Takes a lane's part of its next record. Each lane goes on by itself, because what one holds just
+ * after a gap may be what a peer needs to fill that gap. */
+static enum advance advance(struct rs_replica *replica, struct rs_lane *lane)
+{
+    struct rs_repair *repair = &replica->repair;
+    uint32_t number = lane->number;
+    const struct rs_stranded *next = repair->next[number];
+    if (next->after_gap || next->record.lanes[number].head.prev > lane->log.last) {
+        repair->follows &= ~rs_bit(number);
+    }
+    /* A later record that connects has replaced whatever this one lacks. */
+    while (next != NULL && !rs_has(repair->follows, number) &&
+           !connects(replica, lane, &next->record.lanes[number])) {
+        next = next->next;
+    }
+    if (next == NULL) {
+        return LACKS_ENTRIES;
+    }
+    bool taken = take_part(replica, lane, next->record.lanes[number]);
+    repair->next[number] = taken ? next->next : next;
+    /* The log may change before the next try. */
+    repair->follows &= taken ? UINT64_MAX : ~rs_bit(number);
+    return taken ? ADVANCED : LACKS_ROOM;
+}
+
+static bool is_passed(const struct rs_replica *replica, const struct rs_stranded *stranded)
 {
     for (uint32_t i = 0; i < replica->group.count; i++) {
-        const struct rs_lane *lane = &replica->group.lanes[i];
-        const struct rs_lane_part *part = &stranded->record.lanes[i];
-        if (!(rs_has(follows, i) && part->head.prev <= lane->log.last) &&
-            !connects(replica, lane, part)) {
-            return lane;
+        if (replica->repair.next[i] == stranded) {
+            return false;
         }
     }
-    return NULL;
+    return true;
+}
+
+/* Moves each lane on by a record, and returns whether any could. */
+static bool advance_all(struct rs_replica *replica, uint64_t *lacking)
+{
+    struct rs_repair *repair = &replica->repair;
+    bool moved = false;
+    for (uint32_t i = 0; i < replica->group.count; i++) {
+        if (repair->next[i] != NULL && !rs_has(*lacking, i)) {
+            enum advance result = advance(replica, &replica->group.lanes[i]);
+            moved |= result == ADVANCED;
+            *lacking |= result == LACKS_ENTRIES ? rs_bit(i) : 0;
+        }
+    }
+    while (repair->first != NULL && is_passed(replica, repair->first)) {
+        replay(replica, &repair->first->record);
+        drop_before(repair, repair->first->next);
+        moved = true;
+    }
+    return moved;
 }
 
 bool rs_recovery_resume(struct rs_replica *replica, struct rs_fetch *lacks, bool *lacks_room)
 {
     struct rs_repair *repair = &replica->repair;
-    while (repair->first != NULL) {
-        const struct rs_stranded *next = repair->first;
-        repair->follows = next->after_gap ? 0 : repair->follows;
-        const struct rs_lane *lane = find_lack(replica, next, repair->follows);
-        /* A later record that connects has replaced whatever this one lacks. */
-        while (next != NULL && find_lack(replica, next, repair->follows) != NULL) {
-            repair->follows = 0;
-            next = next->next;
-        }
-        *lacks_room = next != NULL;
-        if (next != NULL) {
-            drop_before(repair, next);
-            lane = take_entries(replica, next->record);
-        }
-        if (lane != NULL) {
-            const struct rs_lane_part *part = &repair->first->record.lanes[lane->number];
-            repair->follows = 0;
-            *lacks = (struct rs_fetch){.header = {.type = RS_MSG_FETCH, .lane = lane->number},
-                                       .after = lane->commit,
-                                       .through = part->head.prev,
-                                       .term = part->anchor.prev_term};
-            return true;
-        }
-        drop_before(repair, repair->first->next);
+    uint64_t lacking = 0;
+    while (advance_all(replica, &lacking)) {
     }
-    return false;
+    if (repair->first == NULL) {
+        return false;
+    }
+    *lacks_room = lacking == 0;
+    uint32_t number = *lacks_room ? 0 : rs_lowest(lacking);
+    while (*lacks_room && repair->next[number] != repair->first) {
+        number++;
+    }
+    const struct rs_lane_part *part = &repair->next[number]->record.lanes[number];
+    *lacks = (struct rs_fetch){.header = {.type = RS_MSG_FETCH, .lane = (uint8_t)number},
+                               .after = replica->group.lanes[number].commit,
+                               .through = part->head.prev,
+                               .term = part->anchor.prev_term};
+    return true;
 }
 
 /* Fetched entries are on this disk only once there is a checkpoint. Until then a restart meets the

@@ -107,12 +107,16 @@ void rs_repair_note_leader(struct rs_replica *replica, uint32_t peer,
     }
 }
 
-/* What no other voter has was never committed, unless this replica could commit by itself. */
+/* What no other voter has was never committed, unless this replica could commit by itself. If a
+ * membership is among it, any learner may have become a voter. */
 static bool is_spurned_by_all(const struct rs_replica *replica, const struct rs_lane *lane)
 {
-    uint64_t others = lane->membership.voters & ~rs_bit(replica->context.id);
-    return others != 0 && lane->membership.version + 1 >= lane->doubt_version &&
-           (others & ~(replica->repair.spurned & lane->trusted)) == 0;
+    const struct rs_membership *membership = &lane->membership;
+    uint64_t self = rs_bit(replica->context.id);
+    uint64_t asked =
+        membership->version < lane->doubt_version ? membership->all : membership->voters;
+    return (membership->voters & ~self) != 0 && membership->version + 1 >= lane->doubt_version &&
+           (asked & ~self & ~(replica->repair.spurned & lane->trusted)) == 0;
 }
 
 static void ask(struct rs_replica *replica, struct rs_fetch lacks)
@@ -155,7 +159,9 @@ static void go_on(struct rs_replica *replica)
     }
     ask(replica, lacks);
     repair->needs_snapshot |= lacks_room;
-    if (is_spurned_by_all(replica, &replica->group.lanes[lacks.header.lane]) && !lacks_room) {
+    struct rs_lane *lane = &replica->group.lanes[lacks.header.lane];
+    if (is_spurned_by_all(replica, lane) && !lacks_room) {
+        lane->doubt_version = lane->membership.version;
         give_up(replica, lacks.header.lane);
     }
 }

@@ -102,7 +102,8 @@ struct rs_repair {
     bool active;  /* it lacks entries, and until it has them takes no part and writes nothing */
     struct rs_stranded *first; /* records that wait for what leads up to them */
     struct rs_stranded *last;
-    bool after_gap;              /* of the next record to be loaded */
+    const struct rs_stranded *next[RS_MAX_LANES]; /* the first that each lane has not taken */
+    bool after_gap;                               /* of the next record to be loaded */
     uint64_t follows;            /* lanes whose log ends as the last record taken in says */
     uint64_t given_up;           /* lanes whose stranded entries are dropped */
     uint64_t doubts;             /* lanes that the binding mark has in doubt */

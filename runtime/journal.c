@@ -204,6 +204,7 @@ static bool begin_checkpoint_if_due(ringstar_node *node)
     }
     journal->log_bytes = 0;
     journal->allowance_bytes = rs_checkpoint_allowance(&use);
+    journal->budget_bytes = rs_checkpoint_budget(&use);
     journal->base_mends = atomic_load(&journal->damages);
     journal->repairs = journal->base_mends != atomic_load(&journal->repaired);
     /* A callback that keeps failing is not called in a loop. */

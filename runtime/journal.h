@@ -36,6 +36,7 @@ struct rs_journal {
     /* The checkpoint in progress: the job thread's. */
     struct rs_buffer base;
     size_t base_size;
+    uint64_t budget_bytes;               /* for the snapshot of the checkpoint that is under way */
     _Atomic uint64_t segment_after_base; /* 0 until the journal thread has created it */
     _Atomic uint64_t snapshot_bytes;
     _Atomic uint64_t checkpoints;

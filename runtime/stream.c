@@ -4,6 +4,7 @@
 #include "core/base.h"
 
 #include <assert.h>
+#include <errno.h>
 #include <string.h>
 
 /* The polling thread hears of progress in steps of this size, and before the callback waits. */
@@ -74,9 +75,23 @@ void rs_stream_break(ringstar_stream *stream)
 
 /* ---- The callback's side ---- */
 
+static ringstar_code drop_checkpoint(ringstar_stream *stream)
+{
+    rs_node_log(stream->node, RINGSTAR_LOG_ERROR,
+                "a checkpoint does not fit in %s, so the log cannot be cut: free some space, or "
+                "make the state smaller, before the disk is full",
+                stream->node->store->dir.path);
+    stream->error = RINGSTAR_ABORTED;
+    return RS_FAIL(stream->error, "the disk has no room for the snapshot; return false");
+}
+
 ringstar_code rs_stream_check_disk(ringstar_stream *stream, ringstar_code code)
 {
+    bool full = code != RINGSTAR_OK && (errno == ENOSPC || errno == EDQUOT);
     rs_watch_end(&stream->node->job.watch);
+    if (full && stream->route == RS_TO_DISK) {
+        return drop_checkpoint(stream);
+    }
     code = rs_refuse_damage(code, "check the disk and restart this replica");
     if (code != RINGSTAR_OK)
         stream->error = rs_node_raise(stream->node, code, ringstar_error());
@@ -117,6 +132,9 @@ static ringstar_code wait_for_poller(ringstar_stream *stream)
 static ringstar_code write_to_disk(ringstar_stream *stream, const void *data, size_t size)
 {
     struct rs_snapshot_file *file = &stream->node->store->snapshot;
+    if (stream->route == RS_TO_DISK && file->offset + size > stream->node->journal.budget_bytes) {
+        return drop_checkpoint(stream);
+    }
     if (rs_snapshot_has_room(file, size)) {
         return rs_snapshot_write(file, data, size);
     }

@@ -228,8 +228,13 @@ static ringstar_code load_end(struct reload *reload)
     }
     reload->findings->dropped = dropped && !reload->has_gap;
     const char *problem = loader->end(loader->arg, dropped);
-    return problem ? RS_FAIL(RINGSTAR_STORAGE, "%.400s; %s", reload->findings->damage, problem)
-                   : RINGSTAR_OK;
+    if (problem == NULL) {
+        return RINGSTAR_OK;
+    }
+    const char *cause = reload->findings->damage;
+    return RS_FAIL(RINGSTAR_STORAGE, "%.400s%s; %s",
+                   cause[0] != '\0' ? cause : reload->store->dir.path,
+                   cause[0] != '\0' ? "" : " has a bad last record, and no vote file", problem);
 }
 
 static ringstar_code resume(struct reload *reload)

@@ -72,14 +72,30 @@ class BadDisks(OnDisk):
 
 
 class FullDisks(OnDisk):
-    def test_small_writes_never_fill_small_disks(self):
-        cluster = self.start()
+    def plan_small_disks(self, **settings):
+        cluster = self.start(**settings)
         for replica in cluster.ids:
             cluster.stop(replica, signal.SIGTERM)
             path = cluster.path(str(replica))
             subprocess.run(["mount", "-t", "tmpfs", "-o", "size=20m,mode=700", "none", path],
                            check=True)
             self.addCleanup(subprocess.run, ["umount", "-l", path], check=True)
+        return cluster
+
+    def test_a_state_that_has_outgrown_its_disk_can_be_made_smaller(self):
+        cluster = self.plan_small_disks(size=1)
+        cluster.start(1)
+        cluster.await_health()
+        client = self.client(1)
+        count = 0
+        while "does not fit" not in cluster.log(1):
+            self.assertEqual(client("SET", count := count + 1, "x" * 65536), "OK")
+        self.assertEqual(client("FLUSHALL"), "OK")
+        for _ in range(25 * MIB // 65536):
+            self.assertEqual(client("SET", "key", "x" * 65536), "OK")
+
+    def test_small_writes_never_fill_small_disks(self):
+        cluster = self.plan_small_disks()
         for restart in range(2):
             for replica in cluster.ids:
                 cluster.start(replica)

@@ -160,14 +160,28 @@ static void a_checkpoint_that_cannot_be_written_stops_the_node_and_loses_nothing
     struct member *member = plan_single(state, ON_DISK);
     member->config.checkpoint_bytes = 16 << 10;
     assert_ok(member_open(member));
-    inject(member, "snapshot", DISK_SYNC, ENOSPC);
+    inject(member, "snapshot", DISK_SYNC, EIO);
     uint64_t acknowledged = 0;
     while (ringstar_propose_wait(member->node, "", 0, PATIENCE_NS, NULL, NULL) == RINGSTAR_OK)
         assert_true(++acknowledged < 100000);
-    expect_stopped(member, "snapshot.tmp: No space left");
+    expect_stopped(member, "snapshot.tmp: Input/output error");
     fault.active = false;
     restart(member);
     assert_in_range(member_commit(member, 0), acknowledged + 1, acknowledged + 2);
+}
+
+static void a_checkpoint_that_finds_no_room_is_dropped_and_the_log_goes_on(void **state)
+{
+    struct member *member = plan_single(state, ON_DISK);
+    member->config.checkpoint_bytes = 16 << 10;
+    assert_ok(member_open(member));
+    inject(member, "snapshot", DISK_SYNC, ENOSPC);
+    WAIT_UNTIL(member_commit(member, 0) != 0 && member_logged(member, "does not fit"));
+    fault.active = false;
+    WAIT_UNTIL(member_commit(member, 0) != 0 && member_status(member).checkpoints != 0);
+    uint64_t count = member_commit(member, 0);
+    restart(member);
+    assert_int_equal(member_commit(member, 0), count + 1);
 }
 
 static void a_real_limit_on_file_size_stops_the_node_and_loses_nothing(void **state)
@@ -263,6 +277,7 @@ int test_durability(void)
         DISK_TEST(a_replica_whose_sync_fails_does_not_ack),
         DISK_TEST(a_leader_whose_disk_is_full_makes_way),
         DISK_TEST(a_checkpoint_that_cannot_be_written_stops_the_node_and_loses_nothing),
+        DISK_TEST(a_checkpoint_that_finds_no_room_is_dropped_and_the_log_goes_on),
         DISK_TEST(a_real_limit_on_file_size_stops_the_node_and_loses_nothing),
         DISK_TEST(a_snapshot_that_is_refused_stops_the_start),
         DISK_TEST(a_leader_whose_disk_hangs_hands_over_and_says_so),

@@ -256,9 +256,12 @@ static void forget_shadows(struct sim_node *node)
 }
 
 /* A lane that counts as closed up to some round has no value before that left to run. */
-static void check_closed_rounds(const struct sim_node *node)
+void sim_check_closed_rounds(const struct sim_node *node)
 {
     const struct rs_replica *replica = node->replica;
+    if (node->sim->checks == NULL || replica->order.row != &rs_ordering_mencius) {
+        return;
+    }
     const struct rs_mencius *mencius = replica->order.state;
     for (uint32_t i = 0; i < replica->group.count; i++) {
         const struct rs_lane *lane = &replica->group.lanes[i];
@@ -283,9 +286,7 @@ void sim_check_node(struct sim_node *node)
     if (node->sim->checks != NULL) {
         check_lanes(node, node->mending);
     }
-    if (node->sim->checks != NULL && node->replica->order.row == &rs_ordering_mencius) {
-        check_closed_rounds(node);
-    }
+    sim_check_closed_rounds(node);
     node->mending = node->replica->repair.active;
     observe(node, false);
 }

@@ -95,7 +95,7 @@ void sim_disk_complete(struct sim_node *node)
         rs_replica_synced(node->replica);
     }
     if (node->job.kind == SIM_JOB_CHECKPOINT && node->job.ready_ns == 0 && may_publish(disk)) {
-        end_checkpoint(node, !node->job.fails);
+        end_checkpoint(node, !node->job.fails && !disk->fails_checkpoints);
     }
     if (disk->harmed && node->replica->started && disk->unsynced == NULL) {
         disk->harmed = rs_group_is_in_doubt(&node->replica->group) || sim_disk_is_damaged(disk) ||

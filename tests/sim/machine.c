@@ -240,6 +240,8 @@ static void event(void *node_arg, ringstar_event event)
     struct sim_node *node = node_arg;
     if (event == RINGSTAR_EVENT_RESTORE_BEGIN || event == RINGSTAR_EVENT_RESTORE_END) {
         node->has_state = event == RINGSTAR_EVENT_RESTORE_END;
+        /* An older snapshot has just opened rounds again, and the next step may close them. */
+        sim_check_closed_rounds(node);
     }
 }
 

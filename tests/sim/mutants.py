@@ -14,7 +14,7 @@ import tempfile
 HERE = pathlib.Path(__file__).resolve().parent
 ROOT = HERE.parents[1]
 COPIED = ["Makefile", "mk", "scripts", "include", "core", "lease", "mencius", "replica",
-          "tests/sim", "tests/history"]
+          "tests/sim", "tests/history", "tests/core"]
 SEEDS = "1..20000"
 
 
@@ -41,10 +41,16 @@ def plant(path, edits):
     return source
 
 
-def build(scratch):
-    subprocess.run(["make", "-j2", "-C", scratch, "VARIANT=", "build/ringstar-sim"], check=True,
+def build(scratch, program="build/ringstar-sim"):
+    subprocess.run(["make", "-j2", "-C", scratch, "VARIANT=", program], check=True,
                    stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    return scratch / "build/ringstar-sim"
+    return scratch / program
+
+
+def fail_unit_test(scratch, name):
+    """Returns that a test of tests/core/ fails, or None."""
+    run = subprocess.run(build(scratch, f"build/core/{name}"), capture_output=True, timeout=900)
+    return f"{name} fails" if run.returncode != 0 else None
 
 
 def simulate(simulator, flags, seeds):
@@ -89,9 +95,12 @@ def main():
         for name, path, mutated, flags in mutants:
             source = (scratch / path).read_text()
             (scratch / path).write_text(mutated)
-            failure = catch(build(scratch), sound, flags)
+            unit = flags[1] if flags[:1] == ["--test"] else None
+            failure = fail_unit_test(scratch, unit) if unit else catch(build(scratch), sound, flags)
             (scratch / path).write_text(source)
-            print(f"{name:32}{failure or 'SURVIVED'}"[:180], flush=True)
+            if unit and fail_unit_test(scratch, unit):
+                sys.exit(f"mutants: {unit} fails with no bug planted")
+            print(f"{name:34}{failure or 'SURVIVED'}"[:180], flush=True)
             survivors += failure is None
     print(f"mutants: {len(mutants) - survivors} passed, {survivors} failed")
     return 1 if survivors else 0

@@ -225,9 +225,9 @@ static void act_process(struct script *script)
 
 static void act_disk(struct script *script)
 {
-    enum { DAMAGE, TEAR, HANG, ANSWER, SCRUB, COPY, PUT_BACK, FAULTS };
-    static const char *const faults[] = {"damage", "tear", "hang",    "answer",
-                                         "scrub",  "copy", "put-back"};
+    enum { DAMAGE, TEAR, HANG, ANSWER, SCRUB, COPY, PUT_BACK, NO_CHECKPOINTS, FAULTS };
+    static const char *const faults[] = {"damage", "tear", "hang",     "answer",
+                                         "scrub",  "copy", "put-back", "fail-checkpoints"};
     unsigned fault = choice(script, 2, faults, FAULTS);
     for (uint64_t rest = ids(script, 1); rest != 0;) {
         struct sim_node *node = &script->sim->nodes[rs_pop(&rest)];
@@ -243,6 +243,8 @@ static void act_disk(struct script *script)
             sim_checks_destroy(script->sim->checks);
             script->sim->checks = NULL;
         }
+        node->disk.fails_checkpoints =
+            fault == NO_CHECKPOINTS || (node->disk.fails_checkpoints && fault != ANSWER);
         node->disk.torn |= fault == TEAR;
         node->disk.hung = fault == HANG || (node->disk.hung && fault != ANSWER);
         node->disk.scrubbed |= fault == SCRUB;

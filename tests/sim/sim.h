@@ -121,6 +121,7 @@ struct sim_disk {
     bool harmed;   /* it has been damaged, and the replica is not yet whole again */
     bool scrubbed; /* the replica knows of the damage */
     bool hung;
+    bool fails_checkpoints;
     bool crowded;    /* something else has taken all of its room */
     bool excused;    /* a checkpoint was due, and could not be taken */
     size_t capacity; /* beyond the plan's */
@@ -352,6 +353,7 @@ void sim_clients_check_history(struct sim *sim);
 struct sim_checks *sim_checks_create(void);
 void sim_checks_destroy(struct sim_checks *checks);
 void sim_check_node(struct sim_node *node);
+void sim_check_closed_rounds(const struct sim_node *node);
 void sim_check_started(struct sim_node *node);
 void sim_check_lease_holder(const struct sim_node *node, bool holds);
 void sim_check_sent(struct sim_node *node, uint32_t peer, const struct rs_header *message);
