@@ -17,6 +17,7 @@ DISK_BYTES = 4 << 30  # sparse
 @dataclass(frozen=True)
 class Hardware:
     image: Path
+    driver: str
     accel: str
     cpus: int
     memory_mib: int

@@ -18,7 +18,8 @@ NOT_PASSED_ON = {"MAKEFLAGS", "MFLAGS", "MAKELEVEL", "XDG_RUNTIME_DIR", "PWD", "
 class Owner:
     def __init__(self, directory: Path, hosts: int, hardware: Hardware) -> None:
         self._directory = directory
-        self.variables = {"RINGSTAR_ADDRS": ",".join(map(address_of, range(1, hosts + 1)))}
+        self.variables = {"RINGSTAR_ADDRS": ",".join(map(address_of, range(1, hosts + 1))),
+                          "RINGSTAR_DRIVER": hardware.driver}
         if hardware.results is not None:
             self.variables["RINGSTAR_RESULTS"] = str(hardware.results)
         self._lay_out(hosts, hardware)
@@ -61,7 +62,8 @@ class Owner:
         for script in ("boot", "job"):
             shutil.copy(GUEST_FILES / script, self._directory)
         settings = {"checkout": str(GUEST_FILES.parents[1]), "workdir": os.getcwd(),
-                    "results": str(hardware.results or ""), "rdma": tools.find("rdma")}
+                    "results": str(hardware.results or ""), "rdma": tools.find("rdma"),
+                    "driver": hardware.driver}
         (self._directory / "settings").write_bytes(os.fsencode(exports(settings)))
 
         variables = {name: os.environ[name] for name in os.environ.keys() - NOT_PASSED_ON}
