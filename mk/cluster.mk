@@ -17,7 +17,7 @@ CLUSTER_SAMPLE := crashes:raft_star snapshots:keeps_the_snapshot membership:dead
 	leases:before_it_polls links:under_load
 
 CLUSTER_TESTS := test-cluster test-cluster-sanitized test-verbs-cluster
-CLUSTER_SOAKS := soak-cluster soak-cluster-tcp soak-verbs-cluster soak-stability
+CLUSTER_SOAKS := soak-cluster soak-cluster-tcp soak-verbs-cluster soak-siw-cluster soak-stability
 TEST_SUITES += $(CLUSTER_TESTS)
 SOAK_SUITES += $(CLUSTER_SOAKS)
 .PHONY: $(CLUSTER_TESTS) $(CLUSTER_SOAKS)
@@ -45,6 +45,9 @@ soak-cluster-tcp: cluster-programs
 # Idle CPU time is left out, because emulation multiplies it.
 soak-verbs-cluster: cluster-programs
 	$(CLUSTER_IN_GUEST) RINGSTAR_SOAK=1 $(CLUSTER_RUN) --jobs 2 $(CLUSTER_CASES) verbs resources:flat
+
+soak-siw-cluster: cluster-programs
+	$(subst run ,run --driver siw ,$(CLUSTER_IN_GUEST)) $(CLUSTER_RUN) --jobs 2 $(CLUSTER_CASES) verbs
 
 soak-stability: cluster-programs
 	$(CLUSTER_RUN) stability

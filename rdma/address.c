@@ -70,6 +70,13 @@ const char *rs_address_check(const char *text)
     return split(text, &parts);
 }
 
+static bool lacks_zone(const struct sockaddr *address)
+{
+    const struct sockaddr_in6 *v6 = (const struct sockaddr_in6 *)address;
+    return address->sa_family == AF_INET6 && IN6_IS_ADDR_LINKLOCAL(&v6->sin6_addr) &&
+           v6->sin6_scope_id == 0;
+}
+
 static const char *resolve(const char *text, int flags, struct rs_endpoints *endpoints)
 {
     struct parts parts;
@@ -84,11 +91,17 @@ static const char *resolve(const char *text, int flags, struct rs_endpoints *end
     *endpoints = (struct rs_endpoints){0};
     size_t room = sizeof endpoints->at / sizeof *endpoints->at;
     for (struct addrinfo *each = found; each && endpoints->count < room; each = each->ai_next) {
-        if (each->ai_addrlen <= sizeof *endpoints->at)
+        if (lacks_zone(each->ai_addr)) {
+            cause = "a link-local address needs its interface as a zone, as in [fe80::1%eth0]:7000";
+        } else if (each->ai_addrlen <= sizeof *endpoints->at) {
             memcpy(&endpoints->at[endpoints->count++], each->ai_addr, each->ai_addrlen);
+        }
     }
     freeaddrinfo(found);
-    return endpoints->count ? NULL : "the host has no IP address";
+    if (endpoints->count > 0) {
+        return NULL;
+    }
+    return cause ? cause : "the host has no IP address";
 }
 
 const char *rs_address_resolve(const char *text, struct rs_endpoints *endpoints)
@@ -106,6 +119,14 @@ bool rs_endpoint_is_loopback(const union rs_endpoint *endpoint)
     if (endpoint->any.sa_family == AF_INET)
         return ntohl(endpoint->v4.sin_addr.s_addr) >> 24 == IN_LOOPBACKNET;
     return IN6_IS_ADDR_LOOPBACK(&endpoint->v6.sin6_addr);
+}
+
+bool rs_endpoint_is_wildcard(const union rs_endpoint *endpoint)
+{
+    if (endpoint->any.sa_family == AF_INET) {
+        return endpoint->v4.sin_addr.s_addr == htonl(INADDR_ANY);
+    }
+    return IN6_IS_ADDR_UNSPECIFIED(&endpoint->v6.sin6_addr);
 }
 
 bool rs_endpoint_host(const union rs_endpoint *endpoint, char host[INET6_ADDRSTRLEN])

@@ -26,6 +26,7 @@ const char *rs_address_resolve(const char *text, struct rs_endpoints *endpoints)
 
 socklen_t rs_endpoint_size(const union rs_endpoint *endpoint);
 bool rs_endpoint_is_loopback(const union rs_endpoint *endpoint);
+bool rs_endpoint_is_wildcard(const union rs_endpoint *endpoint);
 
 /* Writes the address without its port. Returns false if it is no IP address. */
 bool rs_endpoint_host(const union rs_endpoint *endpoint, char host[INET6_ADDRSTRLEN]);

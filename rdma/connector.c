@@ -22,6 +22,7 @@
 #define STABLE_NS RINGSTAR_SECOND /* a connection that lasts this long resets the back-off */
 #define MIN_STEP_NS (2 * RINGSTAR_SECOND)
 #define LOOKUP_POLL_NS (5 * RINGSTAR_MS)
+#define RESTLESS_NS (10 * RINGSTAR_MS)
 #define LISTEN_RETRY_NS (100 * RINGSTAR_MS)
 #define MUTE_PROBLEM_NS (60 * RINGSTAR_SECOND)
 #define MUTE_NEWS_NS RINGSTAR_SECOND
@@ -122,14 +123,18 @@ static struct rs_connection *find_attempt(struct rs_connector *connector, uint32
 static void fail(struct rs_connector *connector, struct rs_connection *connection,
                  const char *cause)
 {
-    bool own_fault = connection->link->own_fault;
-    bool greeting = connection->state == RS_CONNECTION_GREETING;
+    struct rs_link *link = connection->link;
+    bool dialling = connection->state == RS_CONNECTION_GREETING && connection->handshake.dialler;
     connection->state = RS_CONNECTION_OVER;
-    if (greeting && connection->handshake.dialler)
+    if (dialling) {
+        bool open_question = !link->own_fault && link->transport->diagnose;
+        const char *found = open_question ? link->transport->diagnose(link) : NULL;
         report_unreachable(connector, connection->handshake.peer,
-                           own_fault ? RINGSTAR_LOG_ERROR : RINGSTAR_LOG_INFO, cause);
-    else if (own_fault)
+                           found || link->own_fault ? RINGSTAR_LOG_ERROR : RINGSTAR_LOG_INFO,
+                           found ? found : cause);
+    } else if (link->own_fault) {
         report_not_accepted(connector, cause);
+    }
 }
 
 static void refuse(struct rs_connector *connector, struct rs_connection *connection,
@@ -435,6 +440,9 @@ static void wait_and_serve(struct rs_connector *connector, bool listening)
         bool broken = atomic_load(&each->link->broken) != NULL;
         for (size_t i = 0; i < 2; i++)
             fds[count++] = broken ? (struct pollfd){.fd = -1} : each->link->watch[i];
+        if (each->link->restless) {
+            is_due(connector, connector->now_ns + RESTLESS_NS);
+        }
     }
     uint64_t wait_ms = (connector->wake_at_ns - connector->now_ns + RINGSTAR_MS - 1) / RINGSTAR_MS;
     poll(fds, count, (int)wait_ms);
@@ -442,7 +450,7 @@ static void wait_and_serve(struct rs_connector *connector, bool listening)
 
     const struct pollfd *pair = fds + 2;
     for (struct rs_connection *each = connector->connections; each; each = each->next, pair += 2) {
-        if (pair[0].revents || pair[1].revents)
+        if (pair[0].revents || pair[1].revents || each->link->restless)
             serve(connector, each);
     }
     if (fds[1].revents)

@@ -52,6 +52,7 @@ struct rs_site {
     _Atomic uint64_t sends;
     int fd;         /* readable when there may be a link to accept; -1 while not listening */
     void *listener; /* the transport's own */
+    bool moved;     /* its interface's hardware address has changed since it last listened */
     char cause[RS_CAUSE_BYTES];
 };
 
@@ -70,6 +71,7 @@ struct rs_link {
     struct pollfd watch[2];
     union rs_endpoint remote; /* where the peer is, if the transport uses IP */
     bool connected;           /* records can be sent */
+    bool restless;            /* wants `progress` now and then, whatever `watch` reports */
     bool own_fault; /* the cause lies with this host, and the operator should hear of it */
     char cause[RS_CAUSE_BYTES];
 };
@@ -98,6 +100,8 @@ struct rs_transport {
     const char *(*attach)(struct rs_link *link, const struct rs_offer *offer);
     /* The handshake is over, and the polling thread is about to take the link. */
     const char *(*start)(struct rs_link *link);
+    /* Optional. A dial has failed or stalled: a cause that the operator can mend, or NULL. */
+    const char *(*diagnose)(struct rs_link *link);
     void (*destroy)(struct rs_link *link);
 
     /* ---- On the polling thread ---- */

@@ -8,6 +8,7 @@ from pathlib import Path
 from harness import MIB, SOAK, ClusterTest, report, wait_for
 
 NOBODY = 65534
+DRIVER = os.environ.get("RINGSTAR_DRIVER", "rxe")
 
 
 def rdma(*arguments):
@@ -26,13 +27,15 @@ class Verbs(ClusterTest):
         cluster.verify()
         for replica, old in zip(cluster.live, before):
             new = replica.status()
-            self.assertEqual(new.two_sided_sends, old.two_sided_sends)
+            sends = new.two_sided_sends - old.two_sided_sends
+            # On iWARP a doorbell is an empty send, which follows a write.
+            self.assertLessEqual(sends, new.ring_writes - old.ring_writes if DRIVER == "siw" else 0)
             self.assertGreater(new.ring_writes, old.ring_writes)
             if replica is leader:
                 sent = new.bytes_sent - old.bytes_sent
                 self.assertGreater(sent, (size - 1) * count * command_bytes)
                 report(f"{size} replicas: the leader sent {sent} bytes in "
-                       f"{new.ring_writes - old.ring_writes} RDMA writes and no two-sided send")
+                       f"{new.ring_writes - old.ring_writes} RDMA writes and {sends} sends")
             else:
                 self.assertGreater(new.bytes_received - old.bytes_received, count * command_bytes)
 
@@ -79,6 +82,6 @@ class Device(ClusterTest):
                 wait_for("the replicas to notice",
                          lambda: all(replica.status().problem for replica in cluster.live))
             finally:
-                rdma("link", "add", device, "type", "rxe", "netdev", interface)
+                rdma("link", "add", device, "type", DRIVER, "netdev", interface)
         cluster.await_progress()
         cluster.verify()

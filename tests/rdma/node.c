@@ -318,6 +318,12 @@ int remove_nodes(void **state)
     return 0;
 }
 
+void node_move(struct node *node, const char *host)
+{
+    long port = strtol(strrchr(node->address, ':') + 1, NULL, 10);
+    snprintf(node->address, sizeof node->address, "%s:%ld", host, port);
+}
+
 size_t count_entries(const char *path)
 {
     size_t count = 0;

@@ -48,6 +48,7 @@ uint64_t now_ns(void);
 
 /* A node with a fresh address that is not open yet. remove_nodes() ends it. */
 struct node *node_create(uint32_t id);
+void node_move(struct node *node, const char *host); /* keeps the port */
 ringstar_code node_try_open(struct node *node);
 struct node *node_open(struct node *node);
 void node_close(struct node *node);

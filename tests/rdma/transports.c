@@ -8,12 +8,6 @@
 #include <sys/resource.h>
 #include <unistd.h>
 
-static void set_host(struct node *node, const char *host)
-{
-    long port = strtol(strrchr(node->address, ':') + 1, NULL, 10);
-    snprintf(node->address, sizeof node->address, "%s:%ld", host, port);
-}
-
 static void expect_error(struct node *node, ringstar_code code, const char *cause,
                          const char *remedy)
 {
@@ -91,7 +85,7 @@ static void connect_through(const char *host)
 {
     struct node *one = node_open(node_create(1));
     struct node *two = node_create(2);
-    set_host(two, host);
+    node_move(two, host);
     two->options.secret = NULL; /* it counts as loopback, which needs none */
     node_close(node_open(two));
     two->options.secret = SECRET;
@@ -132,7 +126,7 @@ static void listening_beyond_loopback_needs_a_secret_or_a_setting(void **state)
         node->options.transport = transports[i % 2];
         node->options.secret = NULL;
         if (i >= 2)
-            set_host(node, "0.0.0.0");
+            node_move(node, "0.0.0.0");
         expect_error(node, RINGSTAR_INVALID, "secret-file", "allow-unauthenticated");
         node->options.allow_unauthenticated = true;
         node_open(node);
@@ -145,7 +139,7 @@ static void dialling_beyond_loopback_needs_a_secret_or_a_setting(void **state)
     struct node *node = node_create(1);
     node->options.transport = RINGSTAR_TRANSPORT_TCP;
     node->options.secret = NULL;
-    set_host(node, "127.0.0.1");
+    node_move(node, "127.0.0.1");
     struct node *peer = node_create(2);
     rs_net_dial(node_open(node)->net, 2, peer->address);
     RUN_UNTIL(node_logged(node, "it is beyond loopback; set secret-file"));
@@ -155,8 +149,36 @@ static void an_address_without_a_device_names_the_other_transports(void **state)
 {
     (void)state;
     struct node *node = node_create(1);
-    set_host(node, "127.0.0.1");
+    node_move(node, "127.0.0.1");
     expect_error(node, RINGSTAR_TRANSPORT, "no RDMA device", "shm or tcp");
+}
+
+static void a_link_local_address_without_its_zone_is_named(void **state)
+{
+    (void)state;
+    struct node *node = node_create(2);
+    node_move(node, "[fe80::1]");
+    expect_error(node, RINGSTAR_TRANSPORT, "link-local", "%eth0");
+    struct node *one = node_open(node_create(1));
+    node_dial(one, node);
+    RUN_UNTIL(node_logged(one, "a link-local address needs its interface as a zone"));
+}
+
+/* The guest's interface is a dummy, which swallows what is sent to the rest of its subnet. */
+static void a_silent_host_holds_up_neither_other_peers_nor_closing(void **state)
+{
+    (void)state;
+    struct node *one = node_create(1);
+    struct node *silent = node_create(3);
+    node_move(silent, "192.0.2.77");
+    one->options.silence_ns = 2 * RINGSTAR_SECOND;
+    node_dial(node_open(one), silent);
+    RUN_UNTIL(node_logged(one, "cannot reach replica 3"));
+    struct node *two = node_open(node_create(2));
+    node_connect(one, two);
+    uint64_t deadline_ns = now_ns() + PATIENCE_NS;
+    node_close(one);
+    assert_true(now_ns() < deadline_ns);
 }
 
 static size_t count_mappings_kept_from_children(void)
@@ -239,6 +261,8 @@ int run_transport_tests(void)
         NODE_TEST(listening_beyond_loopback_needs_a_secret_or_a_setting),
         NODE_TEST(dialling_beyond_loopback_needs_a_secret_or_a_setting),
         NODE_TEST(an_address_without_a_device_names_the_other_transports),
+        NODE_TEST(a_link_local_address_without_its_zone_is_named),
+        NODE_TEST(a_silent_host_holds_up_neither_other_peers_nor_closing),
         NODE_TEST(registered_memory_is_not_passed_to_a_forked_child),
         NODE_TEST(default_rings_fit_in_8_mib_of_locked_memory),
         NODE_TEST(too_little_locked_memory_is_named_at_open_and_later),
