@@ -20,6 +20,7 @@ int ld_status_main(int argc, char **argv);
 int ld_member_main(int argc, char **argv);
 int ld_transfer_main(int argc, char **argv);
 int ld_recover_main(int argc, char **argv);
+int ld_doctor_main(int argc, char **argv);
 
 /* flags.c */
 

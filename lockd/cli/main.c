@@ -6,7 +6,6 @@
 #include "lockd/base/messages.h"
 #include "lockd/cli/cli.h"
 #include "lockd/commands/commands.h"
-#include "lockd/doctor/doctor.h"
 #include "lockd/script/frames.h"
 
 static const struct subcommand {
@@ -21,7 +20,7 @@ static const struct subcommand {
     {"member", ld_member_main, "add, promote or remove a member"},
     {"transfer", ld_transfer_main, "make another replica the leader"},
     {"recover", ld_recover_main, "go on from one survivor after a majority is lost"},
-    {"doctor", rs_doctor_main, "check that this host is ready for RDMA"},
+    {"doctor", ld_doctor_main, "check that this host is ready for RDMA"},
     {LD_WORKER_COMMAND, ld_worker_main, NULL},
 };
 

@@ -1,7 +1,7 @@
-/* `ringstar doctor`: checks this process's limits and the host's devices, and sums up. */
+/* Checks the host's devices and this process's limits, tries them, and sums up. */
 #include "lockd/doctor/doctor.h"
 
-#include "lockd/doctor/devices.h"
+#include "lockd/doctor/paths.h"
 
 #include <linux/capability.h>
 #include <stdbool.h>
@@ -11,14 +11,8 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-/* Default rings lock 652 KiB for each peer, and as much again while a link is being replaced. */
+/* Default rings lock 660 KiB for each peer, and as much again while a link is being replaced. */
 enum { LOCKED_KIB_LEAST = 2048, LOCKED_KIB_AMPLE = 8192 };
-
-static const char USAGE[] =
-    "usage: ringstar doctor\n"
-    "Checks that this host is ready for --transport verbs: devices, ports, addresses, MTU, NUMA\n"
-    "placement, locked memory and CPUs. Run it as the service will run, since limits differ\n"
-    "between users. Exits with 1 if verbs cannot work here.\n";
 
 static bool may_lock_without_limit(void)
 {
@@ -55,31 +49,34 @@ static void check_cpus(struct rs_report *report, const cpu_set_t *allowed)
     int count = CPU_COUNT(allowed);
     rs_report_finding(report, count > 1 ? RS_VERDICT_OK : RS_VERDICT_WARNING, "CPUs", "%d allowed",
                       count);
-    if (count <= 1)
+    if (count <= 1) {
         rs_report_remedy("allow two or more: the polling thread wants one to itself");
+    }
 }
 
-int rs_doctor_main(int argc, char **argv)
+bool rs_doctor_examine(struct rs_doctor_request *request)
 {
-    if (argc > 1) {
-        bool help = strcmp(argv[1], "--help") == 0 || strcmp(argv[1], "-h") == 0;
-        if (!help)
-            (void)fprintf(stderr, "ringstar doctor: unexpected argument '%s'\n", argv[1]);
-        (void)fputs(USAGE, help ? stdout : stderr);
-        return help ? 0 : 2;
-    }
+    (void)setvbuf(stdout, NULL, _IOLBF, 0);
     cpu_set_t allowed;
     /* It fails only on a host with more CPUs than the set can hold. */
-    if (sched_getaffinity(0, sizeof allowed, &allowed) != 0)
+    if (sched_getaffinity(0, sizeof allowed, &allowed) != 0) {
         memset(&allowed, 0xff, sizeof allowed);
+    }
 
     struct rs_report report = {0};
-    rs_doctor_check_devices(&report, &allowed);
+    struct rs_hosts hosts = {0};
+    rs_doctor_check_devices(&report, &allowed, &hosts);
     check_locked_memory(&report);
     check_cpus(&report, &allowed);
+    if (hosts.count > 0) {
+        rs_doctor_check_self(&report, &request->trial, &hosts, &request->address);
+    }
+    if (hosts.count > 0 && request->peer.text[0]) {
+        rs_doctor_check_peer(&report, &request->trial, &hosts, &request->peer);
+    }
 
     unsigned problems = report.counts[RS_VERDICT_PROBLEM];
     printf("\nThis host is %s for --transport verbs (problems: %u, warnings: %u).\n",
            problems ? "not ready" : "ready", problems, report.counts[RS_VERDICT_WARNING]);
-    return problems ? 1 : 0;
+    return problems == 0;
 }

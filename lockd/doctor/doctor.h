@@ -1,9 +1,16 @@
-/* `ringstar doctor`: checks that this host is ready for the verbs transport. */
+/* `ringstar doctor`: is this host ready for the verbs transport? */
 #ifndef LOCKD_DOCTOR_DOCTOR_H
 #define LOCKD_DOCTOR_DOCTOR_H
 
-/* Runs the command, whose name is argv[0]. Returns 0 if nothing stands in the way, 1 if something
- * does, and 2 for bad arguments. Needs libibverbs and librdmacm. */
-int rs_doctor_main(int argc, char **argv);
+#include "lockd/doctor/trial.h"
+
+struct rs_doctor_request {
+    struct rs_trial trial;
+    struct rs_host address; /* these two are empty unless they were given */
+    struct rs_host peer;
+};
+
+/* Prints each finding with its remedy. Returns whether a replica would work. */
+bool rs_doctor_examine(struct rs_doctor_request *request);
 
 #endif
