@@ -17,5 +17,5 @@ soak-chaos: build/ringstar build/ringstar-check
 
 TEST_SUITES += test-verbs-chaos
 test-verbs-chaos: build/ringstar build/ringstar-check
-	$(IN_CHAOS_LAB) -- sh -ec '/usr/bin/python3 -m unittest -v test_holds test_return; \
+	$(IN_CHAOS_LAB) -- sh -ec '/usr/bin/python3 -m unittest -v test_holds test_relay test_return; \
 		/usr/bin/python3 tests/chaos/chaos.py --seconds 0'
