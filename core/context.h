@@ -45,6 +45,8 @@ enum rs_tally {
     RS_TALLY_DISK_OVERDUE,
     RS_TALLY_DIFFERED,
     RS_TALLY_UPGRADED,
+    RS_TALLY_PASSED_OVER,
+    RS_TALLY_MOVED,
     RS_TALLIES
 };
 
@@ -66,6 +68,7 @@ struct rs_context {
     uint64_t relayed;              /* peers whose connection is a circuit */
     uint64_t older;                /* peers that read only the first wire version */
     uint64_t differing;            /* peers that have shown another history on their connection */
+    uint64_t leaseless;            /* peers whose read mode has no leases */
     uint64_t connected;            /* peers that have a link and belong to this cluster */
     uint64_t incarnations[RS_IDS]; /* this replica's, and that of each peer when last connected */
     uint64_t tallies[RS_TALLIES];

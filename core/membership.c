@@ -13,6 +13,12 @@ const struct rs_member *rs_membership_find(const struct rs_membership *membershi
     return rs_has(membership->all, id) ? &membership->members[place_of(membership, id)] : NULL;
 }
 
+struct rs_member *rs_membership_edit(struct rs_membership *membership, uint32_t id)
+{
+    assert(rs_has(membership->all, id));
+    return &membership->members[place_of(membership, id)];
+}
+
 size_t rs_membership_bytes(const struct rs_membership *membership)
 {
     return offsetof(struct rs_membership, members) +

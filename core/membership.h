@@ -7,6 +7,9 @@
 /* NULL if `id` is no member. */
 const struct rs_member *rs_membership_find(const struct rs_membership *membership, uint32_t id);
 
+/* The same for a member that is to be changed. */
+struct rs_member *rs_membership_edit(struct rs_membership *membership, uint32_t id);
+
 /* The size of its encoding in an entry. */
 size_t rs_membership_bytes(const struct rs_membership *membership);
 const char *rs_membership_check(const struct rs_membership *membership, size_t size);

@@ -26,6 +26,7 @@ void rs_settings_from_config(struct rs_settings *settings, const ringstar_config
         .durable = config->data_dir != NULL,
         .join_only = config->join_only,
         .salvage = config->salvage,
+        .preferred = config->preferred_leader != 0 && config->preferred_leader == config->id,
         .wire_version = RS_WIRE_NEWEST,
         .machine_version = config->machine_version,
         .founding_wait_ns = config->founding_wait_ns,

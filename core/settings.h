@@ -13,6 +13,8 @@ struct rs_settings {
     bool durable;
     bool join_only;
     bool salvage;
+    bool preferred; /* this replica is the preferred leader */
+    bool persists;  /* the state machine keeps its state on a disk of its own */
     uint64_t
         wire_version; /* the newest that it reads, of the library's formats and the embedder's */
     uint64_t machine_version;

@@ -100,7 +100,7 @@ const char *rs_entries_check(struct rs_entries entries, size_t max_command, uint
 struct rs_member {
     uint64_t incarnation; /* 0 until it has been seen */
     uint32_t joined;      /* the version of the membership that admitted this incarnation */
-    uint32_t zero;
+    uint32_t own_name;    /* a digest of the address that it has for itself; 0 if unknown */
     char address[RINGSTAR_MAX_ADDRESS];
 };
 
@@ -146,7 +146,9 @@ struct rs_applied {
 struct rs_cut {
     uint64_t lane_term;  /* that of the replica which took it */
     uint64_t entry_term; /* that of the last applied entry */
-    uint64_t horizon;    /* Mencius: the highest round in use in any lane */
+    /* Mencius: the highest round in use in any lane. Otherwise 0, or a position beyond the cut
+     * through which the state has the commands already. */
+    uint64_t horizon;
     struct rs_applied applied;
 };
 
@@ -258,6 +260,7 @@ struct rs_lease_request {
     uint64_t asked_ns; /* on the holder's clock */
 };
 
+/* Unless it is 0, `header.stream` is the length of the grantor's leases in microseconds. */
 struct rs_lease_grant {
     struct rs_header header;
     uint64_t asked_ns;
@@ -282,13 +285,18 @@ struct rs_skip {
     uint64_t horizon;
 };
 
-#define RS_BEACON_RETIRED 1U /* hand this replica no lane */
-#define RS_BEACON_SETTLED 2U /* every lane has committed that membership */
-#define RS_BEACON_DIFFERS 4U /* the receiver has shown another history */
-#define RS_BEACON_MENDING 8U /* the sender waits for what its disk has lost */
+#define RS_BEACON_RETIRED 1U    /* hand this replica no lane */
+#define RS_BEACON_SETTLED 2U    /* every lane has committed that membership */
+#define RS_BEACON_DIFFERS 4U    /* the receiver has shown another history */
+#define RS_BEACON_MENDING 8U    /* the sender waits for what its disk has lost */
+#define RS_BEACON_LEASELESS 16U /* as a leader it would not watch for lease holders that lag */
+#define RS_BEACON_PREFERRED 32U /* it asks to lead */
+
+/* Among a beacon's `peers`, in place of an id: the sender will found a cluster from a backup. */
+#define RS_PEERS_BACKUP UINT64_C(1)
 
 /* The first message on a connection, and a heartbeat among all replicas. Followed by the founding,
- * unless the receiver is known to have it. */
+ * unless the receiver is known to have it. `header.stream` is the sender's `own_name`. */
 struct rs_beacon {
     struct rs_header header;
     uint64_t cluster;

@@ -51,8 +51,8 @@ int main(int argc, char **argv)
     for (int i = 1; i < argc; i += 2)
         check(ringstar_config_set(&config, argv[i], i + 1 < argc ? argv[i + 1] : ""));
     for (uint32_t i = 0; i < 3; i++) {
-        ringstar_machine machine = {sizeof machine, &counters[i], apply, query,
-                                    snapshot,       restore,      NULL,  NULL};
+        ringstar_machine machine = {sizeof machine, &counters[i], apply, query, snapshot,
+                                    restore,        NULL,         NULL,  NULL};
         config.id = i + 1;
         check(ringstar_open(&config, &machine, &nodes[i]));
     }

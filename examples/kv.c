@@ -221,8 +221,8 @@ int main(int argc, char **argv)
     config.transport = RINGSTAR_TRANSPORT_SHM;
     config.reads = RINGSTAR_READS_QUORUM_LEASE;
     config.log = log_line;
-    ringstar_machine machine = {sizeof machine, &state,  apply, query,
-                                snapshot,       restore, keys,  NULL};
+    ringstar_machine machine = {sizeof machine, &state, apply, query, snapshot,
+                                restore,        keys,   NULL,  NULL};
 
     ringstar_node *node = NULL;
     ringstar_code code = RINGSTAR_OK;

@@ -139,6 +139,14 @@ typedef struct ringstar_machine {
 
     /* Optional. Ignore events that you do not know. */
     void (*event)(void *state, ringstar_event event);
+
+    /* Optional, for a machine that keeps its state on disk, and with it the position of its last
+     * command, changed in one atomic step by `apply` and by `restore`. Makes all that it holds
+     * durable, stores that position (0 for none) and returns whether it could. The data directory
+     * then keeps no snapshot, and after a restart `apply` gets only later commands. Runs in
+     * ringstar_open(), at each checkpoint and after each `restore`, never beside `apply`, `query`,
+     * `snapshot` or `restore`. Needs `data_dir`; not under Mencius. */
+    bool (*persist)(void *state, uint64_t *position);
 } ringstar_machine;
 
 /* A conflict key for a name of any length, the same on every machine and in every release. */
@@ -184,7 +192,8 @@ typedef struct ringstar_config {
 
     /* "1=HOST:PORT,2=[V6]:PORT,...", this replica included. A cluster is founded when all of these
      * are blank and agree on the list. Later it tells a replica where to find the cluster: keep it
-     * current, so that replicas which lose their state do not found a second one. */
+     * current, so that replicas which lose their state do not found a second one. A replica whose
+     * own entry has changed has the membership follow it. */
     const char *peers;
     const char *bind;     /* HOST:PORT to accept peers on, if not this replica's entry in `peers` */
     const char *cluster;  /* shared: a name of up to 63 bytes; "ringstar" */
@@ -192,7 +201,7 @@ typedef struct ringstar_config {
 
     ringstar_transport transport; /* never falls back to another */
     ringstar_protocol protocol;   /* shared */
-    ringstar_reads reads;         /* shared */
+    ringstar_reads reads;         /* this and the lease times may change one replica at a time */
 
     bool caller_polls;          /* start no polling thread: the caller runs ringstar_poll() */
     bool allow_unauthenticated; /* accept peers beyond loopback without a secret */
@@ -202,8 +211,8 @@ typedef struct ringstar_config {
     uint64_t failure_timeout_ns; /* silence after which a leader or peer counts as dead; 500 ms */
     uint64_t spin_ns;            /* how long to poll without work before sleeping; 200 us */
 
-    uint64_t lease_ns;        /* shared: how long a lease lasts; 200 ms */
-    uint64_t lease_margin_ns; /* shared: how far clocks may drift apart in one lease; 10 ms */
+    uint64_t lease_ns;        /* how long a lease lasts; 200 ms */
+    uint64_t lease_margin_ns; /* how far clocks may drift apart in one lease; 10 ms */
     uint64_t lease_renew_ns;  /* how often a holder renews; a quarter of the lease */
     uint64_t lease_lag_ns;    /* how long a holder may lag and be renewed; a quarter of the lease */
     uint64_t lease_holders;   /* bit N lets replica N hold a quorum lease; every voter */
@@ -231,6 +240,13 @@ typedef struct ringstar_config {
      * ones too. Write a format only once the status's `machine_version` has reached it, and the
      * program can be upgraded one replica at a time. Not for ringstar_config_set(). */
     uint64_t machine_version;
+
+    /* The replica that leads whenever it is healthy and has caught up; none. Not under Mencius. */
+    uint64_t preferred_leader;
+
+    /* While the secret is being changed: a second one. Two replicas connect if they share either.
+     */
+    const char *other_secret_file;
 } ringstar_config;
 
 #ifdef __cplusplus
@@ -255,6 +271,10 @@ static inline ringstar_config ringstar_config_defaults_(void)
 RINGSTAR_API ringstar_code ringstar_config_set(ringstar_config *config, const char *name,
                                                const char *value);
 
+/* Checks the settings and reads the secrets as ringstar_open() would, with the same warnings to
+ * `log`, but opens no port and no data directory. */
+RINGSTAR_API ringstar_code ringstar_config_check(const ringstar_config *config);
+
 /* ---- A node: one replica ---- */
 
 typedef struct ringstar_node ringstar_node;
@@ -267,6 +287,11 @@ RINGSTAR_API ringstar_code ringstar_open(const ringstar_config *config,
 /* Has the polling thread leave the cluster for good, end every waiting request and refuse new ones.
  * It does not wait. Use it to get other threads out of their calls before ringstar_close(). */
 RINGSTAR_API void ringstar_stop(ringstar_node *node);
+
+/* For a state machine that cannot go on, as when its disk fails in `apply`: stops the node with
+ * `cause` and RINGSTAR_STORAGE. The command in progress ends as RINGSTAR_UNKNOWN, no later one is
+ * applied, and the state is not saved or sent again. Inside ringstar_open(), that call fails. */
+RINGSTAR_API void ringstar_fail(ringstar_node *node, const char *cause);
 
 /* Stops the node, ends every waiting request and frees it. Not from a callback, and no other thread
  * may be in a call on the node. To spare the others an election, call ringstar_transfer() first. */
@@ -341,6 +366,61 @@ RINGSTAR_API ringstar_code ringstar_transfer(ringstar_node *node, uint32_t id, u
  * replica never received are lost, acknowledged or not. Refused while a leader is known. */
 RINGSTAR_API ringstar_code ringstar_force_recovery(ringstar_node *node, uint64_t timeout_ns,
                                                    ringstar_done done, void *arg);
+
+/* ---- Checkpoints and backups ----
+ * The first two run one at a time, and block with a NULL `done`. Their timeout is for the wait
+ * until they begin. */
+
+/* Has this replica save its state and drop its log up to here, which shortens its next start. */
+RINGSTAR_API ringstar_code ringstar_checkpoint(ringstar_node *node, uint64_t timeout_ns,
+                                               ringstar_done done, void *arg);
+
+/* Writes to `fd`, an empty regular file that stays open until the end, a checksummed state that
+ * holds every command that was applied anywhere before this call; and syncs it. */
+RINGSTAR_API ringstar_code ringstar_backup(ringstar_node *node, int fd, uint64_t timeout_ns,
+                                           ringstar_done done, void *arg);
+
+/* What a backup or a data directory holds. */
+typedef struct ringstar_contents {
+    size_t size; /* sizeof(ringstar_contents) */
+    char cluster[64];
+    uint64_t founded_at_ns; /* 0 for a replica that has joined no cluster */
+    uint64_t machine_version;
+    uint64_t state_bytes; /* of the backup, or of the directory's snapshot */
+
+    /* A backup, or a directory that was restored from one and has yet to found its cluster. */
+    uint64_t taken_at_ns; /* since 1970; 0 for any other directory */
+    uint64_t position;    /* no command in it has a higher one */
+
+    /* Any other directory. Under Mencius, indexes are summed over the lanes. */
+    uint32_t id;
+    ringstar_protocol protocol;
+    uint64_t members; /* bit N is replica N */
+    uint64_t voters;
+    uint64_t term;
+    uint64_t last_index;
+    uint64_t commit_index;
+    uint64_t log_bytes;
+    uint32_t format;
+    bool torn;      /* its last record is unfinished, as after a crash; a start drops it */
+    bool persisted; /* the state is in the machine's own files, which were not checked */
+} ringstar_contents;
+
+/* Called now and then on the caller's thread, with the bytes read so far and in all. */
+typedef void (*ringstar_progress)(void *arg, uint64_t done, uint64_t total);
+
+/* Checks every byte of a backup, or of the data directory of a stopped replica, and changes
+ * nothing. Damage is RINGSTAR_STORAGE. `progress` and `contents` may be NULL. */
+RINGSTAR_API ringstar_code ringstar_verify(const char *path, ringstar_progress progress, void *arg,
+                                           ringstar_contents *contents);
+
+/* Checks a backup and puts it into `data_dir`, which is new or empty and stays so on failure. The
+ * replica that opens it, under any id and `peers`, founds a new cluster once the others in that
+ * list are there, blank. Its founding time and positions are above the old cluster's at the backup,
+ * and that cluster's replicas are refused. */
+RINGSTAR_API ringstar_code ringstar_restore(const char *path, const char *data_dir,
+                                            ringstar_progress progress, void *arg,
+                                            ringstar_contents *contents);
 
 /* ---- Status ---- */
 

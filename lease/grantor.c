@@ -38,16 +38,6 @@ static void list_holder(struct rs_grantor *grantor, uint32_t id)
     grantor->holders |= rs_bit(id);
 }
 
-/* Anyone may hold a lease from before the restart: the membership that it granted under need not
- * have reached its disk. So for one lease it counts toward no commit. */
-static void list_forgotten(struct rs_grantor *grantor)
-{
-    for (uint32_t id = 1; id < RS_IDS; id++) {
-        list_holder(grantor, id);
-    }
-    grantor->forgot = false;
-}
-
 static void drop_expired(struct rs_grantor *grantor)
 {
     grantor->expiry_ns = RS_NEVER;
@@ -74,7 +64,8 @@ static uint64_t eligible(const struct rs_grantor *grantor)
     uint64_t ids =
         grantor->leader_only ? rs_bit(group->lanes[0].leader_id) : settings->lease_holders;
     for (uint32_t i = 0; i < group->count; i++) {
-        ids &= ~grantor->lagging[i].members;
+        bool watched = !rs_has(group->context->leaseless, group->lanes[i].leader_id);
+        ids &= watched ? ~grantor->lagging[i].members : 0;
     }
     return ids & rs_group_voters(group);
 }
@@ -91,7 +82,9 @@ static void grant(struct rs_grantor *grantor, uint32_t peer)
     }
     grantor->unbroken |= rs_bit(peer);
     list_holder(grantor, peer);
-    struct rs_header header = {.type = RS_MSG_LEASE_GRANT};
+    struct rs_header header = {.type = RS_MSG_LEASE_GRANT,
+                               .stream =
+                                   (uint32_t)(group->context->settings.lease_ns / RINGSTAR_US)};
     struct rs_lease_grant *message = rs_send(group->context, peer, header, sizeof *message);
     if (message != NULL) {
         message->asked_ns = record->asked_ns;
@@ -103,9 +96,6 @@ void rs_grantor_step(struct rs_grantor *grantor)
 {
     struct rs_group *group = grantor->group;
     struct rs_context *context = group->context;
-    if (grantor->forgot) {
-        list_forgotten(grantor);
-    }
     if (context->now_ns >= grantor->expiry_ns) {
         drop_expired(grantor);
     }

@@ -17,7 +17,6 @@ struct rs_grantor {
     uint64_t holders;
     uint64_t unbroken;  /* holders that have been listed ever since their `since` */
     uint64_t expiry_ns; /* no grant runs out earlier */
-    bool forgot; /* it restarted, and the next step starts to outwait what it granted before */
     struct rs_grant grants[RS_IDS];
     struct rs_lagging lagging[RS_MAX_LANES]; /* the latest word from each lane's leader */
 };

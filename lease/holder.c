@@ -55,6 +55,13 @@ void rs_holder_recount(struct rs_holder *holder)
     }
 }
 
+/* While the setting is being changed, the two ends may differ. */
+static uint64_t length_ns(const struct rs_holder *holder, const struct rs_lease_grant *grant)
+{
+    uint64_t granted_ns = grant->header.stream != 0 ? grant->header.stream * RINGSTAR_US : RS_NEVER;
+    return rs_min(holder->group->context->settings.lease_ns, granted_ns);
+}
+
 /* A lease counts once all that its grantor acked before it has been applied here. It is timed from
  * before it was asked for, so it ends here first. */
 static void admit_grants(struct rs_holder *holder)
@@ -64,7 +71,7 @@ static void admit_grants(struct rs_holder *holder)
         uint32_t id = rs_pop(&rest);
         const struct rs_lease_grant *grant = &holder->grants[id];
         if (rs_group_has_applied(holder->group, grant->since)) {
-            holder->expires_ns[id] = grant->asked_ns + holder->group->context->settings.lease_ns;
+            holder->expires_ns[id] = grant->asked_ns + length_ns(holder, grant);
             holder->waiting &= ~rs_bit(id);
         }
     }

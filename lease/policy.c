@@ -54,11 +54,6 @@ static void review(void *state)
     rs_holder_recount(&((struct rs_leases *)state)->holder);
 }
 
-static void restarted(void *state)
-{
-    ((struct rs_leases *)state)->grantor.forgot = true;
-}
-
 static void reset(void *state)
 {
     rs_holder_reset(&((struct rs_leases *)state)->holder);
@@ -90,8 +85,8 @@ static void peer_up(void *state, uint32_t peer, bool new_incarnation)
 
 #define LEASES                                                                                     \
     .timed = true, .state_bytes = sizeof(struct rs_leases), .is_current = is_current,              \
-    .favours = favours, .bind = bind, .step = step, .review = review, .restarted = restarted,      \
-    .reset = reset, .receive = receive, .peer_up = peer_up
+    .favours = favours, .bind = bind, .step = step, .review = review, .reset = reset,              \
+    .receive = receive, .peer_up = peer_up
 
 const struct rs_read_policy rs_policy_quorum_lease = {LEASES, .init = init_for_quorum};
 const struct rs_read_policy rs_policy_leader_lease = {LEASES, .init = init_for_leader,

@@ -10,7 +10,7 @@
 struct rs_read_policy {
     bool through_log;      /* every read is an entry */
     bool needs_one_leader; /* and so goes with no ordering that has owners */
-    bool timed;            /* it rests on the lease settings, which all replicas must share */
+    bool timed;            /* it rests on the lease settings */
 
     /* Every `state` below is this many zeroed bytes, which `init` has seen. */
     size_t state_bytes;
@@ -27,8 +27,6 @@ struct rs_read_policy {
     void (*step)(void *state);
     /* A leader, link or membership may have changed. */
     void (*review)(void *state);
-    /* What this replica promised others is forgotten: it restarted, or forced a recovery. */
-    void (*restarted)(void *state);
     /* What others promised it is void: it belongs to another cluster now. */
     void (*reset)(void *state);
 

@@ -1,7 +1,8 @@
 # The examples, and the program that the C blocks of the embedding guide make up.
 
 EXAMPLES := $(patsubst %.c,$(B)/%,$(wildcard examples/*.c))
-all: $(EXAMPLES)
+all: $(filter-out %/sqlite,$(EXAMPLES))
+$(B)/examples/sqlite: LIB_LIBS += -lsqlite3
 
 $(EXAMPLES): $(B)/examples/%: $(B)/obj/examples/%.o $(B)/libringstar.a
 	@mkdir -p $(@D)
@@ -21,4 +22,9 @@ TEST_SUITES += test-examples
 .PHONY: test-examples
 test-examples:
 	$(MAKE) VARIANT=asan examples
-	RINGSTAR_BUILD=build/asan $(CLUSTER_RUN) examples
+	RINGSTAR_BUILD=build/asan $(CLUSTER_RUN) examples sqlite:kills
+
+SOAK_SUITES += soak-sqlite
+.PHONY: soak-sqlite
+soak-sqlite: $(B)/examples/sqlite
+	RINGSTAR_SOAK=1 $(CLUSTER_RUN) --jobs 1 sqlite

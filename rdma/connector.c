@@ -185,6 +185,11 @@ static const char *lend(struct rs_connector *connector, struct rs_connection *co
     connection->state = RS_CONNECTION_LENT;
     REPORT(connector, RINGSTAR_LOG_INFO, MUTE_NEWS_NS, "connected to replica %" PRIu32,
            options.peer);
+    if (handshake->differs) {
+        REPORT(connector, RINGSTAR_LOG_WARNING, MUTE_PROBLEM_NS,
+               "replica %" PRIu32 " differs: %s; make them agree to end the change", options.peer,
+               handshake->cause);
+    }
     struct rs_connection *unused = atomic_exchange(&connector->on_offer[options.peer], connection);
     if (unused)
         unused->state = RS_CONNECTION_OVER;

@@ -37,7 +37,8 @@ struct record {
     uint64_t newest_machine;
     char release[RINGSTAR_MAX_RELEASE];
 
-    uint8_t reserved[104 - RINGSTAR_MAX_RELEASE];
+    uint8_t other_mac[crypto_auth_BYTES]; /* in a proof: of the hellos, under a second secret */
+    uint8_t reserved[104 - RINGSTAR_MAX_RELEASE - crypto_auth_BYTES];
     uint8_t mac[crypto_auth_BYTES];
 };
 
@@ -54,9 +55,16 @@ void rs_identity_init(struct rs_identity *identity, const struct rs_net_options 
     identity->release.wire += options->release.wire == 0;
     identity->floor = options->floor;
     identity->has_secret = options->secret != NULL;
-    if (options->secret)
-        crypto_generichash(identity->key, RS_KEY_BYTES, options->secret, options->secret_size, NULL,
-                           0);
+    identity->key_count = options->secret && options->other_secret ? 2 : 1;
+    if (options->secret) {
+        crypto_generichash(identity->keys[0], RS_KEY_BYTES, options->secret, options->secret_size,
+                           NULL, 0);
+    }
+    if (identity->key_count == 2) {
+        crypto_generichash(identity->keys[1], RS_KEY_BYTES, options->other_secret,
+                           options->other_secret_size, NULL, 0);
+    }
+    identity->fixed_terms = options->fixed_terms != 0 ? options->fixed_terms : RS_MAX_TERMS;
     for (size_t i = 0; i < options->term_count; i++) {
         struct rs_wire_term *term = &identity->terms[i];
         snprintf(term->name, sizeof term->name, "%s", options->terms[i].name);
@@ -74,6 +82,11 @@ void rs_handshake_init(struct rs_handshake *handshake, const struct rs_identity 
         handshake->least_machine = atomic_load(&self->floor->machine);
     }
     handshake->least_wire += handshake->least_wire == 0;
+}
+
+static const uint8_t *key_of(const struct rs_handshake *handshake)
+{
+    return handshake->self->keys[handshake->key];
 }
 
 static void absorb(struct rs_handshake *handshake, const struct record *record)
@@ -118,10 +131,13 @@ void rs_handshake_write(struct rs_handshake *handshake, const struct rs_offer *o
         out.address = htole64(offer->address);
         out.key = htole32(offer->key);
     }
+    if (handshake->turn == RS_TURN_DIALLER_PROOF && handshake->self->key_count == 2) {
+        crypto_auth(out.other_mac, handshake->transcript, RS_KEY_BYTES, handshake->self->keys[1]);
+    }
     absorb(handshake, &out);
     /* A hello has no MAC: anyone who connects gets one, and could guess the secret against it. */
     if (!hello)
-        crypto_auth(out.mac, handshake->transcript, RS_KEY_BYTES, handshake->self->key);
+        crypto_auth(out.mac, handshake->transcript, RS_KEY_BYTES, key_of(handshake));
     handshake->turn++;
     memcpy(record, &out, sizeof out);
 }
@@ -199,8 +215,12 @@ static const char *read_hello(struct rs_handshake *handshake, const struct recor
     if (!sodium_is_zero(record->mac, sizeof record->mac))
         return "its hello is malformed";
     const char *cause = check_ids(handshake, le32toh(record->id), le32toh(record->target));
-    for (size_t i = 0; !cause && i < RS_MAX_TERMS; i++)
+    bool may_change = handshake->least_wire > 1 || le32toh(record->version) > 1;
+    for (size_t i = 0; !cause && !handshake->differs && i < RS_MAX_TERMS; i++) {
         cause = compare_term(handshake, &self->terms[i], record->terms[i]);
+        handshake->differs = cause && may_change && i >= self->fixed_terms;
+        cause = handshake->differs ? NULL : cause;
+    }
     if (cause)
         return cause;
     if (self->has_secret != (record->has_secret != 0))
@@ -211,10 +231,29 @@ static const char *read_hello(struct rs_handshake *handshake, const struct recor
     return read_release(handshake, record);
 }
 
-static const char *read_signed(struct rs_handshake *handshake, const struct record *record)
+/* The dialler proves each secret that it has, and the acceptor answers under one that they share.
+ * `before` is the transcript without this record. */
+static bool is_authentic(struct rs_handshake *handshake, const struct record *record,
+                         const uint8_t *before)
 {
-    if (le32toh(record->kind) == KIND_REFUSAL ||
-        crypto_auth_verify(record->mac, handshake->transcript, RS_KEY_BYTES, handshake->self->key))
+    bool chosen = handshake->turn == RS_TURN_DIALLER_OFFER;
+    size_t end = chosen ? handshake->key + 1 : handshake->self->key_count;
+    for (size_t i = chosen ? handshake->key : 0; i < end; i++) {
+        const uint8_t *key = handshake->self->keys[i];
+        if (crypto_auth_verify(record->mac, handshake->transcript, RS_KEY_BYTES, key) == 0 ||
+            (handshake->turn == RS_TURN_DIALLER_PROOF &&
+             crypto_auth_verify(record->other_mac, before, RS_KEY_BYTES, key) == 0)) {
+            handshake->key = i;
+            return true;
+        }
+    }
+    return false;
+}
+
+static const char *read_signed(struct rs_handshake *handshake, const struct record *record,
+                               const uint8_t *before)
+{
+    if (le32toh(record->kind) == KIND_REFUSAL || !is_authentic(handshake, record, before))
         return "authentication failed: its secret differs, or the handshake was replayed";
     if (handshake->turn == RS_TURN_DIALLER_PROOF)
         return NULL;
@@ -238,9 +277,12 @@ const char *rs_handshake_read(struct rs_handshake *handshake, const void *record
     bool refusal = kind == KIND_REFUSAL && handshake->turn == RS_TURN_ACCEPTOR_OFFER;
     if (kind != handshake->turn && !refusal)
         return "its handshake is out of order";
+    uint8_t before[RS_KEY_BYTES];
+    memcpy(before, handshake->transcript, sizeof before);
     absorb(handshake, &in);
-    const char *cause = handshake->turn <= RS_TURN_ACCEPTOR_HELLO ? read_hello(handshake, &in)
-                                                                  : read_signed(handshake, &in);
+    const char *cause = handshake->turn <= RS_TURN_ACCEPTOR_HELLO
+                            ? read_hello(handshake, &in)
+                            : read_signed(handshake, &in, before);
     if (!cause)
         handshake->turn++;
     return cause;
@@ -266,7 +308,7 @@ uint64_t rs_handshake_nonce(const struct rs_handshake *handshake, bool incoming)
     uint64_t nonce;
     memcpy(input, handshake->transcript, RS_KEY_BYTES);
     input[RS_KEY_BYTES] = handshake->dialler == incoming;
-    crypto_auth(mac, input, sizeof input, handshake->self->key);
+    crypto_auth(mac, input, sizeof input, key_of(handshake));
     memcpy(&nonce, mac, sizeof nonce);
     return le64toh(nonce);
 }

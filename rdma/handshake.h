@@ -29,7 +29,9 @@ struct rs_identity {
     uint64_t incarnation;
     uint64_t silence_ns;
     bool has_secret;
-    uint8_t key[RS_KEY_BYTES];
+    size_t key_count;
+    uint8_t keys[2][RS_KEY_BYTES];
+    size_t fixed_terms;
     struct rs_wire_term terms[RS_MAX_TERMS];
     struct rs_net_release release;
     const struct rs_net_floor *floor;
@@ -41,6 +43,7 @@ struct rs_handshake {
     enum rs_turn turn;
     uint8_t challenge[RS_KEY_BYTES];
     uint8_t transcript[RS_KEY_BYTES];
+    size_t key;          /* which of this end's is in use */
     uint64_t least_wire; /* this end's floor, as it was at the start */
     uint64_t least_machine;
 
@@ -49,6 +52,7 @@ struct rs_handshake {
     uint64_t silence_ns;
     struct rs_net_release release;
     struct rs_offer offer; /* the peer's, like the three above */
+    bool differs;          /* in a term that may, which `cause` names */
     char cause[RS_CAUSE_BYTES];
 };
 

@@ -51,6 +51,10 @@ struct rs_net_options {
     uint8_t tos;             /* verbs: the packets' type of service; 0 for the system's */
     struct rs_net_release release;
     const struct rs_net_floor *floor; /* NULL for none */
+    /* Unless 0: the terms after this many may differ once either end's floor is wire version 2. */
+    size_t fixed_terms;
+    const void *other_secret; /* with `secret`: a peer that has either is accepted */
+    size_t other_secret_size;
 };
 
 /* Handlers may call rs_net_reserve() and rs_net_backlog(). For each peer, up and down alternate. */

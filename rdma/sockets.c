@@ -2,6 +2,7 @@
 #include "rdma/sockets.h"
 
 #include "os/handles.h"
+#include "os/unforked.h"
 
 #include <errno.h>
 #include <string.h>
@@ -13,17 +14,18 @@ const char *rs_socket_listen(struct rs_site *site, int type, const struct sockad
 {
     int on = 1;
     site->fd = socket(address->sa_family, type | FLAGS, 0);
+    rs_unforked_add(site->fd);
     if (site->fd >= 0 && setsockopt(site->fd, SOL_SOCKET, SO_REUSEADDR, &on, sizeof on) == 0 &&
         bind(site->fd, address, size) == 0 && listen(site->fd, BACKLOG) == 0)
         return NULL;
     const char *cause = rs_site_listen_failure(site);
-    rs_fd_close(&site->fd);
+    rs_unforked_close(&site->fd);
     return cause;
 }
 
 void rs_socket_unlisten(struct rs_site *site)
 {
-    rs_fd_close(&site->fd);
+    rs_unforked_close(&site->fd);
 }
 
 int rs_socket_accept(struct rs_site *site)

@@ -18,6 +18,7 @@ ringstar_code rs_replica_admin(struct rs_replica *replica, enum rs_admin_op op, 
                                .request = {.header = {.type = RS_MSG_ADMIN}, .op = op, .id = id},
                                .ticket = *ticket,
                                .deadline_ns = timeout_ns,
+                               .move_ns = admin->move_ns,
                                .leaving_ns = admin->leaving_ns,
                                .offered = admin->offered};
     if (op == RS_ADMIN_ADD) {
@@ -70,6 +71,8 @@ const char *rs_admin_check(const struct rs_membership *membership,
         return membership->voters != rs_bit(request->id)
                    ? NULL
                    : "that is the only voter: add and promote another first";
+    case RS_ADMIN_MOVE:
+        return member ? NULL : "that id is not a member";
     case RS_ADMIN_TRANSFER:
         return rs_has(membership->voters, request->id) ? NULL : "only a voter can lead";
     default:
@@ -106,6 +109,18 @@ static bool is_reached(const struct rs_replica *replica)
     }
 }
 
+void rs_admin_offer(struct rs_replica *replica, const struct rs_admin_request *request)
+{
+    struct rs_context *context = &replica->context;
+    uint32_t leader_id = replica->group.lanes[0].leader_id;
+    struct rs_admin_request *copy =
+        leader_id == context->id ? &replica->admin.offered
+                                 : rs_send(context, leader_id, request->header, sizeof *copy);
+    if (copy != NULL) {
+        *copy = *request;
+    }
+}
+
 static void send_request(struct rs_replica *replica)
 {
     struct rs_context *context = &replica->context;
@@ -120,18 +135,13 @@ static void send_request(struct rs_replica *replica)
         return;
     }
     admin->sent = true;
-    struct rs_admin_request *copy =
-        lane->leader_id == context->id
-            ? &admin->offered
-            : rs_send(context, lane->leader_id, admin->request.header, sizeof *copy);
-    if (copy != NULL) {
-        *copy = admin->request;
-    }
+    rs_admin_offer(replica, &admin->request);
 }
 
 void rs_admin_set_retired(struct rs_replica *replica, bool retired)
 {
     uint64_t self = rs_bit(replica->context.id);
+    rs_preference_yield(replica, retired);
     if (rs_replica_has_owners(replica) && ((replica->peers.retired & self) != 0) != retired) {
         replica->peers.retired ^= self;
         replica->peers.told = 0;
@@ -160,6 +170,10 @@ static void pursue_change(struct rs_replica *replica)
     }
     admin->current |= replica->read_index.answered >= admin->round &&
                       rs_group_has_applied(&replica->group, replica->read_index.indexes);
+    if (admin->current && admin->op == RS_ADMIN_BARRIER) {
+        rs_admin_end(replica, RINGSTAR_OK, NULL);
+        return;
+    }
     if (!admin->current || !rs_group_is_settled(&replica->group)) {
         return;
     }
@@ -207,6 +221,7 @@ static const char *check_recovery(const struct rs_replica *replica)
     const struct rs_membership *membership = &replica->group.lanes[0].membership;
     uint64_t seated = membership->voters | membership->returning | rs_bit(replica->context.id);
     if (!rs_founding_is_member(replica) || replica->pull.damaged ||
+        replica->held > replica->group.lanes[0].log.last ||
         (replica->repair.active && !rs_group_has_entries(&replica->group)) ||
         rs_count(seated) > RINGSTAR_MAX_VOTERS) {
         return "this replica holds no state to recover from: use one that survived";
@@ -254,6 +269,7 @@ static void time_out(struct rs_replica *replica)
         [RS_ADMIN_REMOVE] = "; a voter is removed only if a majority of the others is connected",
         [RS_ADMIN_TRANSFER] = "; a successor must be connected and caught up",
         [RS_ADMIN_RECOVER] = "",
+        [RS_ADMIN_BARRIER] = "",
     };
     char message[384];
     (void)snprintf(message, sizeof message, "%s%s", rs_health_cause(replica),

@@ -9,6 +9,12 @@ bool rs_apply_may_use_state(struct rs_replica *replica)
     return !replica->pull.damaged && !replica->journal.install && !host->machine_busy(host->arg);
 }
 
+bool rs_apply_may_show_state(struct rs_replica *replica)
+{
+    return replica->group.lanes[0].applied.index >= replica->held &&
+           rs_apply_may_use_state(replica);
+}
+
 /* Whether the next entry of a lane calls the state machine. */
 static bool is_call(const struct rs_replica *replica, const struct rs_lane *lane,
                     const struct rs_entry *entry)
@@ -46,6 +52,17 @@ static const struct rs_entry *next_call(struct rs_replica *replica, struct rs_la
     return NULL;
 }
 
+static void pass_over(struct rs_replica *replica, const struct rs_ticket *ticket)
+{
+    const struct rs_host *host = &replica->context.host;
+    replica->context.tallies[RS_TALLY_PASSED_OVER]++;
+    if (ticket != NULL) {
+        rs_held_refute(replica);
+        host->finish(host->arg, ticket, RINGSTAR_UNKNOWN,
+                     "this replica's state is not its cluster's");
+    }
+}
+
 static void run(struct rs_replica *replica, struct rs_lane *lane, const struct rs_entry *entry)
 {
     struct rs_context *context = &replica->context;
@@ -61,7 +78,9 @@ static void run(struct rs_replica *replica, struct rs_lane *lane, const struct r
         .founded_at_ns = replica->founding.founded_at_ns,
         .local = rs_proposals_claim(&replica->proposals, entry, &ticket),
     };
-    if (call.local || !is_query) {
+    if (call.position <= replica->held) {
+        pass_over(replica, call.local ? &ticket : NULL);
+    } else if (call.local || !is_query) {
         context->tallies[is_query ? RS_TALLY_READ_BY_LOG : RS_TALLY_COMMAND]++;
         context->host.execute(context->host.arg, &call, is_query, call.local ? &ticket : NULL);
     }
@@ -115,6 +134,10 @@ void rs_apply_step(struct rs_replica *replica)
     uint64_t commits[RS_MAX_LANES] = {0};
     for (uint32_t i = 0; i < replica->group.count; i++) {
         commits[i] = replica->group.lanes[i].commit;
+    }
+    /* A state on disk stays within the log, so that a forced recovery finds all that it holds. */
+    if (context->settings.persists && !replica->repair.active) {
+        commits[0] = rs_min(commits[0], replica->group.lanes[0].stored.synced);
     }
     if (rs_group_has_applied(&replica->group, commits) || !rs_apply_may_use_state(replica)) {
         return;

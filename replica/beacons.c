@@ -19,6 +19,16 @@ static void connect_if_kin(struct rs_replica *replica, uint32_t peer)
     }
 }
 
+uint64_t rs_beacons_flagged(const struct rs_replica *replica, unsigned flag)
+{
+    uint64_t flagged = 0;
+    for (uint64_t rest = replica->context.connected; rest != 0;) {
+        uint32_t peer = rs_pop(&rest);
+        flagged |= replica->peers.beacons[peer].header.flags & flag ? rs_bit(peer) : 0;
+    }
+    return flagged;
+}
+
 const char *rs_beacons_receive(struct rs_replica *replica, uint32_t peer,
                                const struct rs_beacon *beacon, size_t size)
 {
@@ -43,6 +53,7 @@ const char *rs_beacons_receive(struct rs_replica *replica, uint32_t peer,
     if (rs_has(replica->context.connected, peer)) {
         peers->retired &= ~rs_bit(peer);
         peers->retired |= beacon->header.flags & RS_BEACON_RETIRED ? rs_bit(peer) : 0;
+        replica->context.leaseless = rs_beacons_flagged(replica, RS_BEACON_LEASELESS);
         peers->lags[peer] =
             rs_status_commit(replica) - rs_min(rs_status_commit(replica), beacon->held);
         if (!rs_has(beacon->members, replica->context.id) &&
@@ -64,8 +75,13 @@ static void complain(struct rs_replica *replica, uint32_t peer)
         beacon->cluster != replica->founding.cluster) {
         problem = "its state is from another founding, or from across a forced recovery: wipe the "
                   "state of whichever of the two is out of date";
+    } else if (rs_replica_has_backup(replica) &&
+               (beacon->cluster != 0 || beacon->peers & RS_PEERS_BACKUP)) {
+        problem = "it has a state of its own, and this replica is to found a new cluster from a "
+                  "backup: restore at one replica only, and start the others with empty "
+                  "directories";
     } else if (beacon->cluster == 0 && !rs_replica_is_founded(replica) &&
-               beacon->peers != rs_founding_listed_peers(replica)) {
+               (beacon->peers & ~RS_PEERS_BACKUP) != rs_founding_listed_peers(replica)) {
         problem = "its list of peers has other ids: give all founders the same list";
     } else if (!rs_versions_suit(replica, peer)) {
         problem = "the cluster has taken up formats that its release cannot read: upgrade it";
@@ -88,8 +104,12 @@ static bool send_beacon(struct rs_replica *replica, uint32_t peer)
     unsigned flags = (rs_has(rs_replica_retired(replica), context->id) ? RS_BEACON_RETIRED : 0) |
                      (peers->settled ? RS_BEACON_SETTLED : 0) |
                      (replica->repair.active ? RS_BEACON_MENDING : 0) |
-                     (rs_has(context->differing, peer) ? RS_BEACON_DIFFERS : 0);
-    struct rs_header header = {.type = RS_MSG_BEACON, .flags = (uint16_t)flags};
+                     (rs_has(context->differing, peer) ? RS_BEACON_DIFFERS : 0) |
+                     (replica->policy.row->timed ? 0 : RS_BEACON_LEASELESS) |
+                     (rs_preference_claims(replica) ? RS_BEACON_PREFERRED : 0);
+    struct rs_header header = {.type = RS_MSG_BEACON,
+                               .flags = (uint16_t)flags,
+                               .stream = rs_moves_digest(rs_moves_own_address(replica))};
     size_t size = sizeof(struct rs_beacon) + (explain ? sizeof replica->founding : 0);
     struct rs_beacon *beacon = rs_send(context, peer, header, size);
     if (beacon == NULL) {
@@ -97,7 +117,8 @@ static bool send_beacon(struct rs_replica *replica, uint32_t peer)
     }
     *beacon = (struct rs_beacon){.header = header,
                                  .cluster = replica->founding.cluster,
-                                 .peers = rs_founding_listed_peers(replica),
+                                 .peers = rs_founding_listed_peers(replica) |
+                                          (rs_replica_has_backup(replica) ? RS_PEERS_BACKUP : 0),
                                  .version = peers->version,
                                  .members = peers->members};
     for (uint32_t i = 0; i < replica->group.count; i++) {

@@ -19,6 +19,9 @@ void rs_donor_cut(const struct rs_replica *replica, bool with_lineages, void *ou
     for (uint32_t i = 0; i < replica->group.count; i++) {
         rs_lane_cut(&replica->group.lanes[i], &cuts[i]);
         RS_IF_ANY(&replica->order, cut, replica->order.state, &cuts[i]);
+        if (replica->held > cuts[i].applied.index) {
+            cuts[i].horizon = replica->held;
+        }
         if (with_lineages) {
             lineages[i] = replica->group.lanes[i].lineage;
         }
@@ -108,7 +111,9 @@ static void begin_stream(struct rs_replica *replica, uint32_t peer)
 static void serve_next(struct rs_replica *replica)
 {
     struct rs_donor *donor = &replica->donor;
-    if (!rs_apply_may_use_state(replica)) {
+    /* Only those that read wire version 2 can take a state that is ahead of its cut. */
+    if (replica->context.versions.wire >= RS_WIRE_REPORTS ? !rs_apply_may_use_state(replica)
+                                                          : !rs_apply_may_show_state(replica)) {
         return;
     }
     for (uint64_t rest = donor->askers; rest != 0 && donor->peer == 0;) {

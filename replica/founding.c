@@ -59,7 +59,8 @@ bool rs_founding_adopt(struct rs_replica *replica, const struct rs_founding *fou
 bool rs_founding_may_adopt(const struct rs_replica *replica, const struct rs_founding *founding)
 {
     if (!rs_replica_is_founded(replica)) {
-        return rs_replica_has_owners(replica) || founding->lanes == 1;
+        return !rs_replica_has_backup(replica) &&
+               (rs_replica_has_owners(replica) || founding->lanes == 1);
     }
     return !rs_group_has_entries(&replica->group) && !replica->repair.active &&
            replica->pull.phase == RS_PULL_IDLE &&
@@ -86,12 +87,28 @@ static uint64_t roll_call(const struct rs_replica *replica)
     return call | 1;
 }
 
+/* The one with a backup to found the cluster on, or else the one with the lowest id. */
+static uint32_t first_founder(const struct rs_replica *replica)
+{
+    uint64_t founders = rs_founding_listed_peers(replica);
+    if (rs_replica_has_backup(replica)) {
+        return replica->context.id;
+    }
+    for (uint64_t rest = founders & replica->peers.heard; rest != 0;) {
+        uint32_t id = rs_pop(&rest);
+        if (replica->peers.beacons[id].peers & RS_PEERS_BACKUP) {
+            return id;
+        }
+    }
+    return rs_lowest(founders);
+}
+
 /* The first founder calls the roll in its beacons, and the others repeat it while they are blank.
  */
 static void update_echo(struct rs_replica *replica)
 {
     struct rs_peers *peers = &replica->peers;
-    uint32_t first = rs_lowest(rs_founding_listed_peers(replica));
+    uint32_t first = first_founder(replica);
     uint64_t echo = first == replica->context.id ? roll_call(replica) : peers->beacons[first].held;
     if (echo != peers->echo) {
         peers->echo = echo;
@@ -105,7 +122,7 @@ static bool may_found(const struct rs_replica *replica)
 {
     const struct rs_peers *peers = &replica->peers;
     uint64_t founders = rs_founding_listed_peers(replica);
-    if (replica->context.settings.join_only || rs_lowest(founders) != replica->context.id ||
+    if (replica->context.settings.join_only || first_founder(replica) != replica->context.id ||
         peers->echo == 0 || (peers->linked & ~peers->heard) != 0 ||
         rs_count(founders) > RINGSTAR_MAX_VOTERS) {
         return false;
@@ -123,23 +140,32 @@ static void found(struct rs_replica *replica)
 {
     struct rs_context *context = &replica->context;
     const struct rs_replica_options *options = &replica->options;
-    struct rs_founding founding = {.cluster = rs_random(context) | 1,
-                                   .founded_at_ns = options->wall_time_ns,
-                                   .lanes =
-                                       rs_replica_has_owners(replica) ? options->founder_count : 1,
-                                   .founders = {.version = 1}};
+    struct rs_founding founding = {
+        .cluster = rs_random(context) | 1,
+        .founded_at_ns = rs_max(options->wall_time_ns, replica->backup.founded_at_ns + 1),
+        .lanes = rs_replica_has_owners(replica) ? options->founder_count : 1,
+        .founders = {.version = 1}};
     struct rs_membership *founders = &founding.founders;
     for (uint32_t i = 0; i < options->founder_count; i++) {
         uint32_t id = options->founders[i].id;
         rs_membership_add(founders, id, options->founders[i].address);
+        rs_moves_note_first_name(replica, founders, id);
         rs_membership_readmit(founders, id, replica->peers.greetings[id].incarnation);
     }
-    for (uint64_t rest = founders->all; rest != 0;) {
+    /* Blank voters could elect one of themselves, and serve without the backup. */
+    bool restores = rs_replica_has_backup(replica);
+    founders->returning = founders->all;
+    for (uint64_t rest = restores ? rs_bit(context->id) : founders->all; rest != 0;) {
         rs_membership_promote(founders, rs_pop(&rest), founding.lanes);
     }
-    if (rs_founding_adopt(replica, &founding)) {
-        rs_say(context, RINGSTAR_LOG_INFO, "founded a new cluster of %u", options->founder_count);
-        rs_versions_agree(replica, founders->all);
+    if (!rs_founding_adopt(replica, &founding)) {
+        return;
+    }
+    rs_say(context, RINGSTAR_LOG_INFO, "founded a new cluster of %u%s", options->founder_count,
+           restores ? " from a backup" : "");
+    rs_versions_agree(replica, founders->all);
+    if (restores) {
+        rs_backups_install(replica);
     }
 }
 
@@ -188,7 +214,7 @@ void rs_founding_recover(struct rs_replica *replica)
     replica->founding.cluster = rs_random(context) | 1;
     replica->founding.recoveries++;
     note_new_identity(replica);
-    RS_IF_ANY(&replica->policy, restarted, replica->policy.state);
+    rs_promises_forget(replica);
     for (uint32_t i = 0; i < group->count; i++) {
         struct rs_lane *lane = &group->lanes[i];
         rs_lane_step_down(lane, lane->term + 1);

@@ -60,6 +60,11 @@ static void explain_unfounded(const struct rs_replica *replica, char *out, size_
         (void)snprintf(out, size,
                        "this replica has no state, and with join-only it waits for a cluster to "
                        "reach it: check its data directory, and that a member is running");
+    } else if (rs_replica_has_backup(replica)) {
+        (void)snprintf(out, size,
+                       "this replica founds a cluster from a backup once all of its %u peers are "
+                       "connected, with the same list and no state of their own; %u are connected",
+                       rs_count(founders), rs_count(founders & replica->peers.heard) + 1);
     } else if (replica->context.now_ns < replica->peers.found_ns) {
         (void)snprintf(out, size,
                        "the cluster is not founded yet: this replica waits briefly for members "
@@ -162,6 +167,9 @@ static const char *find_hindrance(const struct rs_replica *replica)
     uint64_t present = replica->context.connected | rs_bit(replica->context.id);
     if (!rs_founding_is_member(replica)) {
         return "this replica has no state and is being readmitted";
+    }
+    if (replica->group.lanes[0].applied.index < replica->held) {
+        return "the state machine is ahead of this replica's log, which has yet to catch up";
     }
     if (rs_submit_holds_back(replica)) {
         return "this replica is far behind, and takes no commands until it has caught up";

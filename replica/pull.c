@@ -65,6 +65,12 @@ static void set_phase(struct rs_replica *replica, enum rs_pull_phase phase)
     tell_lanes(replica);
 }
 
+void rs_pull_void_state(struct rs_replica *replica)
+{
+    replica->pull.damaged = true;
+    tell_lanes(replica);
+}
+
 static void send_credit(struct rs_replica *replica, uint16_t flags)
 {
     struct rs_pull *pull = &replica->pull;
@@ -213,6 +219,9 @@ void rs_pull_install(struct rs_replica *replica, const struct rs_cut *cuts,
     for (uint32_t i = 0; i < replica->group.count; i++) {
         rs_lane_install(&replica->group.lanes[i], &cuts[i], lineages != NULL ? &lineages[i] : NULL);
     }
+    if (!rs_replica_has_owners(replica)) {
+        replica->held = rs_max(replica->held, cuts[0].horizon);
+    }
     RS_IF_ANY(&replica->order, install, replica->order.state, &cuts[0]);
 }
 
@@ -227,6 +236,7 @@ static void finish(struct rs_replica *replica)
     struct rs_context *context = &replica->context;
     struct rs_pull *pull = &replica->pull;
     struct rs_proposals *proposals = &replica->proposals;
+    replica->held = 0;
     rs_pull_install(replica, pull->cuts, pull->has_lineages ? pull->lineages : NULL);
     pull->damaged = false;
     replica->journal.install = installs(replica);

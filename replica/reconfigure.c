@@ -32,6 +32,7 @@ static bool plan_rejoin(struct rs_replica *replica, struct rs_membership *next)
             rs_say(context, RINGSTAR_LOG_INFO,
                    "replica %u is back without its state: it rejoins as a learner", id);
         }
+        rs_moves_note_first_name(replica, next, id);
         rs_membership_readmit(next, id, context->incarnations[id]);
         return true;
     }
@@ -84,8 +85,15 @@ static bool plan_request(struct rs_replica *replica, struct rs_membership *next)
         return true;
     case RS_ADMIN_REMOVE:
         return plan_removal(replica, next, request.id);
+    case RS_ADMIN_MOVE:
+        replica->context.tallies[RS_TALLY_MOVED]++;
+        rs_say(&replica->context, RINGSTAR_LOG_INFO, "replica %u has moved to %.128s", request.id,
+               request.address);
+        rs_moves_record(next, request.id, request.address);
+        return true;
     default:
         rs_leader_transfer(lane, rs_leader_best_successor(lane, rs_bit(request.id)));
+        rs_preference_yield(replica, lane->leader.successor != 0);
         return false;
     }
 }

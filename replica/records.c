@@ -5,7 +5,7 @@
 
 #include "replica/state.h"
 
-static_assert(sizeof(struct rs_record_head) + sizeof(struct rs_versions) +
+static_assert(sizeof(struct rs_record_head) + sizeof(struct rs_versions) + sizeof(uint64_t) +
                       sizeof(struct rs_founding) +
                       RS_MAX_LANES * (sizeof(struct rs_lane_record) + sizeof(struct rs_anchor)) <=
                   RS_MAX_MARK,
@@ -114,10 +114,15 @@ static size_t encode(const struct rs_replica *replica, uint32_t flags, bool is_m
                      uint8_t *buffer)
 {
     flags |= is_mark || rs_replica_disk_format(replica) >= 2 ? RS_HAS_ANCHORS : 0;
+    uint64_t promise_ns = flags & RS_HAS_ANCHORS ? rs_promises_longest(replica) : 0;
+    flags |= promise_ns != 0 ? RS_HAS_PROMISE : 0;
     struct rs_record_head head = {.flags = flags, .boots = replica->journal.boots};
     uint8_t *at = put(buffer, &head, sizeof head);
     if (flags & RS_HAS_ANCHORS) {
         at = put(at, &replica->context.versions, sizeof replica->context.versions);
+    }
+    if (flags & RS_HAS_PROMISE) {
+        at = put(at, &promise_ns, sizeof promise_ns);
     }
     if (flags & RS_HAS_FOUNDING) {
         at = put(at, &replica->founding, sizeof replica->founding);
@@ -265,11 +270,16 @@ const char *rs_record_parse(const struct rs_replica *replica, const void *data, 
 {
     struct reader reader = {.at = data, .left = size};
     const struct rs_record_head *head = take(&reader, true, sizeof *head);
-    if (head == NULL || (head->flags & ~(RS_HAS_FOUNDING | RS_HAS_CUTS | RS_HAS_ANCHORS)) != 0) {
+    if (head == NULL ||
+        (head->flags & ~(RS_HAS_FOUNDING | RS_HAS_CUTS | RS_HAS_ANCHORS | RS_HAS_PROMISE)) != 0) {
         return head == NULL ? CUT_SHORT : "a record has unknown flags";
     }
     record->head = *head;
     record->versions = take(&reader, head->flags & RS_HAS_ANCHORS, sizeof *record->versions);
+    record->promise_ns = take(&reader, head->flags & RS_HAS_PROMISE, sizeof *record->promise_ns);
+    if (record->promise_ns != NULL && *record->promise_ns >= RS_NUMBER_LIMIT) {
+        return "a record has a lease out of range";
+    }
     record->founding = take(&reader, head->flags & RS_HAS_FOUNDING, sizeof *record->founding);
     const char *problem = reader.cut_short ? CUT_SHORT : check_founding(replica, record->founding);
     if (problem != NULL) {

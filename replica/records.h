@@ -1,7 +1,7 @@
 /* The records in which a replica's state goes to disk. This is part of the disk format.
  *
  * A record is these parts, the ones in brackets if its flags say so:
- *   head, [versions], [founding], [each lane's cut, [each lane's lineage]],
+ *   head, [versions], [promise], [founding], [each lane's cut, [each lane's lineage]],
  *   and for each lane: a struct rs_lane_record, [anchor], entries. */
 #ifndef RS_REPLICA_RECORDS_H
 #define RS_REPLICA_RECORDS_H
@@ -11,6 +11,8 @@
 #define RS_HAS_FOUNDING 1U
 #define RS_HAS_CUTS 2U    /* a base */
 #define RS_HAS_ANCHORS 4U /* with the versions and lineages; disk format 2, and every mark */
+
+#define RS_HAS_PROMISE 8U /* with anchors: for how long a lease that it granted may still run */
 
 struct rs_record_head {
     uint32_t flags;
@@ -45,6 +47,7 @@ struct rs_lane_part {
 struct rs_record {
     struct rs_record_head head;
     const struct rs_versions *versions;
+    const uint64_t *promise_ns;
     const struct rs_founding *founding;
     const struct rs_cut *cuts;
     const struct rs_lineage *lineages;

@@ -34,6 +34,10 @@ static const char *take_votes(struct rs_replica *replica, const struct rs_record
         return "its cluster has taken up formats that this program cannot read: run the release "
                "that wrote it";
     }
+    if (record->versions != NULL) {
+        rs_promises_load(&replica->promises, record->head.boots,
+                         record->promise_ns != NULL ? *record->promise_ns : 0);
+    }
     replica->journal.boots = (uint32_t)rs_max(replica->journal.boots, record->head.boots);
     for (uint32_t i = 0; i < replica->group.count; i++) {
         struct rs_lane *lane = &replica->group.lanes[i];
@@ -383,7 +387,10 @@ const char *rs_replica_load_end(struct rs_replica *replica, bool dropped)
     repair->active = rs_recovery_resume(replica, &lacks, &lacks_room);
     /* Only release 0.1.0 leaves a torn record and no second copy of the vote. */
     bool cut_short = repair->after_gap || (dropped && rs_replica_disk_format(replica) >= 2);
-    const char *problem = NULL;
+    const char *problem = rs_held_load_end(replica, is_alone(replica));
+    if (problem != NULL) {
+        return problem;
+    }
     if (is_alone(replica)) {
         problem = repair->active || repair->after_gap ? salvage(replica) : NULL;
     } else if (cut_short && !repair->bound) {

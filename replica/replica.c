@@ -133,7 +133,7 @@ bool rs_replica_may_read_now(struct rs_replica *replica, const void *data, size_
                              uint64_t now_ns)
 {
     bool may = !replica->stopped && rs_reads_may_run_now(&replica->reads, data, size, now_ns) &&
-               rs_apply_may_use_state(replica);
+               rs_apply_may_show_state(replica);
     replica->context.tallies[RS_TALLY_READ_BY_LEASE] += may;
     return may;
 }
@@ -149,7 +149,7 @@ static void start(struct rs_replica *replica)
         journal->boots++;
         journal->identity_dirty = true;
         journal->identity_synced = false;
-        RS_IF_ANY(&replica->policy, restarted, replica->policy.state);
+        rs_promises_forget(replica);
     }
 }
 
@@ -172,6 +172,9 @@ static void do_chores(struct rs_replica *replica)
     if (takes_part(replica)) {
         rs_admin_review(replica);
         rs_submit_review(replica);
+        rs_moves_review(replica);
+        rs_preference_review(replica);
+        rs_held_review(replica);
     }
     if (takes_part(replica) || replica->repair.active) {
         rs_status_announce(replica);
@@ -215,7 +218,7 @@ static void serve_reads(struct rs_replica *replica)
         return;
     }
     ringstar_call call = {.founded_at_ns = replica->founding.founded_at_ns, .local = true};
-    struct rs_read_pass pass = {.call = rs_apply_may_use_state(replica) ? &call : NULL,
+    struct rs_read_pass pass = {.call = rs_apply_may_show_state(replica) ? &call : NULL,
                                 .expire_ns = replica->context.now_ns,
                                 .code = RINGSTAR_UNAVAILABLE,
                                 .cause = rs_health_cause,
@@ -253,6 +256,9 @@ static void step_cluster(struct rs_replica *replica)
     const struct rs_order *order = &replica->order;
     const struct rs_policy *policy = &replica->policy;
     RS_IF_ANY(policy, bind, policy->state);
+    if (replica->promises.forgotten) {
+        rs_promises_bind(replica);
+    }
     for (uint32_t i = 0; i < replica->group.count; i++) {
         rs_lane_tick(&replica->group.lanes[i]);
     }

@@ -73,13 +73,28 @@ enum rs_admin_op {
     RS_ADMIN_PROMOTE,
     RS_ADMIN_REMOVE,
     RS_ADMIN_TRANSFER,
-    RS_ADMIN_RECOVER
+    RS_ADMIN_RECOVER,
+    RS_ADMIN_BARRIER, /* ends once this replica has applied all that was applied anywhere before */
+    RS_ADMIN_MOVE     /* not for the host: a replica asks for it by itself */
 };
 
 /* The host has checked that `id` is in range and that `address` (for ADD) is well formed. */
 ringstar_code rs_replica_admin(struct rs_replica *replica, enum rs_admin_op op, uint32_t id,
                                const char *address, uint64_t timeout_ns,
                                const struct rs_ticket *ticket);
+
+/* ---- Backups ---- */
+
+/* What goes with a snapshot of the state machine to make a backup. */
+struct rs_backup {
+    uint64_t position; /* no command in it has a higher one */
+    uint64_t founded_at_ns;
+    uint64_t machine_version;
+};
+
+/* Between steps. False if the state cannot be saved now; else start the snapshot before the next.
+ */
+bool rs_replica_describe_state(struct rs_replica *replica, struct rs_backup *backup);
 
 /* ---- The journal, with settings.durable ----
  * The replica hands out opaque records, one at a time: that is the group commit. The host stores
@@ -138,6 +153,10 @@ void rs_replica_want_base(struct rs_replica *replica);
 /* First, the last binding mark, if there is one. */
 const char *rs_replica_load_binding(struct rs_replica *replica, const void *mark, size_t size);
 
+/* With settings.persists, before any record: the state has the commands through `position`. `least`
+ * is what the machine called durable when the base was stored. */
+void rs_replica_load_held(struct rs_replica *replica, uint64_t position, uint64_t least);
+
 /* Then, in order: a base, batches, and a mark that lies beyond them. Applies commands as it goes.
  */
 const char *rs_replica_load(struct rs_replica *replica, const void *record, size_t size);
@@ -151,12 +170,19 @@ void rs_replica_load_gap(struct rs_replica *replica);
  * synced. Before the host removes that, it stores a binding mark. */
 const char *rs_replica_load_end(struct rs_replica *replica, bool dropped);
 
+/* After that, if no record was loaded: the host restores the state from a backup, as from a peer.
+ * Once all listed peers are blank the replica founds a cluster on it, with an install record. */
+const char *rs_replica_load_backup(struct rs_replica *replica, const struct rs_backup *backup);
+
 /* ---- Status ---- */
 
 /* Fills all but `size` and the counts that the host keeps: requests_, checkpoints, log_syncs and
  * those of the links. */
 void rs_replica_status(const struct rs_replica *replica, ringstar_status *status);
 bool rs_replica_member(const struct rs_replica *replica, uint32_t nth, ringstar_member *member);
+
+/* Fills in what the records that were loaded say. */
+void rs_replica_contents(const struct rs_replica *replica, ringstar_contents *contents);
 
 /* Whether a request waits here, or an entry is yet to be applied. */
 bool rs_replica_is_busy(const struct rs_replica *replica);

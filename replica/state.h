@@ -35,6 +35,7 @@ struct rs_admin {
     uint64_t resend_ns;
     bool current;
     bool sent;
+    uint64_t move_ns;    /* when it may next ask to have its address changed */
     uint64_t leaving_ns; /* if not 0, it has retired in order to be removed, and waits until then */
 
     struct rs_admin_request
@@ -117,6 +118,21 @@ struct rs_repair {
     uint32_t donor;      /* one that has a newer state, or 0 */
 };
 
+struct rs_promises {
+    bool forgotten;
+    uint64_t inherited_ns; /* the longest lease that an earlier boot may have left running */
+    uint64_t boots_seen;   /* while loading: one more than the boot that said so */
+    uint64_t until_ns;     /* 0 until the wait has begun */
+};
+
+struct rs_preference {
+    bool yields; /* it was asked to hand over, and has not led since */
+    uint64_t yielded_term;
+    uint64_t hand_over_ns; /* at a leader; 0 while no other replica asks to lead */
+};
+
+#define RS_HELD_LOST RS_NEVER
+
 struct rs_health {
     uint64_t applied[RS_MAX_LANES];
     uint64_t moved_ns[RS_MAX_LANES]; /* when that last rose, or nothing was left to apply */
@@ -140,6 +156,7 @@ struct rs_replica {
     bool stopped;
     uint64_t chores_ns;
     uint32_t home;    /* the lane for this replica's proposals */
+    uint64_t held;    /* the state machine started with the commands through this position */
     uint64_t move_ns; /* when those in the lane before it are given up */
 
     struct rs_proposals proposals;
@@ -153,6 +170,9 @@ struct rs_replica {
     struct rs_peers peers;
     struct rs_repair repair;
     struct rs_health health;
+    struct rs_promises promises;
+    struct rs_preference preference;
+    struct rs_backup backup; /* to found a cluster on, or zeros */
     struct rs_relay relay;
     struct rs_announced announced;
     struct rs_founding founding;
@@ -163,6 +183,11 @@ struct rs_replica {
 static inline bool rs_replica_is_founded(const struct rs_replica *replica)
 {
     return replica->founding.cluster != 0;
+}
+
+static inline bool rs_replica_has_backup(const struct rs_replica *replica)
+{
+    return replica->backup.founded_at_ns != 0;
 }
 
 static inline bool rs_replica_has_owners(const struct rs_replica *replica)
@@ -185,6 +210,8 @@ static inline bool rs_peer_reads(const struct rs_replica *replica, uint32_t peer
 
 /* apply.c */
 bool rs_apply_may_use_state(struct rs_replica *replica);
+/* ... and it is no further than the lanes say. */
+bool rs_apply_may_show_state(struct rs_replica *replica);
 void rs_apply_step(struct rs_replica *replica);
 /* Applies as far as `indexes` says, which some replica once had. */
 void rs_apply_replay(struct rs_replica *replica, const uint64_t *indexes);
@@ -206,6 +233,8 @@ void rs_peers_disconnect(struct rs_replica *replica, uint32_t peer);
 const char *rs_beacons_receive(struct rs_replica *replica, uint32_t peer,
                                const struct rs_beacon *beacon, size_t size);
 void rs_beacons_step(struct rs_replica *replica);
+/* The connected peers whose last beacon had this flag. */
+uint64_t rs_beacons_flagged(const struct rs_replica *replica, unsigned flag);
 
 /* reports.c */
 bool rs_reports_send(struct rs_replica *replica, uint32_t peer);
@@ -249,6 +278,8 @@ bool rs_submit_holds_back(const struct rs_replica *replica);
 void rs_admin_review(struct rs_replica *replica);
 void rs_admin_step(struct rs_replica *replica);
 void rs_admin_end(struct rs_replica *replica, ringstar_code code, const char *message);
+/* Passes a request to the leader of lane 0, which must be known. */
+void rs_admin_offer(struct rs_replica *replica, const struct rs_admin_request *request);
 void rs_admin_set_retired(struct rs_replica *replica, bool retired);
 /* Returns NULL, or why the change cannot be made to this membership. */
 const char *rs_admin_check(const struct rs_membership *membership,
@@ -262,6 +293,8 @@ const char *rs_pull_receive(struct rs_replica *replica, uint32_t peer,
                             const struct rs_snapshot_chunk *chunk);
 void rs_pull_step(struct rs_replica *replica);
 void rs_pull_abort(struct rs_replica *replica);
+/* The state is not to be used until a snapshot has replaced it. */
+void rs_pull_void_state(struct rs_replica *replica);
 /* `lineages` may be NULL. */
 void rs_pull_install(struct rs_replica *replica, const struct rs_cut *cuts,
                      const struct rs_lineage *lineages);
@@ -273,6 +306,37 @@ void rs_donor_drop(struct rs_replica *replica, uint32_t peer);
 /* Writes each lane's cut, and then perhaps each one's lineage: rs_donor_cut_bytes() in all. */
 void rs_donor_cut(const struct rs_replica *replica, bool with_lineages, void *out);
 size_t rs_donor_cut_bytes(const struct rs_replica *replica, bool with_lineages);
+
+/* promises.c */
+uint64_t rs_promises_longest(const struct rs_replica *replica);
+void rs_promises_load(struct rs_promises *promises, uint32_t boots, uint64_t longest_ns);
+void rs_promises_forget(struct rs_replica *replica);
+/* While they are forgotten: after the read policy has set each lane's holders. */
+void rs_promises_bind(struct rs_replica *replica);
+
+/* preference.c */
+bool rs_preference_claims(const struct rs_replica *replica);
+void rs_preference_yield(struct rs_replica *replica, bool yields);
+void rs_preference_review(struct rs_replica *replica);
+
+/* moves.c */
+uint32_t rs_moves_digest(const char *address);
+const char *rs_moves_own_address(const struct rs_replica *replica);
+/* Before a member is admitted. */
+void rs_moves_note_first_name(const struct rs_replica *replica, struct rs_membership *membership,
+                              uint32_t id);
+void rs_moves_record(struct rs_membership *membership, uint32_t id, const char *address);
+void rs_moves_review(struct rs_replica *replica);
+
+/* held.c */
+const char *rs_held_load_end(struct rs_replica *replica, bool alone);
+/* Stops the replica: what its state machine started with cannot have been committed. */
+void rs_held_refute(struct rs_replica *replica);
+void rs_held_review(struct rs_replica *replica);
+
+/* backups.c */
+/* Straight after the founding. */
+void rs_backups_install(struct rs_replica *replica);
 
 /* status.c */
 void rs_status_announce(struct rs_replica *replica);

@@ -151,6 +151,22 @@ void rs_replica_status(const struct rs_replica *replica, ringstar_status *status
     status->snapshots_installed = context->tallies[RS_TALLY_SNAPSHOT_INSTALLED];
 }
 
+void rs_replica_contents(const struct rs_replica *replica, ringstar_contents *contents)
+{
+    const struct rs_lane *first = &replica->group.lanes[0];
+    contents->founded_at_ns = replica->founding.founded_at_ns;
+    contents->machine_version = replica->context.versions.machine;
+    contents->id = replica->context.id;
+    contents->members = first->membership.all;
+    contents->voters = first->membership.voters;
+    contents->term = first->term;
+    contents->commit_index = rs_status_commit(replica);
+    contents->last_index = 0;
+    for (uint32_t i = 0; i < replica->group.count; i++) {
+        contents->last_index += replica->group.lanes[i].log.last;
+    }
+}
+
 static uint64_t lag_of(const struct rs_replica *replica, uint32_t id)
 {
     uint64_t commit = rs_status_commit(replica);

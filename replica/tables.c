@@ -52,6 +52,13 @@ const char *rs_tables_check(const struct rs_settings *settings)
         return "reads = leader-lease needs a single leader, and mencius has none: use "
                "quorum-lease, index or log";
     }
+    if (settings->preferred && protocol->ordering->has_owners) {
+        return "preferred-leader needs a single leader, and mencius has none: leave it unset";
+    }
+    if (settings->persists && (protocol->ordering->reorders || !settings->durable)) {
+        return "a state machine with `persist` needs a data_dir, and a protocol other than "
+               "mencius, under which no one position says what has been applied";
+    }
     const char *problem = rs_settings_check(settings);
     return problem == NULL && reads->policy->timed ? rs_settings_check_leases(settings) : problem;
 }

@@ -1,13 +1,15 @@
-/* Checks the embedder's settings, and reads the list of peers and the secret. */
+/* Checks the embedder's settings, and reads the list of peers. */
 #include "runtime/config.h"
 
 #include "os/error.h"
 #include "rdma/address.h"
 
-#include <errno.h>
 #include <sched.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
+
+#define BLANKS " \t\r\n"
 
 #define DEFAULT_CLUSTER "ringstar"
 #define DEFAULT_SPIN_NS (200 * RINGSTAR_US)
@@ -84,9 +86,7 @@ static ringstar_code add_peer(struct rs_replica_options *options, const struct r
 static ringstar_code read_peer(struct rs_replica_options *options, const char *entry,
                                const char *end)
 {
-    const char *text = entry + strspn(entry, " ");
-    while (end > text && end[-1] == ' ')
-        end--;
+    const char *text = entry;
     uint64_t id;
     if (!rs_scan_number(&text, &id) || *text++ != '=' || id < 1 || id > RINGSTAR_MAX_ID ||
         end - text >= RINGSTAR_MAX_ADDRESS)
@@ -101,15 +101,17 @@ static ringstar_code read_peer(struct rs_replica_options *options, const char *e
 
 static ringstar_code read_peers(struct rs_replica_options *options, const char *list)
 {
-    const char *entry = list;
-    if (!entry || !*entry)
+    const char *entry = list ? list + strspn(list, BLANKS) : "";
+    if (!*entry)
         return RS_FAIL(RINGSTAR_INVALID, "peers is not set; give \"1=HOST:PORT,2=HOST:PORT,...\"");
-    const char *end;
-    do {
-        end = strchrnul(entry, ',');
+    for (bool more = true; more;) {
+        const char *end = entry + strcspn(entry, ",;" BLANKS);
         RS_TRY(read_peer(options, entry, end));
-        entry = end + 1;
-    } while (*end);
+        entry = end + strspn(end, BLANKS);
+        more = *entry != '\0';
+        entry += *entry == ',' || *entry == ';';
+        entry += strspn(entry, BLANKS);
+    }
     return RINGSTAR_OK;
 }
 
@@ -117,31 +119,6 @@ ringstar_code rs_check_peers(const char *list)
 {
     struct rs_replica_options options = {0};
     return read_peers(&options, list);
-}
-
-static ringstar_code read_secret(struct rs_setup *setup, const char *path)
-{
-    FILE *file = fopen(path, "rbe");
-    if (!file)
-        return RS_FAIL(RINGSTAR_INVALID, "cannot open secret_file %s: %m", path);
-    setvbuf(file, NULL, _IONBF, 0); /* leaves no copy of the secret in a buffer */
-    size_t size = fread(setup->secret, 1, sizeof setup->secret, file);
-    int error = ferror(file) ? errno : 0;
-    fclose(file);
-    errno = error;
-    if (error)
-        return RS_FAIL(RINGSTAR_INVALID, "cannot read secret_file %s: %m", path);
-
-    bool too_long = size > RS_MAX_SECRET;
-    while (size > 0 && (setup->secret[size - 1] == '\n' || setup->secret[size - 1] == '\r'))
-        size--;
-    if (too_long || size < RS_MIN_SECRET)
-        return RS_FAIL(RINGSTAR_INVALID,
-                       "secret_file %s must hold %d to %d bytes; make one with "
-                       "`head -c 32 /dev/urandom | base64`",
-                       path, RS_MIN_SECRET, RS_MAX_SECRET);
-    setup->secret_size = size;
-    return RINGSTAR_OK;
 }
 
 static ringstar_code check_choice(const char *name, unsigned value,
@@ -169,6 +146,10 @@ static ringstar_code check_fields(const ringstar_config *config)
         return RS_FAIL(RINGSTAR_INVALID, "tos is %u; it must be from 0 to 255", config->tos);
     if (config->scrub_pause_ns > 8760 * 3600 * RINGSTAR_SECOND)
         return RS_FAIL(RINGSTAR_INVALID, "scrub-pause is out of range: use at most a year");
+    if (config->preferred_leader > RINGSTAR_MAX_ID) {
+        return RS_FAIL(RINGSTAR_INVALID, "preferred-leader must be an id from 1 to %d",
+                       RINGSTAR_MAX_ID);
+    }
     if (config->bind)
         RS_TRY(rs_check_address(config->bind));
     RS_TRY(check_choice("transport", config->transport, rs_transport_name));
@@ -206,5 +187,18 @@ ringstar_code rs_setup_read(struct rs_setup *setup, const ringstar_config *confi
     const char *problem = rs_tables_check(&setup->replica.settings);
     if (problem)
         return RS_FAIL(RINGSTAR_INVALID, "%s", problem);
-    return config->secret_file ? read_secret(setup, config->secret_file) : RINGSTAR_OK;
+    snprintf(setup->cluster, sizeof setup->cluster, "%s", setup->config.cluster);
+    return rs_setup_read_secrets(setup);
+}
+
+ringstar_code ringstar_config_check(const ringstar_config *config)
+{
+    struct rs_setup *setup = malloc(sizeof *setup);
+    if (!setup) {
+        return RS_FAIL(RINGSTAR_SYSTEM, "out of memory to check the settings");
+    }
+    ringstar_code code = rs_setup_read(setup, config);
+    explicit_bzero(setup->secrets, sizeof setup->secrets);
+    free(setup);
+    return code;
 }

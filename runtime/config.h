@@ -10,14 +10,22 @@
 #define RS_BAD_CPU                                                                                 \
     "cpu %d does not exist or is not allowed; choose one that `taskset -cp $$` lists, auto or any"
 
+struct rs_secret {
+    uint8_t bytes[RS_MAX_SECRET + 1];
+    size_t size; /* 0 for none */
+};
+
 struct rs_setup {
     ringstar_config config; /* with defaults filled in; its strings last only while opening */
     struct rs_replica_options replica;
-    uint8_t secret[RS_MAX_SECRET + 1];
-    size_t secret_size;
+    char cluster[RS_MAX_CLUSTER];
+    struct rs_secret secrets[2];
 };
 
 ringstar_code rs_setup_read(struct rs_setup *setup, const ringstar_config *config);
+
+/* secrets.c */
+ringstar_code rs_setup_read_secrets(struct rs_setup *setup);
 
 /* The address of `id` in the list of peers, or NULL. */
 const char *rs_setup_address(const struct rs_setup *setup, uint32_t id);

@@ -17,8 +17,13 @@ struct unit {
     uint64_t scale;
 };
 
-static const struct unit time_units[] = {
-    {"ns", 1}, {"us", RINGSTAR_US}, {"ms", RINGSTAR_MS}, {"s", RINGSTAR_SECOND}, {NULL, 0}};
+static const struct unit time_units[] = {{"ns", 1},
+                                         {"us", RINGSTAR_US},
+                                         {"ms", RINGSTAR_MS},
+                                         {"s", RINGSTAR_SECOND},
+                                         {"m", 60 * RINGSTAR_SECOND},
+                                         {"h", 3600 * RINGSTAR_SECOND},
+                                         {NULL, 0}};
 static const struct unit byte_units[] = {{"", 1},           {"B", 1},          {"KiB", 1U << 10},
                                          {"MiB", 1U << 20}, {"GiB", 1U << 30}, {NULL, 0}};
 
@@ -39,13 +44,27 @@ static bool parse_scaled(const char *text, const struct unit *units, uint64_t *f
     uint64_t number;
     if (!rs_scan_number(&text, &number))
         return false;
+    uint64_t fraction = 0;
+    uint64_t divisor = 1;
+    if (*text == '.') {
+        const char *digits = ++text;
+        if (!rs_scan_number(&text, &fraction) || text - digits > 6) {
+            return false;
+        }
+        for (; digits < text; digits++) {
+            divisor *= 10;
+        }
+    }
+    text += *text == ' ' && text[1] != '\0';
     while (units->suffix && strcasecmp(text, units->suffix) != 0)
         units++;
-    if (number == 0 && !*text) {
+    if (number == 0 && divisor == 1 && !*text) {
         *field = 0;
         return true;
     }
-    if (!units->suffix || __builtin_mul_overflow(number, units->scale, &number))
+    if (!units->suffix || (divisor > 1 && units->scale == 1) ||
+        __builtin_mul_overflow(number, units->scale, &number) ||
+        __builtin_add_overflow(number, fraction * units->scale / divisor, &number))
         return false;
     *field = number;
     return true;
@@ -87,6 +106,16 @@ static bool parse_id(const char *text, void *field)
     if (!scan_id(&text, &id) || *text)
         return false;
     *(uint32_t *)field = (uint32_t)id;
+    return true;
+}
+
+static bool parse_leader(const char *text, void *field)
+{
+    uint64_t id = 0;
+    if (strcasecmp(text, "none") != 0 && (!scan_id(&text, &id) || *text)) {
+        return false;
+    }
+    *(uint64_t *)field = id;
     return true;
 }
 
@@ -175,10 +204,10 @@ struct setting {
 #define FIELD(name) #name, offsetof(ringstar_config, name)
 #define TEXT(name) FIELD(name), parse_text, "text"
 #define FLAG(name) FIELD(name), parse_flag, "true or false"
-#define BYTES(name) FIELD(name), parse_bytes, "a whole number of bytes, KiB, MiB or GiB, like 64MiB"
+#define BYTES(name) FIELD(name), parse_bytes, "a number of bytes, KiB, MiB or GiB, like 64MiB"
 #define TIME(name)                                                                                 \
 #name, offsetof(ringstar_config, name##_ns), parse_time,                                       \
-        "a whole number of ns, us, ms or s, like 250ms"
+        "a time in ns, us, ms, s, m or h, like 250ms or 1.5s"
 
 static const struct setting settings[] = {
     {FIELD(cpu), parse_cpu, "a CPU number, auto or any"},
@@ -211,6 +240,8 @@ static const struct setting settings[] = {
     {TIME(founding_wait)},
     {TIME(scrub_pause)},
     {FIELD(tos), parse_byte, "a number from 0 to 255"},
+    {FIELD(preferred_leader), parse_leader, "a number from 1 to 63, or none"},
+    {TEXT(other_secret_file)},
 };
 
 static bool is_named(const struct setting *setting, const char *name)

@@ -9,7 +9,8 @@ static const char *const full_queue[RS_REQUEST_KINDS] = {
                     "queue_requests or queue_bytes",
     [RS_READ] = "the queue of reads is full; retry when some have ended, or raise queue_requests "
                 "or queue_bytes",
-    [RS_ADMIN] = "another membership change or transfer is under way; retry when it has ended",
+    [RS_ADMIN] = "another membership change, transfer, checkpoint or backup is under way; retry "
+                 "when it has ended",
 };
 
 static inline ringstar_code hand_over(ringstar_node *node, enum rs_request_kind kind,
@@ -21,6 +22,9 @@ static inline ringstar_code hand_over(ringstar_node *node, enum rs_request_kind 
     if (kind == RS_READ)
         return rs_replica_read(node->replica, bytes, size, timeout_ns, ticket);
     const struct rs_admin_call *admin = bytes;
+    if (admin->save != RS_SAVE_NONE) {
+        return rs_save_request(node, admin->save, admin->fd, timeout_ns, ticket);
+    }
     return rs_replica_admin(node->replica, admin->op, admin->id, admin->address, timeout_ns,
                             ticket);
 }

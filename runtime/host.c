@@ -83,14 +83,27 @@ static void end_request(ringstar_node *node, const struct rs_ticket *ticket,
         ticket->done(ticket->arg, result);
 }
 
+static bool is_halted(const ringstar_node *node)
+{
+    return atomic_load_explicit(&node->halted, memory_order_relaxed);
+}
+
 static void execute(void *arg, const ringstar_call *call, bool is_query,
                     const struct rs_ticket *ticket)
 {
     ringstar_node *node = arg;
     node->founded_at_ns = call->founded_at_ns;
-    ringstar_result result = rs_node_execute(node, call, is_query);
-    if (ticket)
+    ringstar_result result = {0};
+    if (!is_halted(node)) {
+        node->job.applied = is_query ? node->job.applied : call->position;
+        result = rs_node_execute(node, call, is_query);
+    }
+    if (ticket && is_halted(node)) {
+        rs_node_finish(node, ticket, is_query ? RINGSTAR_STORAGE : RINGSTAR_UNKNOWN,
+                       "this replica's state machine has failed");
+    } else if (ticket) {
         end_request(node, ticket, &result);
+    }
 }
 
 void rs_node_finish(void *arg, const struct rs_ticket *ticket, ringstar_code code,

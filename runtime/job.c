@@ -1,6 +1,9 @@
 /* Runs snapshots and restores on the job thread, and offers them to the replica. */
 #include "runtime/node.h"
 
+#include <inttypes.h>
+#include <stdio.h>
+
 /* ---- On the job thread ---- */
 
 static void warn_of_callback(ringstar_node *node, const char *name)
@@ -17,7 +20,49 @@ static bool take_snapshot(ringstar_node *node)
     ringstar_stream_detach(stream);
     if (!taken)
         warn_of_callback(node, "snapshot");
-    return taken && stream->error == RINGSTAR_OK;
+    return taken && stream->error == RINGSTAR_OK && !atomic_load(&node->halted);
+}
+
+/* Never tried again: after a failed sync the system may have dropped what it was to write. */
+bool rs_job_persist(ringstar_node *node)
+{
+    struct rs_job *job = &node->job;
+    job->persisted = 0;
+    if (!node->machine.persist(node->machine.state, &job->persisted)) {
+        ringstar_fail(node, "the persist callback failed; check the state machine's disk");
+    } else if (job->persisted < job->applied || job->persisted >= RS_NUMBER_LIMIT) {
+        char cause[160];
+        snprintf(cause, sizeof cause,
+                 "the persist callback gave position %" PRIu64 ", but the last command had %" PRIu64
+                 "; store the position of every command",
+                 job->persisted, job->applied);
+        ringstar_fail(node, cause);
+    }
+    return !atomic_load(&node->halted);
+}
+
+static bool write_position(ringstar_node *node)
+{
+    rs_watch_begin(&node->job.watch);
+    ringstar_code code = rs_snapshot_write_position(&node->store->snapshot, node->job.persisted);
+    return rs_stream_check_disk(&node->job.stream, code) == RINGSTAR_OK;
+}
+
+static bool save_state(ringstar_node *node)
+{
+    if (!node->job.keeps_position) {
+        return take_snapshot(node);
+    }
+    bool persisted = rs_job_persist(node);
+    ringstar_stream_detach(&node->job.stream);
+    return persisted && write_position(node);
+}
+
+bool rs_job_end_restore(ringstar_node *node)
+{
+    return rs_stream_skip_rest(&node->job.stream) &&
+           (!node->machine.persist || rs_job_persist(node)) &&
+           (!node->job.keeps_position || write_position(node));
 }
 
 static bool create_file(ringstar_node *node)
@@ -36,19 +81,40 @@ static void discard_file(ringstar_node *node)
 
 static void write_checkpoint(ringstar_node *node)
 {
-    if (create_file(node) && take_snapshot(node))
-        rs_journal_publish_checkpoint(node);
+    bool written = create_file(node) && save_state(node) && rs_journal_publish_checkpoint(node);
     discard_file(node);
+    rs_save_end(node, written);
+}
+
+static void write_backup(ringstar_node *node)
+{
+    struct rs_job *job = &node->job;
+    rs_watch_begin(&job->watch);
+    ringstar_code code = rs_backup_create(&job->backup, node->save.fd, "the backup");
+    bool written = rs_save_check_backup(node, code) == RINGSTAR_OK && take_snapshot(node);
+    if (written) {
+        rs_watch_begin(&job->watch);
+        written = rs_save_check_backup(node, rs_backup_end(&job->backup)) == RINGSTAR_OK;
+    }
+    rs_save_end(node, written);
+}
+
+static void send_to_peer(ringstar_node *node)
+{
+    ringstar_stream *stream = &node->job.stream;
+    bool sent = take_snapshot(node) && rs_stream_flush(stream);
+    rs_spool_clear(&stream->spool);
+    atomic_store(&node->job.sent, sent ? RS_STREAM_DONE : RS_STREAM_FAILED);
 }
 
 /* With a disk, the file that the stream was copied into stays open for the install record. */
 static bool restore_from_peer(ringstar_node *node)
 {
     ringstar_stream *stream = &node->job.stream;
-    if (stream->keeps_copy && !create_file(node))
+    if (node->job.writes_file && !create_file(node))
         return false;
     if (node->machine.restore(node->machine.state, stream))
-        return rs_stream_skip_rest(stream);
+        return rs_job_end_restore(node);
     warn_of_callback(node, "restore");
     return false;
 }
@@ -57,12 +123,14 @@ static void run_job(ringstar_node *node)
 {
     struct rs_job *job = &node->job;
     if (job->stream.route == RS_TO_PEER) {
-        atomic_store(&job->sent, take_snapshot(node) ? RS_STREAM_DONE : RS_STREAM_FAILED);
+        send_to_peer(node);
+    } else if (job->stream.route == RS_TO_BACKUP) {
+        write_backup(node);
     } else if (job->stream.route == RS_TO_DISK) {
         write_checkpoint(node);
     } else {
         bool restored = restore_from_peer(node);
-        if (!restored && job->stream.keeps_copy)
+        if (!restored && job->writes_file)
             discard_file(node);
         atomic_store(&job->restored, restored ? RS_STREAM_DONE : RS_STREAM_FAILED);
     }
@@ -122,14 +190,30 @@ static void begin(ringstar_node *node, enum rs_route route)
 {
     struct rs_job *job = &node->job;
     rs_stream_reset(&job->stream, node, route);
-    job->pipe_in_use = route != RS_TO_DISK;
+    job->pipe_in_use = route == RS_TO_PEER || route == RS_FROM_PEER;
     atomic_store(&job->holds_machine, route != RS_FROM_PEER);
     atomic_store(&job->running, true);
     rs_gate_open(&job->start);
 }
 
+/* Release 0.1.0 could not start from a position. */
+void rs_job_plan_file(ringstar_node *node, bool writes_file)
+{
+    struct rs_job *job = &node->job;
+    job->writes_file = writes_file;
+    job->keeps_position =
+        writes_file && node->machine.persist && rs_replica_disk_format(node->replica) >= 2;
+    job->stream.keeps_copy = writes_file && !job->keeps_position;
+}
+
+void rs_job_begin_backup(ringstar_node *node)
+{
+    begin(node, RS_TO_BACKUP);
+}
+
 void rs_job_begin_checkpoint(ringstar_node *node)
 {
+    rs_job_plan_file(node, true);
     begin(node, RS_TO_DISK);
 }
 
@@ -137,7 +221,8 @@ static bool machine_busy(void *arg)
 {
     ringstar_node *node = arg;
     /* Pairs with ringstar_stream_detach(): the snapshot's reads come before the next apply. */
-    return atomic_load_explicit(&node->job.holds_machine, memory_order_acquire);
+    return atomic_load_explicit(&node->job.holds_machine, memory_order_acquire) ||
+           atomic_load_explicit(&node->halted, memory_order_relaxed);
 }
 
 static bool snapshot_begin(void *arg)
@@ -182,7 +267,8 @@ static bool restore_begin(void *arg, bool installs)
     if (!rs_job_is_idle(node))
         return false;
     node->journal.install_due = false;
-    job->stream.keeps_copy = installs;
+    job->applied = 0;
+    rs_job_plan_file(node, installs);
     atomic_store(&job->restored, RS_STREAM_OPEN);
     begin(node, RS_FROM_PEER);
     return true;
@@ -205,7 +291,7 @@ static void restore_end(void *arg, bool complete)
     ringstar_node *node = arg;
     struct rs_job *job = &node->job;
     job->pipe_in_use = false;
-    node->journal.install_due = complete && job->stream.keeps_copy;
+    node->journal.install_due = complete && job->writes_file;
     if (complete)
         rs_stream_complete(&job->stream);
     else

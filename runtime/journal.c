@@ -59,6 +59,10 @@ static ringstar_code write_record(ringstar_node *node)
         RS_TRY(rs_store_append(store, journal->record.data, journal->record_size));
     }
     RS_TRY(rs_store_mark(store, &journal->mark, journal->binds));
+    if (journal->has_backup) {
+        journal->has_backup = false;
+        RS_TRY(rs_dir_remove(&store->dir, RS_BACKUP_NAME));
+    }
     if (journal->ends_segment) {
         RS_TRY(rs_store_roll(store));
         atomic_store(&journal->segment_after_base, store->segment.number);
@@ -129,13 +133,13 @@ static void *run(void *arg)
 
 /* ---- On the job thread ---- */
 
-void rs_journal_publish_checkpoint(ringstar_node *node)
+bool rs_journal_publish_checkpoint(ringstar_node *node)
 {
     struct rs_journal *journal = &node->journal;
     ringstar_stream *stream = &node->job.stream;
     while (atomic_load(&journal->segment_after_base) == 0) {
         if (atomic_load(&stream->broken))
-            return;
+            return false;
         rs_gate_wait(&stream->moved, 0);
     }
     rs_watch_begin(&node->job.watch);
@@ -145,12 +149,13 @@ void rs_journal_publish_checkpoint(ringstar_node *node)
         note_snapshot(node, node->store->snapshot.offset);
     }
     if (rs_stream_check_disk(stream, code) != RINGSTAR_OK) {
-        return;
+        return false;
     }
     atomic_fetch_add(&journal->checkpoints, 1);
     if (atomic_exchange(&journal->repaired, journal->base_mends) != journal->base_mends) {
         rs_node_log(node, RINGSTAR_LOG_INFO, "the damaged files have been replaced");
     }
+    return true;
 }
 
 /* ---- On the polling thread ---- */
@@ -182,7 +187,12 @@ static bool awaits_install(ringstar_node *node)
 static bool may_begin_checkpoint(ringstar_node *node)
 {
     return node->now_ns >= node->journal.no_checkpoint_until_ns && !awaits_install(node) &&
-           rs_job_is_idle(node);
+           rs_job_is_idle(node) && !atomic_load(&node->halted);
+}
+
+static bool owes_checkpoint(ringstar_node *node)
+{
+    return rs_journal_owes_repair(node) || rs_save_wants_checkpoint(node);
 }
 
 static bool begin_checkpoint_if_due(ringstar_node *node)
@@ -194,8 +204,7 @@ static bool begin_checkpoint_if_due(ringstar_node *node)
                                       atomic_load(&journal->reserve_bytes),
                               .log_limit = node->setup.config.checkpoint_bytes,
                               .margin = MARGIN_BYTES};
-    if (!(rs_checkpoint_is_due(&use) || rs_journal_owes_repair(node)) ||
-        !may_begin_checkpoint(node)) {
+    if (!(rs_checkpoint_is_due(&use) || owes_checkpoint(node)) || !may_begin_checkpoint(node)) {
         return false;
     }
     journal->base_size = rs_replica_take_base(node->replica, journal->base.data);
@@ -210,6 +219,7 @@ static bool begin_checkpoint_if_due(ringstar_node *node)
     /* A callback that keeps failing is not called in a loop. */
     journal->no_checkpoint_until_ns = journal->repairs ? node->now_ns + CHECKPOINT_PAUSE_NS : 0;
     atomic_store(&journal->segment_after_base, 0);
+    rs_save_note_checkpoint(node);
     rs_job_begin_checkpoint(node);
     return true;
 }
@@ -236,7 +246,7 @@ bool rs_journal_take(ringstar_node *node)
     if (journal->in_flight || waits_for_room(node)) {
         return false;
     }
-    if (rs_journal_owes_repair(node) && may_begin_checkpoint(node)) {
+    if (owes_checkpoint(node) && may_begin_checkpoint(node)) {
         rs_replica_want_base(node->replica);
     }
     enum rs_record_kind kind = rs_replica_next_record(node->replica);

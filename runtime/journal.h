@@ -25,6 +25,7 @@ struct rs_journal {
     struct rs_buffer record;
     size_t record_size;
     uint32_t format;
+    bool has_backup; /* the directory holds the one that the first install record comes from */
     bool ends_segment;
     bool binds;
     bool repairs; /* it begins a checkpoint that replaces damaged files */
@@ -71,7 +72,7 @@ void rs_journal_collect(ringstar_node *node);
 bool rs_journal_make_way_for_restore(ringstar_node *node);
 
 /* On the job thread, once a checkpoint has written the state. */
-void rs_journal_publish_checkpoint(ringstar_node *node);
+bool rs_journal_publish_checkpoint(ringstar_node *node);
 
 /* From any thread: the files are damaged, and memory is not. A checkpoint will replace them. */
 void rs_journal_ask_repair(ringstar_node *node);

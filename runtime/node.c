@@ -30,13 +30,16 @@ ringstar_code rs_node_raise(ringstar_node *node, ringstar_code code, const char 
 
 /* ---- Opening ---- */
 
-static ringstar_code read_machine(ringstar_machine *own, const ringstar_machine *machine)
+static ringstar_code read_machine(ringstar_node *node, const ringstar_machine *machine)
 {
+    ringstar_machine *own = &node->machine;
     RS_TRY(rs_copy_sized(own, sizeof *own, machine, RS_SIZE_THROUGH(ringstar_machine, event),
                          "ringstar_machine"));
     if (!own->apply || !own->snapshot || !own->restore)
         return RS_FAIL(RINGSTAR_INVALID, "the machine needs apply, snapshot and restore callbacks");
-    return RINGSTAR_OK;
+    node->setup.replica.settings.persists = own->persist != NULL;
+    const char *problem = rs_tables_check(&node->setup.replica.settings);
+    return problem ? RS_FAIL(RINGSTAR_INVALID, "%s", problem) : RINGSTAR_OK;
 }
 
 static ringstar_code open_queues(ringstar_node *node)
@@ -77,7 +80,8 @@ static struct rs_net_term number_term(const char *name, uint64_t value, const ch
     return term;
 }
 
-static size_t list_terms(const struct rs_setup *setup, struct rs_net_term terms[MAX_TERMS])
+static size_t list_terms(const struct rs_setup *setup, struct rs_net_term terms[MAX_TERMS],
+                         size_t *fixed_count)
 {
     const struct rs_settings *settings = &setup->replica.settings;
     size_t count = 0;
@@ -85,6 +89,7 @@ static size_t list_terms(const struct rs_setup *setup, struct rs_net_term terms[
     /* Release 0.1.0 compares this. Later versions are agreed on apart from the terms. */
     terms[count++] = number_term("wire version", RS_WIRE_FIRST, "");
     terms[count++] = text_term("protocol", rs_protocol_name(settings->protocol));
+    *fixed_count = count;
     terms[count++] = text_term("reads", rs_reads_name(settings->reads));
     if (rs_tables_use_leases(settings)) {
         terms[count++] = number_term("lease", settings->lease_ns, "ns");
@@ -99,15 +104,20 @@ static ringstar_code open_links(ringstar_node *node)
     const ringstar_config *config = &setup->config;
     const struct rs_settings *settings = &setup->replica.settings;
     struct rs_net_term terms[MAX_TERMS];
+    size_t fixed_count;
+    size_t term_count = list_terms(setup, terms, &fixed_count);
     struct rs_net_options options = {
         .transport = config->transport,
         .id = config->id,
         .incarnation = setup->replica.incarnation,
         .address = config->bind ? config->bind : rs_setup_address(setup, config->id),
         .terms = terms,
-        .term_count = list_terms(setup, terms),
-        .secret = setup->secret_size > 0 ? setup->secret : NULL,
-        .secret_size = setup->secret_size,
+        .term_count = term_count,
+        .fixed_terms = fixed_count,
+        .secret = setup->secrets[0].size > 0 ? setup->secrets[0].bytes : NULL,
+        .secret_size = setup->secrets[0].size,
+        .other_secret = setup->secrets[1].size > 0 ? setup->secrets[1].bytes : NULL,
+        .other_secret_size = setup->secrets[1].size,
         .allow_unauthenticated = config->allow_unauthenticated,
         .ring_bytes = config->ring_bytes,
         .max_message = rs_settings_max_message(settings),
@@ -154,7 +164,7 @@ static ringstar_code start(ringstar_node *node, const ringstar_config *config,
                            const ringstar_machine *machine)
 {
     RS_TRY(rs_setup_read(&node->setup, config));
-    RS_TRY(read_machine(&node->machine, machine));
+    RS_TRY(read_machine(node, machine));
     RS_TRY(open_queues(node));
     RS_TRY(find_incarnation(node));
     RS_TRY(create_replica(node));
@@ -179,6 +189,7 @@ static ringstar_node *allocate(void)
     atomic_init(&node->poller, node->opener);
     node->place = RS_FENCED;
     node->epoll_fd = -1;
+    node->save.fd = -1;
     node->bell.fd = -1;
     pthread_mutex_init(&node->turn, NULL);
     rs_board_init(&node->board);
@@ -194,6 +205,7 @@ void rs_node_stop(ringstar_node *node)
     node->deadline_ns = UINT64_MAX;
     rs_job_break(node);
     rs_replica_stop(node->replica, code, node->fault.message);
+    rs_save_stop(node);
     rs_dispatch_stop(node);
 
     struct rs_net *net = node->net;
@@ -222,7 +234,7 @@ static bool stop_threads(ringstar_node *node)
         rs_node_log(node, RINGSTAR_LOG_ERROR,
                     "closing without the disk, which does not answer; %s stays locked until this "
                     "process ends",
-                    node->store->dir.path);
+                    node->store ? node->store->dir.path : "its file");
     }
     return ended;
 }
@@ -231,10 +243,11 @@ static void destroy(ringstar_node *node)
 {
     bool ended = stop_threads(node);
     rs_net_close(node->net);
-    explicit_bzero(node->setup.secret, sizeof node->setup.secret);
+    explicit_bzero(node->setup.secrets, sizeof node->setup.secrets);
     if (!ended) {
         return;
     }
+    rs_fd_close(&node->save.fd);
     rs_buffer_unmap(&node->journal.record);
     rs_buffer_unmap(&node->journal.base);
     rs_buffer_unmap(&node->job.stream.pipe);
@@ -287,6 +300,14 @@ void ringstar_stop(ringstar_node *node)
 {
     if (node)
         rs_node_raise(node, RINGSTAR_CLOSED, "the node is closing");
+}
+
+void ringstar_fail(ringstar_node *node, const char *cause)
+{
+    if (node) {
+        atomic_store(&node->halted, true);
+        rs_node_raise(node, RINGSTAR_STORAGE, cause ? cause : "the state machine has failed");
+    }
 }
 
 void ringstar_close(ringstar_node *node)

@@ -12,6 +12,7 @@
 #include "runtime/inbox.h"
 #include "runtime/job.h"
 #include "runtime/journal.h"
+#include "runtime/save.h"
 #include "runtime/scrub.h"
 #include "runtime/spin.h"
 #include "runtime/status_board.h"
@@ -43,6 +44,7 @@ struct ringstar_node {
     int epoll_fd;           /* for ringstar_fd() */
     struct rs_fault fault;
     atomic_bool closing;
+    atomic_bool halted; /* the embedder has failed the node: its state is not to be used again */
 
     _Alignas(RS_CACHE_LINE) struct rs_replica *replica;
     struct rs_net *net; /* NULL during recovery, when no peer is up, and once stopped */
@@ -75,6 +77,7 @@ struct ringstar_node {
     struct rs_inbox inboxes[RS_REQUEST_KINDS];
     struct rs_journal journal;
     struct rs_job job;
+    struct rs_save save;
     struct rs_scrub scrub;
     struct rs_board board;
 
@@ -141,6 +144,8 @@ struct rs_admin_call {
     enum rs_admin_op op;
     uint32_t id;
     char address[RINGSTAR_MAX_ADDRESS];
+    enum rs_save_kind save; /* in place of `op` */
+    int fd;
 };
 
 /* From any thread: passes a checked request on, or refuses it and sets the thread's error. */

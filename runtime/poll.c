@@ -38,6 +38,9 @@ static bool drive_replica(ringstar_node *node)
     if (node->step_due || node->now_ns >= node->deadline_ns) {
         node->step_due = false;
         node->deadline_ns = rs_replica_step(node->replica, node->now_ns);
+        if (node->save.kind != RS_SAVE_NONE) {
+            rs_save_step(node);
+        }
         has_record = node->store && rs_journal_take(node);
     }
     bool wrote = rs_net_flush(node->net, node->now_ns);

@@ -1,8 +1,10 @@
 /* The calls that make requests: their checks, and their blocking forms. */
 #include "runtime/node.h"
 
+#include <fcntl.h>
 #include <stdio.h>
 #include <string.h>
+#include <sys/stat.h>
 
 /* A thread that does nothing but read by lease still polls this often, for its peers' sake. */
 #define POLL_BETWEEN_READS_NS (20 * RINGSTAR_US)
@@ -156,7 +158,7 @@ static bool read_now(ringstar_node *node, const void *query, size_t size, ringst
         *result = rs_node_execute(node, &call, true);
     }
     node->place = RS_OUTSIDE;
-    return allowed;
+    return allowed && !atomic_load_explicit(&node->halted, memory_order_relaxed);
 }
 
 ringstar_code ringstar_read_wait(ringstar_node *node, const void *query, size_t size,
@@ -177,7 +179,8 @@ ringstar_code ringstar_read_wait(ringstar_node *node, const void *query, size_t 
 static ringstar_code administer(ringstar_node *node, const struct rs_admin_call *admin,
                                 uint64_t timeout_ns, ringstar_done done, void *arg)
 {
-    bool needs_id = admin->op != RS_ADMIN_TRANSFER && admin->op != RS_ADMIN_RECOVER;
+    bool needs_id = admin->op != RS_ADMIN_TRANSFER && admin->op != RS_ADMIN_RECOVER &&
+                    admin->save == RS_SAVE_NONE;
     if (admin->id > RINGSTAR_MAX_ID || (admin->id == 0 && needs_id))
         return RS_FAIL(RINGSTAR_INVALID, "%u is not a replica id; they run from 1 to %d", admin->id,
                        RINGSTAR_MAX_ID);
@@ -219,5 +222,29 @@ ringstar_code ringstar_force_recovery(ringstar_node *node, uint64_t timeout_ns, 
                                       void *arg)
 {
     struct rs_admin_call admin = {.op = RS_ADMIN_RECOVER};
+    return administer(node, &admin, timeout_ns, done, arg);
+}
+
+/* ---- Checkpoints and backups ---- */
+
+ringstar_code ringstar_checkpoint(ringstar_node *node, uint64_t timeout_ns, ringstar_done done,
+                                  void *arg)
+{
+    if (node && !node->store) {
+        return RS_FAIL(RINGSTAR_INVALID, "a replica without data_dir has no checkpoints");
+    }
+    struct rs_admin_call admin = {.save = RS_SAVE_CHECKPOINT};
+    return administer(node, &admin, timeout_ns, done, arg);
+}
+
+ringstar_code ringstar_backup(ringstar_node *node, int fd, uint64_t timeout_ns, ringstar_done done,
+                              void *arg)
+{
+    struct stat status;
+    if (fstat(fd, &status) != 0 || !S_ISREG(status.st_mode) || status.st_size != 0 ||
+        (fcntl(fd, F_GETFL) & O_ACCMODE) == O_RDONLY) {
+        return RS_FAIL(RINGSTAR_INVALID, "a backup needs an empty regular file, open for writing");
+    }
+    struct rs_admin_call admin = {.save = RS_SAVE_BACKUP, .fd = fd};
     return administer(node, &admin, timeout_ns, done, arg);
 }

@@ -5,10 +5,13 @@
 
 #include <assert.h>
 #include <errno.h>
+#include <stdlib.h>
 #include <string.h>
 
 /* The polling thread hears of progress in steps of this size, and before the callback waits. */
 #define ANNOUNCE_BYTES (64U << 10)
+
+#define SPARE_BYTES (16U << 20)
 
 /* ---- The pipe ---- */
 
@@ -142,23 +145,83 @@ static ringstar_code write_to_disk(ringstar_stream *stream, const void *data, si
     return rs_stream_check_disk(stream, rs_snapshot_write(file, data, size));
 }
 
+static ringstar_code write_to_backup(ringstar_stream *stream, const void *data, size_t size)
+{
+    struct rs_job *job = &stream->node->job;
+    if (size <= RS_BACKUP_CHUNK - job->backup.filled) {
+        return rs_backup_write(&job->backup, data, size);
+    }
+    rs_watch_begin(&job->watch);
+    return rs_save_check_backup(stream->node, rs_backup_write(&job->backup, data, size));
+}
+
+/* Moves spooled bytes into the pipe, while it has room for a good part. */
+static ringstar_code unspool(ringstar_stream *stream)
+{
+    while (!rs_spool_is_empty(&stream->spool) && rs_pipe_room(stream) >= ANNOUNCE_BYTES) {
+        uint8_t part[ANNOUNCE_BYTES];
+        size_t size = sizeof part;
+        rs_watch_begin(&stream->node->job.watch);
+        stream->error = rs_spool_take(&stream->spool, part, &size);
+        rs_watch_end(&stream->node->job.watch);
+        RS_TRY(stream->error);
+        rs_pipe_put(stream, part, size);
+        count_progress(stream, size);
+    }
+    return RINGSTAR_OK;
+}
+
+/* A spool never takes the room that the log may need before its next checkpoint. */
+static void make_spool_room(ringstar_stream *stream)
+{
+    ringstar_node *node = stream->node;
+    const char *temporary = secure_getenv("TMPDIR");
+    const char *dir = node->store ? node->store->dir.path : temporary ? temporary : "/var/tmp";
+    uint64_t spare_bytes = SPARE_BYTES + (node->store ? node->setup.config.checkpoint_bytes : 0);
+    rs_watch_begin(&node->job.watch);
+    ringstar_code code = rs_spool_flush(&stream->spool, dir, spare_bytes);
+    rs_watch_end(&node->job.watch);
+    if (code != RINGSTAR_OK) {
+        rs_node_log(node, RINGSTAR_LOG_WARNING,
+                    "%s, so commands wait while a snapshot goes out at its receiver's pace",
+                    ringstar_error());
+    }
+}
+
+/* While the state machine stands still, the snapshot waits for a disk and not for the peer. */
 static ringstar_code write_to_pipe(ringstar_stream *stream, const uint8_t *data, size_t size)
 {
+    struct rs_spool *spool = &stream->spool;
     while (size > 0) {
-        size_t part = rs_min(size, rs_pipe_room(stream));
-        if (part == 0)
+        RS_TRY(unspool(stream));
+        size_t part = rs_spool_is_empty(spool) ? rs_min(size, rs_pipe_room(stream)) : 0;
+        if (part > 0) {
+            rs_pipe_put(stream, data, part);
+            count_progress(stream, part);
+        } else if (spool->full || !atomic_load(&stream->node->job.holds_machine)) {
             RS_TRY(wait_for_poller(stream));
-        rs_pipe_put(stream, data, part);
-        count_progress(stream, part);
+        } else if ((part = rs_spool_put(spool, data, size)) == 0) {
+            announce(stream, 1);
+            make_spool_room(stream);
+        }
         data += part;
         size -= part;
     }
     return RINGSTAR_OK;
 }
 
+bool rs_stream_flush(ringstar_stream *stream)
+{
+    while (check_intact(stream) == RINGSTAR_OK && unspool(stream) == RINGSTAR_OK &&
+           !rs_spool_is_empty(&stream->spool)) {
+        wait_for_poller(stream);
+    }
+    return stream->error == RINGSTAR_OK;
+}
+
 static bool is_outgoing(const ringstar_stream *stream)
 {
-    return stream->route == RS_TO_PEER || stream->route == RS_TO_DISK;
+    return stream->route <= RS_TO_BACKUP;
 }
 
 ringstar_code ringstar_stream_write(ringstar_stream *stream, const void *data, size_t size)
@@ -168,6 +231,9 @@ ringstar_code ringstar_stream_write(ringstar_stream *stream, const void *data, s
     RS_TRY(check_intact(stream));
     if (stream->route == RS_TO_DISK)
         return write_to_disk(stream, data, size);
+    if (stream->route == RS_TO_BACKUP) {
+        return write_to_backup(stream, data, size);
+    }
     return write_to_pipe(stream, data, size);
 }
 
@@ -177,7 +243,7 @@ void ringstar_stream_detach(ringstar_stream *stream)
         rs_bell_post_news(&stream->node->bell);
 }
 
-/* Takes the next bytes, into `data` unless that is NULL, and onto the disk if there is one. Sets
+/* Takes the next bytes, into `data`, and onto the disk if there is one. Sets
  * `*size` to how many; that is 0 only at the end. */
 static ringstar_code take_from_pipe(ringstar_stream *stream, void *data, size_t *size)
 {
@@ -192,8 +258,7 @@ static ringstar_code take_from_pipe(ringstar_stream *stream, void *data, size_t 
         RS_TRY(wait_for_poller(stream));
     }
     *size = rs_min(*size, ready_size);
-    if (data)
-        memcpy(data, ready, *size);
+    memcpy(data, ready, *size);
     if (stream->keeps_copy)
         RS_TRY(write_to_disk(stream, ready, *size));
     rs_pipe_consume(stream, *size);
@@ -211,6 +276,15 @@ static ringstar_code read_from_pipe(ringstar_stream *stream, uint8_t *data, size
     return RINGSTAR_OK;
 }
 
+static ringstar_code read_from_backup(ringstar_stream *stream, void *data, size_t size,
+                                      size_t *count)
+{
+    rs_watch_begin(&stream->node->job.watch);
+    RS_TRY(
+        rs_stream_check_disk(stream, rs_backup_read(&stream->node->job.backup, data, size, count)));
+    return stream->keeps_copy ? write_to_disk(stream, data, *count) : RINGSTAR_OK;
+}
+
 ringstar_code ringstar_stream_read_some(ringstar_stream *stream, void *data, size_t size,
                                         size_t *count)
 {
@@ -220,6 +294,9 @@ ringstar_code ringstar_stream_read_some(ringstar_stream *stream, void *data, siz
     RS_TRY(check_intact(stream));
     if (stream->route == RS_FROM_PEER)
         return read_from_pipe(stream, data, size, count);
+    if (stream->route == RS_FROM_BACKUP) {
+        return read_from_backup(stream, data, size, count);
+    }
     struct rs_snapshot_file *file = &stream->node->store->snapshot;
     ringstar_code code = rs_snapshot_read(file, data, size, count);
     return code == RINGSTAR_OK ? code : rs_stream_check_disk(stream, code);
@@ -236,11 +313,11 @@ ringstar_code ringstar_stream_read(ringstar_stream *stream, void *data, size_t s
 
 bool rs_stream_skip_rest(ringstar_stream *stream)
 {
-    for (size_t part = SIZE_MAX; part > 0;) {
-        part = SIZE_MAX;
-        if (check_intact(stream) != RINGSTAR_OK ||
-            take_from_pipe(stream, NULL, &part) != RINGSTAR_OK)
+    uint8_t rest[4096];
+    for (size_t count = sizeof rest; count == sizeof rest;) {
+        if (ringstar_stream_read_some(stream, rest, sizeof rest, &count) != RINGSTAR_OK) {
             return false;
+        }
     }
     return true;
 }

@@ -2,20 +2,23 @@
 #ifndef RS_RUNTIME_STREAM_H
 #define RS_RUNTIME_STREAM_H
 
+#include "runtime/spool.h"
 #include "runtime/wake.h"
 
 #define RS_PIPE_BYTES (1U << 20)
 
-enum rs_route { RS_TO_PEER, RS_TO_DISK, RS_FROM_PEER, RS_FROM_DISK };
+enum rs_route { RS_TO_PEER, RS_TO_DISK, RS_TO_BACKUP, RS_FROM_PEER, RS_FROM_DISK, RS_FROM_BACKUP };
 
 struct ringstar_stream {
     ringstar_node *node;
     enum rs_route route;
-    bool keeps_copy; /* from a peer: the bytes go to the disk as well */
+    bool keeps_copy; /* from a peer or a backup: the bytes go to the disk as well */
 
     /* The callback's side. */
     ringstar_code error; /* the first failure, which no later success undoes */
     size_t unannounced;  /* bytes moved since the polling thread was last told */
+
+    struct rs_spool spool; /* to a peer: what follows the bytes in the pipe */
 
     /* The pipe. Each count is stored by one side, releasing the bytes or the room to the other. */
     struct rs_buffer pipe;
@@ -38,6 +41,9 @@ void rs_stream_break(ringstar_stream *stream);
 /* Ends a wait that the job's watch has timed. If the store has failed, so do the stream and the
  * node. */
 ringstar_code rs_stream_check_disk(ringstar_stream *stream, ringstar_code code);
+
+/* After `snapshot` has returned: waits until the pipe has taken all that it wrote. */
+bool rs_stream_flush(ringstar_stream *stream);
 
 /* Takes what `restore` left unread. Returns whether the whole stream arrived. */
 bool rs_stream_skip_rest(ringstar_stream *stream);

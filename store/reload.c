@@ -93,7 +93,7 @@ static ringstar_code restore(struct reload *reload, void **base)
     uint64_t first_segment;
     RS_TRY(rs_snapshot_open(snapshot, &reload->store->dir));
     RS_TRY(loader->restore(loader->arg, snapshot));
-    RS_TRY(rs_snapshot_finish(snapshot, NULL, base, &size, &first_segment));
+    RS_TRY(rs_snapshot_finish(snapshot, loader->pace, base, &size, &first_segment));
     reload->findings->snapshot_bytes = snapshot->offset;
     reload->number = first_segment - 1;
     reload->settled = rs_place(first_segment, RS_SECTOR);
@@ -107,7 +107,7 @@ static ringstar_code load_snapshot(struct reload *reload, uint64_t lowest_segmen
     if (lowest_segment == 1 && !rs_dir_has(&store->dir, RS_SNAPSHOT_NAME)) {
         return RINGSTAR_OK;
     }
-    ringstar_code code = rs_snapshot_verify(&store->snapshot, &store->dir, NULL);
+    ringstar_code code = rs_snapshot_verify(&store->snapshot, &store->dir, reload->loader->pace);
     if (code == RS_DAMAGE) {
         note_gap(reload);
         reload->number = lowest_segment == 0 ? 0 : lowest_segment - 1;
@@ -151,7 +151,8 @@ static ringstar_code load_records(struct reload *reload, struct rs_scan *scan)
 
 static ringstar_code read_segment(struct reload *reload, struct rs_scan *scan, uint64_t number)
 {
-    RS_TRY(note_flaw(reload, rs_scan_open(scan, &reload->store->dir, number, NULL)));
+    RS_TRY(
+        note_flaw(reload, rs_scan_open(scan, &reload->store->dir, number, reload->loader->pace)));
     reload->number = number;
     reload->continues = false;
     RS_TRY(load_records(reload, scan));
@@ -164,7 +165,7 @@ static ringstar_code read_segment(struct reload *reload, struct rs_scan *scan, u
         reload->dirty = rs_place(number, scan->dirty_end);
     }
     /* A process that was killed may have written its last record and not synced it. */
-    return scan->file.fd >= 0 ? rs_file_sync(&scan->file) : RINGSTAR_OK;
+    return scan->file.fd >= 0 && reload->loader->mark ? rs_file_sync(&scan->file) : RINGSTAR_OK;
 }
 
 static ringstar_code load_segment(struct reload *reload, uint64_t number, bool is_last)
@@ -276,5 +277,8 @@ ringstar_code rs_store_reload(struct rs_store *store, const struct rs_loader *lo
     free(numbers);
     RS_TRY(code);
     RS_TRY(load_end(&reload));
+    if (!loader->mark) {
+        return RINGSTAR_OK;
+    }
     return rs_refuse_damage(resume(&reload), "it was there a moment before, so restart");
 }

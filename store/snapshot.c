@@ -13,7 +13,7 @@
 /* The log's syncs wait behind whatever else the disk has to write, so keep that small. */
 #define SYNC_EVERY_BYTES (4U << 20)
 
-enum { BLOCK_STATE = 1, BLOCK_BASE = 2, BLOCK_END = 3 };
+enum { BLOCK_STATE = 1, BLOCK_BASE = 2, BLOCK_END = 3, BLOCK_POSITION = 4 };
 
 static uint64_t next_seed(const struct rs_snapshot_file *snapshot)
 {
@@ -74,6 +74,11 @@ ringstar_code rs_snapshot_write(struct rs_snapshot_file *snapshot, const void *d
         done += part;
     }
     return RINGSTAR_OK;
+}
+
+ringstar_code rs_snapshot_write_position(struct rs_snapshot_file *snapshot, uint64_t position)
+{
+    return write_block(snapshot, BLOCK_POSITION, &position, sizeof position);
 }
 
 ringstar_code rs_snapshot_publish(struct rs_snapshot_file *snapshot, const void *base,
@@ -143,6 +148,12 @@ ringstar_code rs_snapshot_open(struct rs_snapshot_file *snapshot, const struct r
     struct rs_file_head head;
     RS_TRY(rs_file_read_head(&snapshot->file, MAGIC, &head));
     snapshot->nonce = head.number;
+    RS_TRY(read_head(snapshot));
+    snapshot->has_position = snapshot->head.kind == BLOCK_POSITION;
+    if (!snapshot->has_position) {
+        return RINGSTAR_OK;
+    }
+    RS_TRY(read_body(snapshot, BLOCK_POSITION, &snapshot->position, sizeof snapshot->position));
     return read_head(snapshot);
 }
 

@@ -1,4 +1,5 @@
-/* The snapshot file: a head, the state in checksummed chunks, the base record, and an end. */
+/* The snapshot file: a head, the state in checksummed chunks, the base record, and an end. For
+ * a state machine with files of its own, a position stands in for the state. */
 #ifndef RS_STORE_SNAPSHOT_H
 #define RS_STORE_SNAPSHOT_H
 
@@ -15,6 +16,8 @@ struct rs_snapshot_file {
     uint64_t offset; /* of the next block */
     uint64_t synced;
     struct rs_block_head head; /* reading: of the block at `offset` */
+    bool has_position;         /* reading */
+    uint64_t position;
     size_t filled;
     size_t consumed;
     uint8_t chunk[RS_SNAPSHOT_CHUNK];
@@ -23,6 +26,9 @@ struct rs_snapshot_file {
 /* Starts a snapshot under a temporary name. */
 ringstar_code rs_snapshot_create(struct rs_snapshot_file *snapshot, const struct rs_dir *dir);
 ringstar_code rs_snapshot_write(struct rs_snapshot_file *snapshot, const void *data, size_t size);
+
+/* In place of any state, from disk format 2: the machine has made this position durable. */
+ringstar_code rs_snapshot_write_position(struct rs_snapshot_file *snapshot, uint64_t position);
 
 /* Whether writing this much would not touch the disk. */
 static inline bool rs_snapshot_has_room(const struct rs_snapshot_file *snapshot, size_t size)

@@ -2,7 +2,10 @@
 #include "store/store.h"
 
 #include "os/system.h"
+#include "os/unforked.h"
+#include "store/backup.h"
 
+#include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <stdio.h>
@@ -14,15 +17,16 @@
 
 /* ---- Opening ---- */
 
-static ringstar_code lock_directory(struct rs_dir *dir, const char *path)
+static ringstar_code lock_directory(struct rs_dir *dir, const char *path, bool create)
 {
     if (snprintf(dir->path, sizeof dir->path, "%s", path) >= (int)sizeof dir->path)
         return RS_FAIL(RINGSTAR_INVALID, "data_dir is longer than %d bytes", PATH_MAX - 1);
-    if (mkdir(path, 0700) != 0 && errno != EEXIST)
+    if (create && mkdir(path, 0700) != 0 && errno != EEXIST)
         return RS_FAIL(RINGSTAR_STORAGE,
                        "cannot create data directory %s: %m; its parent must exist and be writable",
                        path);
     dir->fd = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    rs_unforked_add(dir->fd);
     if (dir->fd < 0)
         return RS_FAIL(RINGSTAR_STORAGE,
                        "cannot open data directory %s: %m; name a directory that this user owns",
@@ -81,26 +85,95 @@ static ringstar_code initialize(struct rs_store *store, const struct rs_dir_iden
     return rs_identity_write(dir, &store->identity);
 }
 
+static bool has_identity(const struct rs_dir *dir)
+{
+    return rs_dir_has(dir, RS_VOTES_NAME) || rs_dir_has(dir, RS_IDENTITY_NAME);
+}
+
+static ringstar_code read_identity(struct rs_store *store)
+{
+    struct rs_dir *dir = &store->dir;
+    ringstar_code code = rs_identity_read(dir, RS_IDENTITY_NAME, &store->identity);
+    store->identity_in_order = code == RINGSTAR_OK;
+    if (code == RS_DAMAGE && rs_dir_has(dir, RS_VOTES_NAME)) {
+        code = rs_identity_read(dir, RS_VOTES_NAME, &store->identity);
+    }
+    return code;
+}
+
+static ringstar_code check_restored_whole(const struct rs_dir *dir)
+{
+    if (rs_dir_has(dir, RS_BACKUP_TEMP)) {
+        return RS_FAIL(RINGSTAR_STORAGE, "a restore into %s was broken off; run it again",
+                       dir->path);
+    }
+    return RINGSTAR_OK;
+}
+
+static ringstar_code inspect(struct rs_store *store, const char *path,
+                             const struct rs_dir_identity *unknown)
+{
+    (void)unknown;
+    struct rs_dir *dir = &store->dir;
+    RS_TRY(lock_directory(dir, path, false));
+    RS_TRY(check_restored_whole(dir));
+    if (!has_identity(dir)) {
+        return check_unused(dir);
+    }
+    RS_TRY(read_identity(store));
+    return rs_identity_claim(dir, &store->identity, &store->identity.identity);
+}
+
+static int is_content(const struct dirent *entry)
+{
+    static const char *const names[] = {".", "..", "lost+found", RS_BACKUP_TEMP};
+    for (size_t i = 0; i < sizeof names / sizeof *names; i++) {
+        if (strcmp(entry->d_name, names[i]) == 0) {
+            return 0;
+        }
+    }
+    return 1;
+}
+
+static ringstar_code claim_empty(struct rs_store *store, const char *path,
+                                 const struct rs_dir_identity *unknown)
+{
+    (void)unknown;
+    RS_TRY(lock_directory(&store->dir, path, true));
+    struct dirent **entries;
+    int count = scandirat(store->dir.fd, ".", &entries, is_content, NULL);
+    if (count < 0) {
+        return RS_FAIL(RINGSTAR_STORAGE, "cannot list %s: %m", path);
+    }
+    for (int i = 0; i < count; i++) {
+        free(entries[i]);
+    }
+    free(entries);
+    return count == 0 ? sync_parent(&store->dir)
+                      : RS_FAIL(RINGSTAR_STORAGE,
+                                "%s is not empty, and a restore replaces nothing; name a new "
+                                "directory",
+                                path);
+}
+
 static ringstar_code claim(struct rs_store *store, const char *path,
                            const struct rs_dir_identity *identity)
 {
     struct rs_dir *dir = &store->dir;
-    RS_TRY(lock_directory(dir, path));
-    bool has_copy = rs_dir_has(dir, RS_VOTES_NAME);
-    if (!has_copy && !rs_dir_has(dir, RS_IDENTITY_NAME)) {
+    RS_TRY(lock_directory(dir, path, true));
+    RS_TRY(check_restored_whole(dir));
+    if (!has_identity(dir)) {
         return initialize(store, identity);
     }
-    ringstar_code code = rs_identity_read(dir, RS_IDENTITY_NAME, &store->identity);
-    store->identity_in_order = code == RINGSTAR_OK;
-    if (code == RS_DAMAGE && has_copy) {
-        code = rs_identity_read(dir, RS_VOTES_NAME, &store->identity);
-    }
-    RS_TRY(code);
+    RS_TRY(read_identity(store));
     return rs_identity_claim(dir, &store->identity, identity);
 }
 
-ringstar_code rs_store_open(const char *path, const struct rs_dir_identity *identity,
-                            struct rs_store **store)
+typedef ringstar_code opener(struct rs_store *store, const char *path,
+                             const struct rs_dir_identity *identity);
+
+static ringstar_code open_with(opener *take, const char *path,
+                               const struct rs_dir_identity *identity, struct rs_store **store)
 {
     *store = calloc(1, sizeof **store);
     if (!*store)
@@ -111,12 +184,28 @@ ringstar_code rs_store_open(const char *path, const struct rs_dir_identity *iden
     (*store)->segment.file.fd = -1;
     (*store)->snapshot.file.fd = -1;
     (*store)->votes.fd = -1;
-    ringstar_code code = rs_refuse_damage(claim(*store, path, identity), RS_REJOIN_ADVICE);
+    ringstar_code code = rs_refuse_damage(take(*store, path, identity), RS_REJOIN_ADVICE);
     if (code != RINGSTAR_OK) {
         rs_store_close(*store);
         *store = NULL;
     }
     return code;
+}
+
+ringstar_code rs_store_open(const char *path, const struct rs_dir_identity *identity,
+                            struct rs_store **store)
+{
+    return open_with(claim, path, identity, store);
+}
+
+ringstar_code rs_store_inspect(const char *path, struct rs_store **store)
+{
+    return open_with(inspect, path, NULL, store);
+}
+
+ringstar_code rs_store_open_empty(const char *path, struct rs_store **store)
+{
+    return open_with(claim_empty, path, NULL, store);
 }
 
 void rs_store_close(struct rs_store *store)
@@ -126,8 +215,7 @@ void rs_store_close(struct rs_store *store)
     rs_snapshot_discard(&store->snapshot);
     rs_file_close(&store->segment.file);
     rs_file_close(&store->votes);
-    if (store->dir.fd >= 0)
-        close(store->dir.fd);
+    rs_unforked_close(&store->dir.fd);
     free(store);
 }
 

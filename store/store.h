@@ -32,6 +32,10 @@ struct rs_store {
 /* Creates the directory if need be, locks it and checks whose it is. */
 ringstar_code rs_store_open(const char *path, const struct rs_dir_identity *identity,
                             struct rs_store **store);
+/* Locks a directory that exists, only to read it. Its `identity` is all zeros if it has none. */
+ringstar_code rs_store_inspect(const char *path, struct rs_store **store);
+/* Creates a directory or takes an empty one, and locks it. It gets no identity. */
+ringstar_code rs_store_open_empty(const char *path, struct rs_store **store);
 void rs_store_close(struct rs_store *store);
 
 /* Writes and syncs the batch at rs_record_body(buffer). After a failure, only close the store. */
@@ -64,13 +68,14 @@ ringstar_code rs_store_install(struct rs_store *store, const void *base, size_t 
 struct rs_loader {
     void *arg;
     const char *(*binding)(void *arg, const void *mark, size_t size);
-    /* Reads the state with rs_snapshot_read(). */
+    /* Reads the state with rs_snapshot_read(), or takes note of its position. */
     ringstar_code (*restore)(void *arg, struct rs_snapshot_file *snapshot);
     const char *(*record)(void *arg, const void *record, size_t size);
     void (*gap)(void *arg);
     const char *(*end)(void *arg, bool dropped);
     /* Writes a binding mark for all that was loaded, and returns its size. */
-    size_t (*mark)(void *arg, void *buffer);
+    size_t (*mark)(void *arg, void *buffer); /* NULL to change no file */
+    const struct rs_pace *pace;              /* or NULL */
 };
 
 struct rs_findings {

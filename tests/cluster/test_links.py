@@ -69,8 +69,7 @@ class Strangers(ClusterTest):
         cluster.load()
         differences = {"secret": {"secret_file": cluster.secret("another")},
                        "cluster": {"cluster": "another"},
-                       "protocol": {"protocol": "paxos"},
-                       "read": {"reads": "log"}}
+                       "protocol": {"protocol": "paxos"}}
         for word, settings in differences.items():
             known = len(leader.log.read_text())
 

@@ -61,7 +61,7 @@ static uint64_t transcribe(const struct trial *trial, const char *dir, struct rs
     struct rs_dir_identity identity = {VICTIM, trial->cluster->at[VICTIM].config.protocol,
                                        "ringstar"};
     uint64_t transcript = 0;
-    struct rs_loader loader = {&transcript, note, note_state, note, note_gap, note_end, NULL};
+    struct rs_loader loader = {&transcript, note, note_state, note, note_gap, note_end, NULL, NULL};
     struct rs_store *store;
     assert_ok(rs_store_open(dir, &identity, &store));
     assert_fails(rs_store_reload(store, &loader, findings), RINGSTAR_STORAGE, "only looking");

@@ -87,7 +87,8 @@ static ringstar_code restore(void *arg, struct rs_snapshot_file *snapshot)
 
 static ringstar_code load_all(struct ledger *ledger, const char *path)
 {
-    struct rs_loader loader = {ledger, load_binding, restore, load, load_gap, load_end, take_mark};
+    struct rs_loader loader = {ledger,   load_binding, restore,   load,
+                               load_gap, load_end,     take_mark, NULL};
     RS_TRY(rs_buffer_map(&ledger->buffer, rs_record_span(RINGSTAR_MAX_COMMAND)));
     ringstar_code code = rs_store_open(path, &ledger_identity, &ledger->store);
     if (code == RINGSTAR_OK)

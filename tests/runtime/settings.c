@@ -36,6 +36,28 @@ static void every_kind_of_setting_is_read_from_text(void **state)
     assert_int_equal(config.checkpoint_bytes, UINT64_C(5) << 30);
 }
 
+static void times_and_lists_are_read_as_people_type_them(void **state)
+{
+    (void)state;
+    static const struct {
+        const char *text;
+        uint64_t ms;
+    } times[] = {{"1.5s", 1500}, {"1m", 60000}, {"0.025s", 25}, {"250 ms", 250}, {"0.5h", 1800000}};
+    ringstar_config config = RINGSTAR_CONFIG_INIT;
+    for (size_t i = 0; i < sizeof times / sizeof *times; i++) {
+        assert_ok(ringstar_config_set(&config, "scrub-pause", times[i].text));
+        assert_int_equal(config.scrub_pause_ns, times[i].ms * RINGSTAR_MS);
+    }
+    static const char *const lists[] = {"1=a:1 2=b:1", "1=a:1 ; 2=b:1", " 1=a:1 ,\t2=b:1 "};
+    for (size_t i = 0; i < sizeof lists / sizeof *lists; i++) {
+        assert_ok(ringstar_config_set(&config, "peers", lists[i]));
+        config.id = 2;
+        assert_ok(ringstar_config_check(&config));
+        config.id = 3;
+        assert_fails(ringstar_config_check(&config), RINGSTAR_INVALID, "add 3=HOST:PORT");
+    }
+}
+
 static void bad_text_is_refused_and_changes_nothing(void **state)
 {
     (void)state;
@@ -47,6 +69,11 @@ static void bad_text_is_refused_and_changes_nothing(void **state)
         {"heartbeat", "-1ms", "like 250ms"},
         {"heartbeat", "18446744074s", "like 250ms"},
         {"log-bytes", "99999999999999999999", "like 64MiB"},
+        {"heartbeat", "1.s", "like 250ms"},
+        {"heartbeat", "1.5", "like 250ms"},
+        {"heartbeat", "0.5ns", "like 250ms"},
+        {"queue-requests", "1.5", "a whole number"},
+        {"preferred-leader", "64", "1 to 63, or none"},
         {"log-bytes", "", "like 64MiB"},
         {"id", "0", "1 to 63"},
         {"id", "64", "1 to 63"},
@@ -171,6 +198,7 @@ int test_settings(void)
 {
     const struct CMUnitTest settings[] = {
         cmocka_unit_test(every_kind_of_setting_is_read_from_text),
+        cmocka_unit_test(times_and_lists_are_read_as_people_type_them),
         cmocka_unit_test(bad_text_is_refused_and_changes_nothing),
         cmocka_unit_test(keys_never_change),
         CLUSTER_TEST(opening_names_the_bad_setting),

@@ -11,6 +11,9 @@ int test_snapshots(void);
 int test_durability(void);
 int test_damage(void);
 int test_versions(void);
+int test_backups(void);
+int test_own_files(void);
+int test_changes(void);
 int test_fixtures(void);
 
 /* Flips every `stride`th bit of a data directory in turn. */

@@ -38,6 +38,7 @@ static void apply(void *state, ringstar_call *command)
     struct tally *tally = state;
     wait_if_held(tally, HOLD_APPLY);
     tally->digest = tally->digest * 31 + ringstar_key(command->data, command->size);
+    tally->position = command->position;
     tally->count++;
     answer(state, command);
 }
@@ -119,8 +120,41 @@ ringstar_machine tally_machine(struct tally *tally)
                               .event = note_event};
 }
 
+static bool snapshot_with_position(void *state, ringstar_stream *out)
+{
+    uint64_t position = ((struct tally *)state)->position;
+    return ringstar_stream_write(out, &position, sizeof position) == RINGSTAR_OK &&
+           snapshot(state, out);
+}
+
+static bool restore_with_position(void *state, ringstar_stream *in)
+{
+    uint64_t position;
+    bool restored =
+        ringstar_stream_read(in, &position, sizeof position) == RINGSTAR_OK && restore(state, in);
+    ((struct tally *)state)->position = restored ? position : 0;
+    return restored;
+}
+
+static bool persist(void *state, uint64_t *position)
+{
+    struct tally *tally = state;
+    *position = tally->position;
+    return !use_up(&tally->persists_to_fail);
+}
+
+ringstar_machine tally_persisting_machine(struct tally *tally)
+{
+    ringstar_machine machine = tally_machine(tally);
+    machine.snapshot = snapshot_with_position;
+    machine.restore = restore_with_position;
+    machine.persist = persist;
+    return machine;
+}
+
 void tally_blank(struct tally *tally)
 {
+    tally->position = 0;
     tally->count = 0;
     tally->digest = 0;
     tally->restores = 0;

@@ -14,12 +14,14 @@ enum hold { HOLD_NOTHING, HOLD_APPLY, HOLD_SNAPSHOT, HOLD_RESTORE };
 struct tally {
     _Atomic uint64_t count;
     _Atomic uint64_t digest;
+    _Atomic uint64_t position; /* in a snapshot only if the machine persists */
 
     /* Set by the test. */
     _Atomic uint64_t ballast; /* bytes, made from the digest, that pad a snapshot */
     atomic_bool detaches;
     atomic_int snapshots_to_fail;
     atomic_int restores_to_fail;
+    atomic_int persists_to_fail;
     _Atomic enum hold hold;
 
     /* Seen by the test. */
@@ -35,6 +37,7 @@ struct tally_reply {
 };
 
 ringstar_machine tally_machine(struct tally *tally);
+ringstar_machine tally_persisting_machine(struct tally *tally);
 void tally_blank(struct tally *tally);
 
 #endif

@@ -72,8 +72,13 @@ static uint64_t load_records(struct sim_node *node, bool *has_gap)
     const struct sim_record *base = disk->snapshot.base;
     bool skipped = base != NULL && base->damaged;
     uint64_t settled = skipped ? 0 : disk->first;
-    if (base != NULL && !skipped) {
-        node->state = disk->snapshot.state;
+    bool has_base = base != NULL && !skipped;
+    node->state = has_base ? disk->snapshot.state : node->state;
+    if (node->sim->plan.settings.persists) {
+        rs_replica_load_held(node->replica, disk->kept.position, node->state.position);
+        node->state = disk->kept;
+    }
+    if (has_base) {
         load(node, base);
     }
     uint64_t number = disk->first;
@@ -108,7 +113,7 @@ void sim_disk_recover(struct sim_node *node)
         has_gap = true;
         rs_replica_load_gap(node->replica);
     }
-    if (marked > settled && marked >= disk->first) {
+    if (mark != NULL && marked > settled && marked >= disk->first) {
         load(node, mark);
     }
     check_loaded(node, rs_replica_load_end(node->replica,
@@ -140,6 +145,7 @@ void sim_disk_copy(struct sim_disk *to, const struct sim_disk *from)
 {
     sim_disk_wipe(to);
     *to = (struct sim_disk){.snapshot = from->snapshot,
+                            .kept = from->kept,
                             .first = from->first,
                             .next = from->first,
                             .binding = copy(from->binding),

@@ -99,6 +99,7 @@ void sim_disk_complete(struct sim_node *node)
     }
     if (disk->harmed && node->replica->started && disk->unsynced == NULL) {
         disk->harmed = rs_group_is_in_doubt(&node->replica->group) || sim_disk_is_damaged(disk) ||
+                       node->replica->held == RS_HELD_LOST ||
                        rs_replica_next_record(node->replica) != RS_RECORD_NONE;
     }
 }
@@ -168,6 +169,7 @@ static bool begin_checkpoint_if_due(struct sim_node *node, const struct rs_disk_
     node->sim->tallies[SIM_TALLY_EARLY_CHECKPOINT] +=
         use->log <= use->log_limit && !needs_rewrite(node);
     disk->checkpoint = (struct sim_snapshot){copy_record(node->sim, size), node->state, disk->next};
+    disk->kept = node->state;
     disk->since_checkpoint = 0;
     disk->allowance = rs_checkpoint_allowance(use);
     sim_job_start(node, SIM_JOB_CHECKPOINT);

@@ -25,6 +25,9 @@ enum fault {
     HANG_DISK,
     CROWD_DISK,
     CHANGE_RELEASE,
+    CHANGE_READS,
+    MOVE,
+    LOSE_OWN_FILES,
     FAULTS
 };
 
@@ -76,6 +79,10 @@ static void draw_plan(struct sim *sim)
     plan->old_ids = plan->settings.durable && sim_chance(sim, 200)
                         ? sim_random(sim) % rs_bit(plan->founders + 1)
                         : 0;
+    if (sim->options.protocol != RINGSTAR_PROTOCOL_MENCIUS) {
+        plan->settings.persists = plan->settings.durable && sim_chance(sim, 250);
+        plan->preferred_ids = sim_chance(sim, 150) ? sim_random(sim) : 0;
+    }
     plan->disk_bytes = sim_chance(sim, 200) ? 48 << 10 : 0;
     plan->keys = (uint32_t)PICK(sim, 1, 2, SIM_KEYS);
     plan->has_keys = sim_chance(sim, 800);
@@ -113,12 +120,15 @@ static struct mix draw_mix(struct sim *sim)
     mix.weights[CROWD_DISK] = sim->plan.settings.durable && sim_chance(sim, 200);
     mix.weights[SLOW_LINK] = sim_chance(sim, 400) ? 2 : 0;
     mix.weights[CHANGE_RELEASE] = sim->plan.old_ids != 0 && sim_chance(sim, 600) ? 3 : 0;
+    mix.weights[CHANGE_READS] = sim->plan.old_ids == 0 && sim_chance(sim, 200) ? 4 : 0;
+    mix.weights[LOSE_OWN_FILES] = sim->plan.settings.persists && !sim->options.honest_disks;
     /* Half of the runs keep their members, and so get further with the other faults. */
     if (sim_chance(sim, 500)) {
         mix.weights[WIPE] = 0;
         mix.weights[RECONFIGURE] = 0;
         mix.weights[CRASH] *= sim->plan.settings.durable;
     }
+    mix.weights[MOVE] = mix.weights[RECONFIGURE] == 0 && sim_chance(sim, 200) ? 2 : 0;
     if (mix.weights[RECONFIGURE] != 0) {
         sim->plan.ids = (uint32_t)rs_min(sim->plan.founders + 2, SIM_IDS - 1);
     }
@@ -351,6 +361,18 @@ static void inject(struct sim *sim, enum fault fault)
         break;
     case CHANGE_RELEASE:
         change_release(sim, other);
+        break;
+    case CHANGE_READS:
+        sim_operator_change_reads(other, (ringstar_reads)PICK(sim, 0, 1, 1, 1, 2, 3),
+                                  PICK(sim, TIMEOUT_NS / 4, TIMEOUT_NS, 3 * TIMEOUT_NS));
+        break;
+    case MOVE:
+        sim_operator_move(other);
+        break;
+    case LOSE_OWN_FILES:
+        if (other->replica != NULL && sim_survives(sim, other->id)) {
+            sim_operator_lose_state(other);
+        }
         break;
     default:
         revive(sim);

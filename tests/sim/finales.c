@@ -225,6 +225,8 @@ void sim_run_finale(struct sim *sim, uint64_t members)
         return;
     } else if (draw < 8 && sim->plan.founders < 3 && membership->version == 1) {
         lose_founders(sim, members);
+    } else if (draw == 8 && sim->plan.settings.durable) {
+        sim_operator_start_anew(sim, any_of(sim, members));
     }
     sim_clients_check_history(sim);
 }

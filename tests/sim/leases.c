@@ -11,6 +11,9 @@ static const struct rs_holder *holder_of(const struct sim_node *node)
 /* For as long as a holder counts a grant, its grantor lists the holder. */
 static void check_listed(const struct sim_node *grantor, const struct sim_node *holder)
 {
+    if (!holder->replica->policy.row->timed) {
+        return;
+    }
     const struct rs_lane *lane = &grantor->replica->group.lanes[0];
     bool counts = holder_of(holder)->expires_ns[grantor->id] > sim_node_clock(holder) &&
                   holder->replica->context.incarnations[grantor->id] == grantor->incarnation;
@@ -25,7 +28,7 @@ void sim_check_leases(const struct sim_node *node)
     const struct sim *sim = node->sim;
     const struct rs_replica *replica = node->replica;
     if (sim->checks == NULL || sim->plan.lossy || sim->options.drift_percent != 0 ||
-        !replica->policy.row->timed || !replica->started || !replica->journal.identity_synced) {
+        !replica->started || !replica->journal.identity_synced) {
         return;
     }
     for (uint32_t id = 1; id <= sim->plan.ids; id++) {
@@ -33,5 +36,5 @@ void sim_check_leases(const struct sim_node *node)
             check_listed(node, &sim->nodes[id]);
         }
     }
-    sim_check_lease_holder(node, rs_holder_holds(holder_of(node), sim_node_clock(node)));
+    sim_check_lease_holder(node, rs_policy_is_current(&replica->policy, sim_node_clock(node)));
 }

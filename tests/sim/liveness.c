@@ -114,7 +114,7 @@ static bool has_converged(const struct sim_node *node, const struct sim_node *le
         }
     }
     return status.problem[0] == 0 && rs_group_is_settled(group) && !rs_group_is_in_doubt(group) &&
-           !node->disk.harmed &&
+           !node->disk.harmed && sim_operator_is_content(node, leader) &&
            (node->sim->plan.scripted || status.wire_version == RS_WIRE_NEWEST);
 }
 

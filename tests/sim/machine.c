@@ -79,6 +79,11 @@ static void execute(void *node_arg, const ringstar_call *call, bool is_query,
         apply(node, own);
         sim_client_applied(node, own, call->position);
     }
+    node->state.position = is_query ? node->state.position : call->position;
+    if (node->sim->plan.settings.persists &&
+        (node->sim->plan.scripted || sim_chance(node->sim, 500))) {
+        node->disk.kept = node->state;
+    }
     if (ticket != NULL && node->sim->checks != NULL) {
         sim_client_saw(node, own, is_query);
     }
@@ -231,7 +236,7 @@ static enum rs_stream_state restore_state(void *node_arg)
         return RS_STREAM_FAILED;
     }
     memcpy(&node->state, job->bytes, sizeof node->state);
-    node->disk.installed = node->state;
+    node->disk.installed = node->disk.kept = node->state;
     return RS_STREAM_DONE;
 }
 

@@ -46,11 +46,11 @@ static void fail(void *node_arg, const char *message)
     node->failing = true;
 }
 
-static void list_peer(struct rs_replica_options *options, uint32_t id)
+static void list_peer(struct rs_replica_options *options, const struct sim_node *peer)
 {
     struct rs_founder *founder = &options->founders[options->founder_count++];
-    founder->id = id;
-    (void)snprintf(founder->address, sizeof founder->address, "host:%u", id);
+    founder->id = peer->id;
+    sim_operator_address(peer, founder->address);
 }
 
 void sim_node_start(struct sim_node *node)
@@ -68,12 +68,13 @@ void sim_node_start(struct sim_node *node)
                                          .seed = sim_random(sim),
                                          .wall_time_ns = 1 + sim->now_ns};
     options.settings.id = node->id;
+    sim_operator_configure(node, &options.settings);
     options.settings.wire_version = node->old ? RS_WIRE_FIRST : RS_WIRE_NEWEST;
     for (uint32_t id = 1; id <= sim->plan.founders; id++) {
-        list_peer(&options, id);
+        list_peer(&options, &sim->nodes[id]);
     }
     if (node->id > sim->plan.founders) {
-        list_peer(&options, node->id);
+        list_peer(&options, node);
     }
     struct rs_host host = {.arg = node,
                            .reserve = sim_net_reserve,
@@ -97,6 +98,7 @@ void sim_node_start(struct sim_node *node)
     node->replica = rs_replica_create(&options, &host);
     assert(node->replica != NULL);
     sim_disk_recover(node);
+    sim_operator_load_backup(node);
     sim_check_started(node);
     sim_node_poke(node);
 }

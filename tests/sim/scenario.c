@@ -121,6 +121,10 @@ static bool set_up(struct script *script)
         plan->lossy = true;
     } else if (says(script, 0, "old")) {
         plan->old_ids = ids(script, 1);
+    } else if (says(script, 0, "preferred")) {
+        plan->preferred_ids = ids(script, 1);
+    } else if (says(script, 0, "persists")) {
+        plan->settings.persists = true;
     } else if (says(script, 0, "founding-wait")) {
         plan->settings.founding_wait_ns = number(script, 1);
     } else if (says(script, 0, "snapshot-bytes")) {
@@ -258,6 +262,21 @@ static void act_release(struct script *script)
         struct sim_node *node = &script->sim->nodes[rs_pop(&rest)];
         node->old = says(script, 0, "downgrade");
         sim_node_restart(node);
+    }
+}
+
+static void act_operator(struct script *script)
+{
+    struct sim_node *node = running(script, 1);
+    if (says(script, 0, "change")) {
+        sim_operator_change_reads(node, choice(script, 2, sim_reads_names, 4),
+                                  option(script, "lease", script->sim->plan.settings.lease_ns));
+    } else if (says(script, 0, "move")) {
+        sim_operator_move(node);
+    } else if (says(script, 0, "lose-files")) {
+        sim_operator_lose_state(node);
+    } else {
+        sim_operator_restore(node, &script->sim->nodes[rs_lowest(ids(script, 2))]);
     }
 }
 
@@ -427,15 +446,36 @@ static void act(struct script *script)
         const char *name;
         void (*act)(struct script *script);
     } actions[] = {
-        {"run", act_run},           {"lane", act_lane},       {"elections", act_elections},
-        {"stand", act_stand},       {"cut", act_links},       {"mend", act_links},
-        {"drop", act_links},        {"pass", act_links},      {"delay", act_delay},
-        {"heal", act_heal},         {"kill", act_process},    {"power-off", act_process},
-        {"wipe", act_process},      {"start", act_process},   {"pause", act_process},
-        {"resume", act_process},    {"propose", act_request}, {"read", act_request},
-        {"load", act_load},         {"admin", act_admin},     {"expect", act_expect},
-        {"slow", act_delay},        {"disk", act_disk},       {"upgrade", act_release},
-        {"downgrade", act_release}, {"end", act_end},
+        {"run", act_run},
+        {"lane", act_lane},
+        {"elections", act_elections},
+        {"stand", act_stand},
+        {"cut", act_links},
+        {"mend", act_links},
+        {"drop", act_links},
+        {"pass", act_links},
+        {"delay", act_delay},
+        {"heal", act_heal},
+        {"kill", act_process},
+        {"power-off", act_process},
+        {"wipe", act_process},
+        {"start", act_process},
+        {"pause", act_process},
+        {"resume", act_process},
+        {"propose", act_request},
+        {"read", act_request},
+        {"load", act_load},
+        {"admin", act_admin},
+        {"expect", act_expect},
+        {"slow", act_delay},
+        {"disk", act_disk},
+        {"upgrade", act_release},
+        {"downgrade", act_release},
+        {"change", act_operator},
+        {"move", act_operator},
+        {"lose-files", act_operator},
+        {"restore", act_operator},
+        {"end", act_end},
     };
     if (!script->begun) {
         script->begun = true;

@@ -63,6 +63,7 @@ struct sim_link {
 struct sim_state {
     uint64_t values[SIM_KEYS];
     uint32_t counts[SIM_KEYS]; /* commands that have touched each key */
+    uint64_t position;         /* of the last command */
 };
 
 enum sim_job_kind { SIM_JOB_NONE, SIM_JOB_SNAPSHOT, SIM_JOB_CHECKPOINT, SIM_JOB_RESTORE };
@@ -117,6 +118,10 @@ struct sim_disk {
     uint64_t binding_next;   /* the number of the record after each */
     uint64_t mark_next;
 
+    struct sim_state kept;   /* with settings.persists: the state machine's own files */
+    struct rs_backup backup; /* to found a cluster on, or zeros */
+    struct sim_state backup_state;
+
     bool torn;     /* something that is no record follows the last */
     bool harmed;   /* it has been damaged, and the replica is not yet whole again */
     bool scrubbed; /* the replica knows of the damage */
@@ -129,8 +134,8 @@ struct sim_disk {
 
     struct sim_record *unsynced;
     struct sim_record *unsynced_mark;
-    bool binds;
     uint64_t began_ns;
+    bool binds;
     bool installs;
     struct sim_state installed;
     struct sim_acceptor acceptors[RS_MAX_LANES];
@@ -147,7 +152,10 @@ struct sim_node {
     uint64_t boot;
     bool paused;
     bool has_state;
-    bool old;          /* it runs a release that reads only the first wire version */
+    bool old; /* it runs a release that reads only the first wire version */
+    uint32_t moves;
+    ringstar_reads reads; /* in place of the plan's, if `lease_ns` is not 0 */
+    uint64_t lease_ns;
     bool mending;      /* when it was last checked */
     bool full;         /* a write has found no room */
     char failure[256]; /* why it last stopped itself */
@@ -217,8 +225,9 @@ struct sim_plan {
     bool has_keys;
     bool scripted; /* a scenario: no jitter, and nothing fails by chance */
     bool manual_elections;
-    bool lossy;        /* a forced recovery will lose committed entries, so logs are not checked */
-    uint64_t old_ids;  /* start on the release before */
+    bool lossy;       /* a forced recovery will lose committed entries, so logs are not checked */
+    uint64_t old_ids; /* start on the release before */
+    uint64_t preferred_ids;
     size_t disk_bytes; /* for each lane; 0 for no end */
     size_t ring_bytes;
     size_t max_padding;
@@ -247,6 +256,9 @@ enum sim_tally {
     SIM_TALLY_EARLY_CHECKPOINT,
     SIM_TALLY_PHASE_ONE_CHANGED,
     SIM_TALLY_SEVERAL_KEYS,
+    SIM_TALLY_READS_CHANGED,
+    SIM_TALLY_STATE_LOST,
+    SIM_TALLY_RESTORED,
     SIM_TALLIES
 };
 
@@ -335,6 +347,20 @@ uint64_t sim_node_next(struct sim_node *node);
 uint64_t sim_node_clock(const struct sim_node *node);
 void sim_node_poke(struct sim_node *node);
 void sim_node_resume(struct sim_node *node);
+
+/* operator.c */
+void sim_operator_address(const struct sim_node *node, char address[RINGSTAR_MAX_ADDRESS]);
+void sim_operator_configure(const struct sim_node *node, struct rs_settings *settings);
+/* These two restart it, if the cluster can take that. */
+void sim_operator_change_reads(struct sim_node *node, ringstar_reads reads, uint64_t lease_ns);
+void sim_operator_move(struct sim_node *node);
+void sim_operator_lose_state(struct sim_node *node);
+/* Whether the cluster knows a member's address, and lets it lead if it should. */
+bool sim_operator_is_content(const struct sim_node *node, const struct sim_node *leader);
+/* Takes a backup, wipes every replica, and leaves the backup with `founder`. */
+void sim_operator_restore(struct sim_node *source, struct sim_node *founder);
+void sim_operator_load_backup(struct sim_node *node);
+void sim_operator_start_anew(struct sim *sim, uint32_t source);
 
 /* clients.c */
 struct sim_request *sim_client_request(struct sim_node *node, bool is_read, struct sim_call call,

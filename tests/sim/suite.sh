@@ -59,6 +59,7 @@ common=duplicate-dropped,suffix-dropped,log-full,window-full,snapshot-installed,
 common+=,readmitted,membership-change,transfer,unsynced-record-lost,checkpoint,step-split
 common+=,spilled,commands-held-back,relayed,doubt-settled,elected-by-all,entries-fetched,mended
 common+=,disk-overdue,disk-full,checkpoint-for-room,stopped-itself,version-taken-up
+common+=,reads-changed,address-changed,backup-restored,held-command-passed-over,own-files-lost
 star=$common,extra-entries-adopted,append-too-short,padding,staged-append,paxos-phase-one-checked
 star+=,paxos-checked-after-change,query-on-several-keys
 lease=read-by-lease,read-by-index,lease-read-waited,lease-denied
