@@ -1,7 +1,6 @@
 /* Byte strings, growing buffers and little-endian fields. */
 #include "lockd/base/bytes.h"
 
-#include <endian.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -23,26 +22,6 @@ void *ld_alloc(size_t size)
     return memset(ld_realloc(NULL, size), 0, size);
 }
 
-ld_bytes ld_text(const char *text)
-{
-    return (ld_bytes){text, strlen(text)};
-}
-
-ld_bytes ld_view(const ld_buf *buf)
-{
-    return (ld_bytes){buf->data ? buf->data : "", buf->size};
-}
-
-ld_bytes ld_after(ld_bytes bytes, size_t skipped)
-{
-    return skipped ? (ld_bytes){bytes.data + skipped, bytes.size - skipped} : bytes;
-}
-
-ld_bytes ld_prefix(ld_bytes bytes, size_t most)
-{
-    return (ld_bytes){bytes.data, bytes.size < most ? bytes.size : most};
-}
-
 ld_bytes ld_take_until(ld_bytes *text, const char *ends)
 {
     size_t size = 0;
@@ -52,13 +31,6 @@ ld_bytes ld_take_until(ld_bytes *text, const char *ends)
     ld_bytes word = ld_prefix(*text, size);
     *text = ld_after(*text, size + (size < text->size));
     return word;
-}
-
-void ld_copy(void *to, ld_bytes from)
-{
-    if (from.size) {
-        memcpy(to, from.data, from.size);
-    }
 }
 
 bool ld_equal(ld_bytes a, ld_bytes b)
@@ -148,37 +120,8 @@ void ld_buf_free(ld_buf *buf)
     *buf = (ld_buf){0};
 }
 
-void ld_put(ld_buf *buf, uint64_t value, size_t width)
-{
-    uint64_t little = htole64(value);
-    memcpy(ld_buf_extend(buf, width), &little, width);
-}
-
 void ld_put_bytes(ld_buf *buf, ld_bytes bytes)
 {
     ld_put(buf, bytes.size, 4);
     ld_buf_add(buf, bytes);
-}
-
-static ld_bytes take(ld_reader *reader, size_t size)
-{
-    if (reader->failed || size > reader->rest.size) {
-        reader->failed = true;
-        return ld_text("");
-    }
-    ld_bytes taken = {reader->rest.data, size};
-    reader->rest = ld_after(reader->rest, size);
-    return taken;
-}
-
-uint64_t ld_get(ld_reader *reader, size_t width)
-{
-    uint64_t little = 0;
-    ld_copy(&little, take(reader, width));
-    return le64toh(little);
-}
-
-ld_bytes ld_get_bytes(ld_reader *reader)
-{
-    return take(reader, ld_get(reader, 4));
 }

@@ -2,10 +2,12 @@
 #ifndef LOCKD_BASE_BYTES_H
 #define LOCKD_BASE_BYTES_H
 
+#include <endian.h>
 #include <stdarg.h>
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
+#include <string.h>
 
 #define LD_COUNT(array) (sizeof(array) / sizeof((array)[0]))
 #define LD_CONTAINER(pointer, type, member)                                                        \
@@ -46,13 +48,36 @@ typedef struct ld_buf {
 void *ld_alloc(size_t size) __attribute__((returns_nonnull));
 void *ld_realloc(void *memory, size_t size) __attribute__((returns_nonnull));
 
-ld_bytes ld_text(const char *text);
-ld_bytes ld_view(const ld_buf *buf);
-ld_bytes ld_after(ld_bytes bytes, size_t skipped);
-ld_bytes ld_prefix(ld_bytes bytes, size_t most);
+static inline ld_bytes ld_text(const char *text)
+{
+    return (ld_bytes){text, strlen(text)};
+}
+
+static inline ld_bytes ld_view(const ld_buf *buf)
+{
+    return (ld_bytes){buf->data ? buf->data : "", buf->size};
+}
+
+static inline ld_bytes ld_after(ld_bytes bytes, size_t skipped)
+{
+    return skipped ? (ld_bytes){bytes.data + skipped, bytes.size - skipped} : bytes;
+}
+
+static inline ld_bytes ld_prefix(ld_bytes bytes, size_t most)
+{
+    return (ld_bytes){bytes.data, bytes.size < most ? bytes.size : most};
+}
+
 /* Takes what precedes the first of `ends`, and moves past that. */
 ld_bytes ld_take_until(ld_bytes *text, const char *ends);
-void ld_copy(void *to, ld_bytes from);
+
+static inline void ld_copy(void *to, ld_bytes from)
+{
+    if (from.size) {
+        memcpy(to, from.data, from.size);
+    }
+}
+
 bool ld_equal(ld_bytes a, ld_bytes b);
 
 /* As memcmp() orders them, and a beginning before the whole. */
@@ -72,7 +97,12 @@ void ld_buf_vprintf(ld_buf *buf, const char *format, va_list arguments) LD_PRINT
 void ld_buf_drop(ld_buf *buf, size_t leading);
 void ld_buf_free(ld_buf *buf);
 
-void ld_put(ld_buf *buf, uint64_t value, size_t width);
+static inline void ld_put(ld_buf *buf, uint64_t value, size_t width)
+{
+    uint64_t little = htole64(value);
+    memcpy(ld_buf_extend(buf, width), &little, width);
+}
+
 void ld_put_bytes(ld_buf *buf, ld_bytes bytes);
 
 /* Reads what ld_put() and ld_put_bytes() wrote. Past the end it fails and gives zeros. */
@@ -81,7 +111,27 @@ typedef struct ld_reader {
     bool failed;
 } ld_reader;
 
-uint64_t ld_get(ld_reader *reader, size_t width);
-ld_bytes ld_get_bytes(ld_reader *reader);
+static inline ld_bytes ld_get_run(ld_reader *reader, size_t size)
+{
+    if (reader->failed || size > reader->rest.size) {
+        reader->failed = true;
+        return ld_text("");
+    }
+    ld_bytes taken = {reader->rest.data, size};
+    reader->rest = ld_after(reader->rest, size);
+    return taken;
+}
+
+static inline uint64_t ld_get(ld_reader *reader, size_t width)
+{
+    uint64_t little = 0;
+    ld_copy(&little, ld_get_run(reader, width));
+    return le64toh(little);
+}
+
+static inline ld_bytes ld_get_bytes(ld_reader *reader)
+{
+    return ld_get_run(reader, ld_get(reader, 4));
+}
 
 #endif

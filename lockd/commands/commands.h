@@ -16,7 +16,6 @@ typedef struct ld_call {
     ld_out out;
     ld_buf *ops;
     uint8_t *db;
-    uint64_t date_us;
     bool full; /* the state is over max-memory */
 } ld_call;
 

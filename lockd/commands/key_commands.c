@@ -29,7 +29,8 @@ int64_t ld_unit_ms(unsigned flags)
 bool ld_parse_span(const ld_call *call, ld_bytes text, unsigned flags, int64_t least,
                    int64_t *span_ms)
 {
-    int64_t date_ms = (int64_t)(call->date_us / 1000);
+    /* Not the cluster's TIME: if another clock has put that ahead, keys would go early. */
+    int64_t date_ms = (int64_t)(ld_wall_us() / 1000);
     if (!ld_parse_argument(call, text, span_ms)) {
         return false;
     }
@@ -81,7 +82,7 @@ void ld_expire(ld_call *call)
 
 void ld_time(ld_call *call)
 {
-    ld_op_add(call->ops, &(ld_op){.code = LD_OP_TIME, .id = call->date_us});
+    ld_op_add(call->ops, &(ld_op){.code = LD_OP_TIME, .id = ld_wall_us()});
 }
 
 void ld_keys(ld_call *call)

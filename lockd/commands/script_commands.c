@@ -99,7 +99,7 @@ void ld_script(ld_call *call)
 }
 
 /* In a worker process. */
-static void word(const ld_script_call *sent, uint64_t date_us, bool full, ld_buf *ops)
+static void word(const ld_script_call *sent, bool full, ld_buf *ops)
 {
     ld_call call = {.command = ld_command_find(sent->argv[0]),
                     .argv = sent->argv,
@@ -107,7 +107,6 @@ static void word(const ld_script_call *sent, uint64_t date_us, bool full, ld_buf
                     .out = sent->out,
                     .ops = ops,
                     .db = sent->db,
-                    .date_us = date_us,
                     .full = full && !sent->allows_oom};
     if (!ld_admit(&call)) {
         return;

@@ -43,10 +43,24 @@ static void start_ops(const ld_call *call, bool is_last)
     }
 }
 
+/* Whether they are SET NX or one of its kin. */
+static bool take_a_lock(ld_bytes ops)
+{
+    for (ld_op op; ld_op_next(&ops, &op);) {
+        if (op.code == LD_OP_PUT_IF_NONE || (op.code == LD_OP_SET && op.flags & LD_IF_ABSENT)) {
+            return true;
+        }
+    }
+    return false;
+}
+
 static void run(ld_call *call, bool is_last)
 {
     call->command->handle(call);
-    if (call->ops->size) {
+    if (call->connection->deserted && take_a_lock(ld_view(call->ops))) {
+        ld_request_fail(ld_request_new(call->server, call->connection, call->ops), RINGSTAR_CLOSED,
+                        LD_DESERTED);
+    } else if (call->ops->size) {
         start_ops(call, is_last);
     }
 }
@@ -85,7 +99,6 @@ bool ld_dispatch(ld_connection *connection, const ld_argv *argv, bool is_last)
                     .out = {&reply, connection->resp3},
                     .ops = &ops,
                     .db = &connection->db,
-                    .date_us = ld_date_us(connection->server),
                     .full = ld_is_full(connection->server)};
     connection->server->counters.commands++;
     if (!ld_admit(&call)) {

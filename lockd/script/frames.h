@@ -2,12 +2,19 @@
 #ifndef LOCKD_SCRIPT_FRAMES_H
 #define LOCKD_SCRIPT_FRAMES_H
 
+#include <stdatomic.h>
+
 #include "lockd/base/resp.h"
 #include "ringstar.h"
 
 #define LD_WORKER_COMMAND "script-worker"
 #define LD_WORKER_FD 3
+#define LD_PROGRESS_FD 4 /* memory that holds an ld_progress */
 #define LD_SHA_SIZE 40
+
+/* How many jobs a worker has begun. It sends results several at a time, so only this tells the
+ * server which job is to blame if it hangs or dies. */
+typedef atomic_uint_least64_t ld_progress;
 
 typedef enum ld_message_type {
     /* To the worker. */

@@ -1,10 +1,34 @@
 /* Tells whether a script has changed the tables that it shares with later ones. A fresh Lua state
- * for each script would cost many times as much as most scripts do. */
+ * for each script would cost many times as much as most scripts do, and so would a look at all of
+ * them.
+ *
+ * A script comes by such a table only through a global. So it gets a stand-in for the globals,
+ * which it has no way to name, and which notes the tables that it hands out. */
 #include "lockd/script/pristine.h"
 
+#include <lua5.1/lauxlib.h>
 #include <string.h>
 
-#define TABLES "ringstar.shared" /* in the registry: a list of those tables */
+#include "lockd/base/bytes.h"
+#include "lockd/base/messages.h"
+
+#define MAX_TABLES 16
+#define STAND_IN "ringstar.globals" /* in the registry */
+
+typedef struct table {
+    const void *address;
+    int anchor; /* its index in the registry */
+    bool reached;
+    ld_buf record;
+} table;
+
+static struct {
+    table tables[MAX_TABLES];
+    size_t count;
+    int anchors;
+    const void *keys_to_all[2]; /* _G and getmetatable */
+    bool all_reached;
+} shared;
 
 /* A walk either writes the record, or compares with it. */
 typedef struct walk {
@@ -30,7 +54,7 @@ static bool visit(walk *w, int index)
     if (w->record) {
         /* Kept alive, so that nothing else comes to have its address. */
         lua_pushvalue(w->lua, index);
-        lua_rawseti(w->lua, LUA_REGISTRYINDEX, (int)(w->record->size / sizeof mark) + 1);
+        lua_rawseti(w->lua, LUA_REGISTRYINDEX, ++shared.anchors);
         ld_buf_add(w->record, (ld_bytes){(const char *)mark, sizeof mark});
         return true;
     }
@@ -58,49 +82,93 @@ static bool visit_table(walk *w)
     return same;
 }
 
-static bool visit_all(walk *w)
+static int read_global(lua_State *lua)
 {
-    int top = lua_gettop(w->lua);
-    lua_getfield(w->lua, LUA_REGISTRYINDEX, TABLES);
-    bool same = true;
-    for (int i = (int)lua_objlen(w->lua, -1); same && i > 0; i--) {
-        lua_rawgeti(w->lua, -1, i);
-        same = visit_table(w);
+    lua_gettable(lua, LUA_GLOBALSINDEX);
+    const void *address = lua_topointer(lua, -1);
+    shared.all_reached |= address == shared.keys_to_all[0] || address == shared.keys_to_all[1];
+    for (table *t = shared.tables; t < shared.tables + shared.count; t++) {
+        t->reached |= address == t->address;
     }
-    lua_settop(w->lua, top);
-    return same;
+    return 1;
 }
 
-/* Pops the table on top into the list at `list`. */
-static void enlist(lua_State *lua, int list)
+static int write_global(lua_State *lua)
 {
-    lua_rawseti(lua, list, (int)lua_objlen(lua, list) + 1);
+    shared.all_reached = true;
+    lua_settable(lua, LUA_GLOBALSINDEX);
+    return 0;
 }
 
-void ld_pristine_record(lua_State *lua, ld_buf *record)
+static void make_stand_in(lua_State *lua)
 {
+    static const luaL_Reg methods[] = {
+        {"__index", read_global}, {"__newindex", write_global}, {NULL, NULL}};
     lua_newtable(lua);
-    int list = lua_gettop(lua);
+    lua_newtable(lua);
+    luaL_register(lua, NULL, methods);
+    lua_setmetatable(lua, -2);
+    lua_setfield(lua, LUA_REGISTRYINDEX, STAND_IN);
+}
+
+/* Records and pops the table on top. */
+static void enlist(lua_State *lua)
+{
+    if (shared.count == MAX_TABLES) {
+        ld_fatal("scripts share more than %d tables", MAX_TABLES);
+    }
+    table *t = &shared.tables[shared.count++];
+    t->address = lua_topointer(lua, -1);
+    t->anchor = ++shared.anchors;
+    t->record.size = 0;
+    lua_pushvalue(lua, -1);
+    lua_rawseti(lua, LUA_REGISTRYINDEX, t->anchor);
+    visit_table(&(walk){.lua = lua, .record = &t->record});
+}
+
+void ld_pristine_record(lua_State *lua)
+{
+    shared.count = 0;
+    shared.anchors = 0;
+    shared.all_reached = false;
     /* _G is among the globals. */
     for (lua_pushnil(lua); lua_next(lua, LUA_GLOBALSINDEX);) {
         if (lua_istable(lua, -1)) {
-            enlist(lua, list);
+            enlist(lua);
         } else {
             lua_pop(lua, 1);
         }
     }
     lua_getmetatable(lua, LUA_GLOBALSINDEX);
-    enlist(lua, list);
+    enlist(lua);
     lua_pushliteral(lua, "");
     lua_getmetatable(lua, -1);
-    enlist(lua, list);
-    lua_pop(lua, 1);
-    lua_setfield(lua, LUA_REGISTRYINDEX, TABLES);
-    record->size = 0;
-    visit_all(&(walk){.lua = lua, .record = record});
+    enlist(lua);
+    lua_getglobal(lua, "getmetatable");
+    shared.keys_to_all[0] = lua_topointer(lua, LUA_GLOBALSINDEX);
+    shared.keys_to_all[1] = lua_topointer(lua, -1);
+    lua_pop(lua, 2);
+    make_stand_in(lua);
 }
 
-bool ld_is_pristine(lua_State *lua, ld_bytes record)
+void ld_pristine_watch(lua_State *lua)
 {
-    return visit_all(&(walk){.lua = lua, .expected = record});
+    lua_getfield(lua, LUA_REGISTRYINDEX, STAND_IN);
+    lua_setfenv(lua, -2);
+}
+
+bool ld_is_pristine(lua_State *lua)
+{
+    int top = lua_gettop(lua);
+    bool same = true;
+    for (table *t = shared.tables; same && t < shared.tables + shared.count; t++) {
+        if (t->reached || shared.all_reached) {
+            lua_rawgeti(lua, LUA_REGISTRYINDEX, t->anchor);
+            same = visit_table(&(walk){.lua = lua, .expected = ld_view(&t->record)});
+        }
+        t->reached = false;
+    }
+    shared.all_reached = false;
+    lua_settop(lua, top);
+    return same;
 }

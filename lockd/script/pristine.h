@@ -3,11 +3,16 @@
 #define LOCKD_SCRIPT_PRISTINE_H
 
 #include <lua5.1/lua.h>
+#include <stdbool.h>
 
-#include "lockd/base/bytes.h"
+/* Records the globals, the libraries and their metatables, as they are now. A process has one such
+ * record. */
+void ld_pristine_record(lua_State *lua);
 
-/* Records the globals, the libraries and their metatables, as they are now. */
-void ld_pristine_record(lua_State *lua, ld_buf *record);
-bool ld_is_pristine(lua_State *lua, ld_bytes record);
+/* Call on every script, which is on top of the stack, before it first runs. */
+void ld_pristine_watch(lua_State *lua);
+
+/* Call after each run. */
+bool ld_is_pristine(lua_State *lua);
 
 #endif

@@ -1,22 +1,28 @@
 /* The worker process. A job comes with copies of the keys that its scripts declare, so most need
- * no further word with the server. Its result is sent before the next job starts, so the server
- * knows which one is to blame if this process hangs or dies. */
+ * no further word with the server. */
 #include "lockd/script/runner.h"
 
+#include <errno.h>
 #include <signal.h>
 #include <string.h>
+#include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
 #include "lockd/base/messages.h"
+#include "lockd/base/timers.h"
 #include "lockd/io/endpoints.h"
 #include "lockd/script/draft.h"
 #include "lockd/script/frames.h"
 
+#define MAX_UNSENT (16U << 10)
+
 static struct {
     ld_word_fn *word;
+    ld_progress *progress;
+    uint64_t flushed_ms;
     ld_buf in;
     ld_buf out;
     ld_buf job_bytes;
@@ -34,12 +40,18 @@ static void flush(void)
             _exit(0);
         }
     }
+    runner.flushed_ms = ld_now_ms();
+}
+
+static bool receive(void)
+{
+    flush();
+    return ld_receive(LD_WORKER_FD, &runner.in) == LD_IO_OK;
 }
 
 /* Takes the first message of a type out of the input, where jobs may lie before an answer. */
 static ld_bytes hear(ld_message_type type, ld_buf *body)
 {
-    flush();
     ld_buf *in = &runner.in;
     ld_message message;
     size_t at = 0;
@@ -50,7 +62,7 @@ static ld_bytes hear(ld_message_type type, ld_buf *body)
         }
         if (parsed == LD_PARSED) {
             at += message.wire_size;
-        } else if (parsed == LD_MALFORMED || ld_receive(LD_WORKER_FD, in) != LD_IO_OK) {
+        } else if (parsed == LD_MALFORMED || !receive()) {
             _exit(0);
         }
     }
@@ -109,7 +121,7 @@ static void run_ops(ld_bytes ops, ld_out out)
 static void run_call(const ld_script_call *call)
 {
     runner.ops.size = 0;
-    runner.word(call, runner.job.date_us, runner.job.flags & LD_JOB_FULL, &runner.ops);
+    runner.word(call, runner.job.flags & LD_JOB_FULL, &runner.ops);
     run_ops(ld_view(&runner.ops), call->out);
 }
 
@@ -120,7 +132,10 @@ static bool run_script(const ld_op *script, bool in_transaction, ld_out out)
     static const ld_sandbox_host host = {run_call, stop};
     size_t writes_before = runner.draft.writes.size;
     size_t reply_before = out.buf->size;
-    flush();
+    /* The server times a script from the last message before it. */
+    if (ld_now_ms() != runner.flushed_ms || runner.out.size > MAX_UNSENT) {
+        flush();
+    }
     ld_ending ending = ld_sandbox_run(&host, script, out);
     ld_message_add(&runner.out,
                    ending == LD_NOT_COMPILED ? LD_MESSAGE_NOT_COMPILED : LD_MESSAGE_RAN,
@@ -149,6 +164,7 @@ static void run_job(ld_bytes order)
         _exit(1);
     }
     ld_out out = {&runner.reply, (runner.job.flags & LD_JOB_RESP3) != 0};
+    atomic_fetch_add_explicit(runner.progress, 1, memory_order_relaxed);
     runner.reply.size = 0;
     draft->date_us = runner.job.date_us;
     ld_bytes rest = runner.job.program;
@@ -180,6 +196,13 @@ int ld_run_jobs(int argc, ld_word_fn *word)
         ld_complain(LD_WORKER_COMMAND " is for `ringstar serve` to start");
         return 2;
     }
+    runner.progress =
+        mmap(NULL, sizeof(ld_progress), PROT_READ | PROT_WRITE, MAP_SHARED, LD_PROGRESS_FD, 0);
+    if (runner.progress == MAP_FAILED) {
+        ld_complain(LD_WORKER_COMMAND " cannot map its progress: %s", strerror(errno));
+        return 1;
+    }
+    close(LD_PROGRESS_FD);
     ld_table_seed();
     prctl(PR_SET_NAME, "ringstar-lua");
     prctl(PR_SET_PDEATHSIG, SIGKILL);

@@ -5,7 +5,7 @@
 #include "lockd/script/sandbox.h"
 
 /* Words a script's command as operations, or replies to it. `full` is about max-memory. */
-typedef void ld_word_fn(const ld_script_call *call, uint64_t date_us, bool full, ld_buf *ops);
+typedef void ld_word_fn(const ld_script_call *call, bool full, ld_buf *ops);
 
 /* Returns only if this process is no worker. */
 int ld_run_jobs(int argc, ld_word_fn *word);

@@ -22,7 +22,6 @@
 static struct {
     lua_State *lua;
     size_t memory;
-    ld_buf pristine;
     /* These live here because a Lua error unwinds past their users. */
     ld_buf answer;
     ld_bytes argv[LD_MAX_ARGUMENTS];
@@ -202,15 +201,31 @@ static int collect_garbage(lua_State *lua)
     return lua_tocfunction(lua, lua_upvalueindex(1))(lua);
 }
 
+/* Raises the message on top, with the script's line. The stand-in for the globals may lie between.
+ */
+static int refuse_global(lua_State *lua)
+{
+    luaL_where(lua, 1);
+    if (lua_objlen(lua, -1) == 0) {
+        lua_pop(lua, 1);
+        luaL_where(lua, 2);
+    }
+    lua_insert(lua, -2);
+    lua_concat(lua, 2);
+    return lua_error(lua);
+}
+
 static int refuse_global_read(lua_State *lua)
 {
-    return luaL_error(lua, "Script attempted to access nonexistent global variable '%s'",
-                      luaL_checkstring(lua, 2));
+    lua_pushfstring(lua, "Script attempted to access nonexistent global variable '%s'",
+                    luaL_checkstring(lua, 2));
+    return refuse_global(lua);
 }
 
 static int refuse_global_write(lua_State *lua)
 {
-    return luaL_error(lua, "Attempt to modify a readonly table");
+    lua_pushliteral(lua, "Attempt to modify a readonly table");
+    return refuse_global(lua);
 }
 
 static void open_redis(lua_State *lua)
@@ -300,7 +315,7 @@ static lua_State *open_state(void)
     lua_setmetatable(lua, LUA_GLOBALSINDEX);
     lua_newtable(lua);
     lua_setfield(lua, LUA_REGISTRYINDEX, COMPILED);
-    ld_pristine_record(lua, &kept.pristine);
+    ld_pristine_record(lua);
     lua_settop(lua, 0);
     return lua;
 }
@@ -384,6 +399,7 @@ static bool compile(lua_State *lua)
     if (source.size > 0 && source.data[0] == LUA_SIGNATURE[0]) {
         lua_pushstring(lua, "bytecode is not accepted");
     } else if (luaL_loadbuffer(lua, source.data, source.size, "@user_script") == 0) {
+        ld_pristine_watch(lua);
         lua_pushvalue(lua, -2);
         lua_pushvalue(lua, -2);
         lua_rawset(lua, -5);
@@ -443,8 +459,7 @@ ld_ending ld_sandbox_run(const ld_sandbox_host *host, const ld_op *script, ld_ou
     }
     lua_settop(kept.lua, 0);
     clear_arguments(kept.lua);
-    if (run.tuned_collector || kept.memory > MAX_KEPT_MEMORY ||
-        !ld_is_pristine(kept.lua, ld_view(&kept.pristine))) {
+    if (run.tuned_collector || kept.memory > MAX_KEPT_MEMORY || !ld_is_pristine(kept.lua)) {
         lua_close(kept.lua);
         kept.lua = NULL;
     }

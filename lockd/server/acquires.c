@@ -7,11 +7,10 @@
 #include "lockd/server/server.h"
 
 #define ABANDON_AGAIN_MS 100
-#define PROMPT_MS 200 /* a grant that is younger than this is never doubted */
-/* A client may close its sending side and still await the reply. It counts as gone if its request
- * lay unread for the first of these, or took the second. */
-#define UNREAD_MS 50
-#define UNANSWERED_MS 500
+#define PROMPT_MS 200 /* a client that did not wait counts its TTL from its request anyway */
+#define UNANSWERED_MS                                                                              \
+    500 /* after which a client that has closed its sending side counts as gone                    \
+         */
 
 typedef struct wait {
     ld_entry entry; /* keyed by the wait's id */
@@ -22,6 +21,7 @@ typedef struct wait {
     uint64_t granted_ms; /* the grant came no sooner */
     uint64_t token;
     bool in_flight; /* a proposal or a check; until it comes back the request must live */
+    bool queued;
     bool ended;
     bool abandoned;
 } wait;
@@ -121,6 +121,7 @@ static void on_result(ld_request *request, const ld_result *result)
     if (result->code == RINGSTAR_UNKNOWN && (w->until_ms || has_left(w))) {
         give_up(w, result->message);
     } else if (result->outcome == LD_QUEUED) {
+        w->queued = true;
         ld_alarm_in(&request->server->loop, &request->alarm,
                     w->op.wait_ms + ld_request_left_ms(request), on_overdue);
         settle(w);
@@ -138,6 +139,7 @@ static void propose(wait *w)
     ld_bytes ops = ld_view(&w->request->ops);
     ld_op_next(&ops, &w->op);
     w->in_flight = true;
+    w->queued = false;
     w->ended = false;
     w->token = 0;
     w->granted_ms = ld_now_ms();
@@ -189,6 +191,12 @@ static void check_token(wait *w)
     ld_request_read(check);
 }
 
+static bool may_have_expired(const wait *w)
+{
+    uint64_t age_ms = ld_now_ms() - w->granted_ms;
+    return age_ms >= (uint64_t)w->op.number * 3 / 4 && (w->queued || age_ms >= PROMPT_MS);
+}
+
 /* Answers if there is an answer. */
 static void settle(wait *w)
 {
@@ -202,7 +210,7 @@ static void settle(wait *w)
         give_up(w, "the connection closed or the replica stopped before the reply");
     } else if (!w->token) {
         wait_again(w);
-    } else if (ld_now_ms() - w->granted_ms >= ld_max((uint64_t)w->op.number * 3 / 4, PROMPT_MS)) {
+    } else if (may_have_expired(w)) {
         check_token(w);
     } else {
         answer(w, w->token);
@@ -224,16 +232,14 @@ void ld_acquire_start(ld_request *request)
     ld_op_next(&ops, &op);
     /* After a stall here, the client may have left, and be done or waiting at another replica. */
     bool hung_up = op.wait_ms ? ld_connection_has_left(connection) : connection->hung_up;
-    uint64_t unread_ms = hung_up ? ld_socket_silent_ms(connection->watch.fd) : 0;
-    if (hung_up && (op.wait_ms || unread_ms > UNREAD_MS)) {
-        ld_request_fail(request, RINGSTAR_CLOSED,
-                        "the connection closed before the request was read");
+    if (hung_up && (op.wait_ms || connection->deserted)) {
+        ld_request_fail(request, RINGSTAR_CLOSED, LD_DESERTED);
         return;
     }
     uint64_t now_ms = ld_now_ms();
     wait *w = ld_table_add(&request->server->waits, key_of(&op.id), sizeof *w);
     w->request = request;
-    w->arrived_ms = now_ms - (hung_up ? UNREAD_MS + LD_SILENCE_ERROR_MS : 0);
+    w->arrived_ms = now_ms - (hung_up ? LD_UNREAD_MS + LD_SILENCE_ERROR_MS : 0);
     request->context = w;
     request->on_result = on_result;
     if (op.wait_ms) {

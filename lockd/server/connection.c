@@ -39,12 +39,22 @@ static void unstir(ld_connection *connection)
     connection->stirred = false;
 }
 
+static void note_hang_up(ld_connection *connection)
+{
+    if (!connection->hung_up) {
+        connection->hung_up = true;
+        connection->deserted = ld_socket_silent_ms(connection->watch.fd) > LD_UNREAD_MS;
+    }
+}
+
 static void on_ready(ld_watch *watch, uint32_t events)
 {
     ld_connection *connection = LD_CONTAINER(watch, ld_connection, watch);
     ld_io io = events & EPOLLIN ? ld_receive(watch->fd, &connection->in) : LD_IO_OK;
     connection->drained |= io == LD_IO_ENDED;
-    connection->hung_up |= io == LD_IO_ENDED || events & EPOLLRDHUP;
+    if (io == LD_IO_ENDED || events & EPOLLRDHUP) {
+        note_hang_up(connection);
+    }
     connection->broken |= io == LD_IO_FAILED || events & (EPOLLERR | EPOLLHUP);
     ld_connection_stir(connection);
 }
@@ -55,7 +65,7 @@ bool ld_connection_has_left(ld_connection *connection)
     if (poll(&socket, 1, 0) <= 0) {
         return false;
     }
-    connection->hung_up = true;
+    note_hang_up(connection);
     ld_connection_stir(connection);
     return true;
 }

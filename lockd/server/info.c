@@ -57,7 +57,10 @@ const char *ld_problem(const ld_server *server, const ringstar_status *status)
     if (server->recovering) {
         return "a forced recovery is under way";
     }
-    return status->leader ? NULL : "no leader is known";
+    if (!status->leader) {
+        return "no leader is known";
+    }
+    return ld_is_ready(server) ? NULL : "the replica has yet to catch up";
 }
 
 static ld_totals totals_of(const ld_server *server)

@@ -252,7 +252,7 @@ static void send_to(ld_worker *worker, ld_job *job)
         .flags = (uint8_t)((ld_request_out(job->request).resp3 ? LD_JOB_RESP3 : 0) |
                            (ld_is_full(server) ? LD_JOB_FULL : 0) |
                            (server->subscription_bytes ? LD_JOB_SUBSCRIBERS : 0)),
-        .date_us = job->dated ? server->store.date_us : ld_date_us(server),
+        .date_us = job->dated ? server->store.date_us : ld_wall_us(),
         .copies = copy_declared_keys(server, job->rest),
         .program = job->rest,
     };

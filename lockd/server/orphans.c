@@ -58,15 +58,16 @@ static void on_result(ld_request *request, const ld_result *result)
     ld_server *server = request->server;
     ld_orphans *orphans = &server->orphans;
     uint64_t pause_ms = AGAIN_MS;
+    orphans->searching = false;
     if (result->code == RINGSTAR_OK && orphans->ops.size) {
         ld_buf_drop(&orphans->ops, request->ops.size);
         pause_ms = 0;
     } else if (result->code == RINGSTAR_OK && !server->restoring) {
         find_all(server);
-        orphans->found = true;
+        server->caught_up = true;
         pause_ms = GRACE_MS;
     }
-    if (!orphans->found || orphans->ops.size) {
+    if (!server->caught_up || orphans->ops.size) {
         ld_alarm_in(&server->loop, &orphans->alarm, pause_ms, step);
     }
     ld_request_finish(request);
@@ -80,13 +81,15 @@ static void step(ld_alarm *alarm)
     if (server->stopping) {
         return;
     }
-    if (!server->has_leader) {
+    if (!server->has_leader || server->restoring) {
         ld_alarm_in(&server->loop, alarm, AGAIN_MS, step);
         return;
     }
     ld_request *request = ld_request_new(server, NULL, NULL);
     request->on_result = on_result;
-    if (!server->orphans.found) {
+    if (!server->caught_up) {
+        server->orphans.searching = true;
+        request->never_held = true;
         ld_request_catch_up(request);
         return;
     }
@@ -100,5 +103,7 @@ static void step(ld_alarm *alarm)
 
 void ld_orphans_start(ld_server *server)
 {
-    ld_alarm_in(&server->loop, &server->orphans.alarm, 0, step);
+    if (!server->caught_up && !server->orphans.searching) {
+        ld_alarm_in(&server->loop, &server->orphans.alarm, 0, step);
+    }
 }

@@ -4,6 +4,7 @@
 #include <signal.h>
 #include <spawn.h>
 #include <string.h>
+#include <sys/mman.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -12,7 +13,7 @@
 #include "lockd/script/draft.h"
 #include "lockd/server/scripts.h"
 
-#define SLOW_MS 20 /* after which the jobs behind one go to other workers */
+#define SLOW_MS 20 /* after which the jobs beside one go to other workers */
 #define MAX_UNSENT (256U << 10)
 #define REAP_MS 5
 #define RESPAWN_MS 250 /* after a worker failed to start */
@@ -29,13 +30,20 @@ static void reap(ld_alarm *alarm)
     worker->out.size = 0;
 }
 
-static void requeue_from(ld_worker *worker, size_t first)
+/* The place in `jobs` of the one that it is running. */
+static size_t running(const ld_worker *worker)
 {
-    for (size_t i = first; i < worker->job_count; i++) {
-        if (worker->jobs[i]) {
+    uint64_t begun = atomic_load_explicit(worker->progress, memory_order_relaxed);
+    return ld_min(ld_minus(begun, worker->results + 1), ld_minus(worker->job_count, 1));
+}
+
+static void requeue_all_but(ld_worker *worker, size_t kept)
+{
+    for (size_t i = 0; i < worker->job_count; i++) {
+        if (i != kept && worker->jobs[i]) {
             ld_job_requeue(worker->jobs[i]);
+            worker->jobs[i] = NULL;
         }
-        worker->jobs[i] = NULL;
     }
 }
 
@@ -44,7 +52,11 @@ static void kill_worker(ld_worker *worker)
     if (worker->pid > 0) {
         kill(worker->pid, SIGKILL);
     }
-    requeue_from(worker, 0);
+    if (worker->progress) {
+        munmap(worker->progress, sizeof(ld_progress));
+        worker->progress = NULL;
+    }
+    requeue_all_but(worker, SIZE_MAX);
     worker->job_count = 0;
     ld_watch_close(&worker->server->loop, &worker->watch);
     ld_alarm_in(&worker->server->loop, &worker->alarm, worker->ready ? 0 : RESPAWN_MS, reap);
@@ -66,18 +78,19 @@ void ld_worker_close(ld_worker *worker)
 /* The job that it is running takes the blame. */
 static void stop_worker(ld_worker *worker, ld_bytes why)
 {
+    size_t place = running(worker);
     if (worker->job_count == 0) {
         ld_log(RINGSTAR_LOG_WARNING, "a script worker ended with no script to run");
-    } else if (worker->jobs[0]) {
-        ld_job_abort(worker->jobs[0], why);
+    } else if (worker->jobs[place]) {
+        ld_job_abort(worker->jobs[place], why);
     }
-    worker->jobs[0] = NULL;
+    worker->jobs[place] = NULL;
     kill_worker(worker);
 }
 
 void ld_worker_take_back(ld_worker *worker, const ld_job *job)
 {
-    bool runs_it = worker->jobs[0] == job;
+    bool runs_it = worker->jobs[running(worker)] == job;
     for (size_t i = 0; i < worker->job_count; i++) {
         worker->jobs[i] = worker->jobs[i] == job ? NULL : worker->jobs[i];
     }
@@ -96,7 +109,7 @@ static void on_slow(ld_alarm *alarm)
 {
     ld_worker *worker = LD_CONTAINER(alarm, ld_worker, alarm);
     worker->slow = true;
-    requeue_from(worker, 1);
+    requeue_all_but(worker, running(worker));
     ld_alarm_in(&worker->server->loop, alarm,
                 ld_minus(worker->server->settings->script_timeout_ms, SLOW_MS), on_timeout);
 }
@@ -178,6 +191,7 @@ static bool hear(ld_worker *worker, const ld_message *message)
         start_clock(worker);
         return true;
     case LD_MESSAGE_RESULT:
+        worker->results++;
         memmove(worker->jobs, worker->jobs + 1, --worker->job_count * sizeof(ld_job *));
         start_clock(worker);
         if (job) {
@@ -213,15 +227,32 @@ static void on_ready(ld_watch *watch, uint32_t events)
 }
 
 /* The worker is this program again, started afresh, so it holds nothing of the replica's. */
-static int spawn(pid_t *pid, int channel)
+static int spawn(pid_t *pid, int channel, int progress)
 {
     char *argv[] = {"ringstar", LD_WORKER_COMMAND, NULL};
     posix_spawn_file_actions_t actions;
     posix_spawn_file_actions_init(&actions);
     posix_spawn_file_actions_adddup2(&actions, channel, LD_WORKER_FD);
-    posix_spawn_file_actions_addclosefrom_np(&actions, LD_WORKER_FD + 1);
+    posix_spawn_file_actions_adddup2(&actions, progress, LD_PROGRESS_FD);
+    posix_spawn_file_actions_addclosefrom_np(&actions, LD_PROGRESS_FD + 1);
     int error = posix_spawn(pid, "/proc/self/exe", &actions, NULL, argv, environ);
     posix_spawn_file_actions_destroy(&actions);
+    return error;
+}
+
+static int spawn_with_progress(ld_worker *worker, int channel)
+{
+    int fd = memfd_create("ringstar-progress", MFD_CLOEXEC);
+    if (fd < 0) {
+        return errno;
+    }
+    void *shared = ftruncate(fd, sizeof(ld_progress)) == 0
+                       ? mmap(NULL, sizeof(ld_progress), PROT_READ, MAP_SHARED, fd, 0)
+                       : MAP_FAILED;
+    int error = shared == MAP_FAILED ? errno : spawn(&worker->pid, channel, fd);
+    worker->progress = shared == MAP_FAILED ? NULL : shared;
+    worker->results = 0;
+    close(fd);
     return error;
 }
 
@@ -233,7 +264,7 @@ static void start(ld_worker *worker)
         worker->watch = (ld_watch){.fd = ends[0], .ready = on_ready};
         fcntl(ends[0], F_SETFL, O_NONBLOCK);
         ld_watch_for(&worker->server->loop, &worker->watch, EPOLLIN);
-        error = spawn(&worker->pid, ends[1]);
+        error = spawn_with_progress(worker, ends[1]);
         close(ends[1]);
     }
     if (error) {

@@ -105,8 +105,7 @@ void ld_request_fail(ld_request *request, ringstar_code code, const char *messag
     ld_out out = ld_request_out(request);
     request->reply.size = 0;
     if (code == RINGSTAR_UNKNOWN && !request->is_read) {
-        ld_out_error(out, "UNKNOWN outcome unknown, it may or may not take effect: %s",
-                     ld_cause(message));
+        ld_out_error(out, "UNKNOWN it may or may not take effect: %s", ld_cause(message));
     } else if (code == RINGSTAR_INVALID || code == RINGSTAR_TOO_LARGE) {
         ld_out_error(out, "ERR refused: %s", message);
     } else {
@@ -175,6 +174,7 @@ static void on_done(void *argument, const ringstar_result *done)
     }
     if (result.outcome == LD_OVERDUE || result.outcome == LD_TOO_SOON) {
         request->as_query = result.outcome == LD_TOO_SOON;
+        request->never_held = false;
         submit(request);
     } else if (result.outcome == LD_YIELDED) {
         yield(request);
@@ -196,11 +196,7 @@ const char *ld_why_waiting(const ld_server *server)
     }
     status = ld_status(server);
     const char *problem = ld_problem(server, &status);
-    if (problem) {
-        return problem;
-    }
-    return ld_is_ready(server) ? "it did not get its turn before its deadline"
-                               : "the replica has yet to catch up";
+    return problem ? problem : "it did not get its turn before its deadline";
 }
 
 static void hand_to_replica(ld_request *request)
@@ -292,7 +288,7 @@ static void submit(ld_request *request)
     if (!server->closed && server->format < LD_FORMAT &&
         ld_ops_format(ld_view(&request->ops)) > server->format) {
         await_format(request);
-    } else if (server->closed || request->keeps_time ||
+    } else if (server->closed || server->recovering || request->never_held ||
                (ld_is_ready(server) && TAILQ_EMPTY(&server->held))) {
         hand_to_replica(request);
     } else {

@@ -23,6 +23,8 @@ typedef struct ld_worker {
     /* Sent and without a result, oldest first. One that was taken back leaves a NULL. */
     ld_job *jobs[LD_JOBS_A_WORKER];
     size_t job_count;
+    uint64_t results;      /* that it has sent */
+    ld_progress *progress; /* which it writes; NULL once it is killed */
 } ld_worker;
 
 TAILQ_HEAD(ld_jobs, ld_job);

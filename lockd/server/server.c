@@ -28,18 +28,17 @@ static void on_log(void *argument, ringstar_log_level level, const char *message
 
 bool ld_is_ready(const ld_server *server)
 {
-    return !server->restoring &&
-           (server->store.timeline.known || ld_max(server->format, server->store.format) < 2);
+    if (server->restoring) {
+        return false;
+    }
+    /* Until it has caught up, it cannot tell an old cluster from one that it has yet to hear. */
+    return server->store.timeline.known ||
+           (server->caught_up && ld_max(server->format, server->store.format) < 2);
 }
 
 bool ld_is_full(const ld_server *server)
 {
     return !server->restoring && server->store.totals.bytes > server->settings->max_memory;
-}
-
-uint64_t ld_date_us(const ld_server *server)
-{
-    return ld_max(ld_wall_us(), server->restoring ? 0 : server->store.date_us);
 }
 
 static void read_status(ld_server *server)
@@ -65,6 +64,7 @@ static void on_event(void *state, ringstar_event event)
         server->failed = true;
     } else {
         read_status(server);
+        ld_orphans_start(server);
     }
 }
 

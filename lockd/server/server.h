@@ -16,6 +16,11 @@
 
 #define LD_MAX_LISTENERS 8 /* addresses that one host name may have */
 
+/* A client may close its sending side and still await its replies. If this replica was stalled for
+ * so long, the client has more likely given up, and so is given no lock. */
+#define LD_UNREAD_MS 50
+#define LD_DESERTED "the connection closed before the request was read"
+
 typedef struct ld_server ld_server;
 typedef struct ld_connection ld_connection;
 typedef struct ld_request ld_request;
@@ -45,7 +50,7 @@ struct ld_request {
     uint8_t batch_flags;
     bool is_read;
     bool as_query;   /* a read too may have to go through the log */
-    bool keeps_time; /* a tick or an ask, for which the others may be held */
+    bool never_held; /* it is among those that make the replica ready */
     bool alone;      /* later commands of its connection wait for it, so it may be tried again */
     bool finished;
     uint64_t ticket;
@@ -87,12 +92,13 @@ struct ld_connection {
     uint8_t db;
     bool resp3;
     bool authenticated;
-    bool stirred; /* it is in the server's queue of connections with something to do */
-    bool paused;  /* by a request that runs alone */
-    bool hung_up; /* the client sends no more, though some may be left to read */
-    bool drained; /* and now there is none */
-    bool closing; /* answer what was asked, then close */
-    bool broken;  /* close now */
+    bool stirred;  /* it is in the server's queue of connections with something to do */
+    bool paused;   /* by a request that runs alone */
+    bool hung_up;  /* the client sends no more, though some may be left to read */
+    bool deserted; /* and by the time that this was seen, its input had lain for LD_UNREAD_MS */
+    bool drained;  /* and now there is none */
+    bool closing;  /* answer what was asked, then close */
+    bool broken;   /* close now */
 };
 
 typedef struct ld_listener {
@@ -120,7 +126,7 @@ typedef struct ld_ticker {
 typedef struct ld_orphans {
     ld_alarm alarm;
     ld_buf ops;
-    bool found;
+    bool searching;
 } ld_orphans;
 
 struct ld_server {
@@ -162,6 +168,7 @@ struct ld_server {
     uint8_t format; /* the newest that every member is known to read */
     bool leads;
     bool has_leader;
+    bool caught_up; /* once, since it started */
     bool is_sole_member;
     bool submitted;  /* since the node was last polled */
     bool restoring;  /* another thread owns the store */
@@ -185,9 +192,6 @@ int ld_serve(const ld_settings *settings, ld_dispatch_fn *dispatch);
 /* Whether it may use its store, and knows the timeline's time if there is one. */
 bool ld_is_ready(const ld_server *server);
 bool ld_is_full(const ld_server *server);
-
-/* Microseconds since 1970, and no fewer than TIME has given as far as this replica knows. */
-uint64_t ld_date_us(const ld_server *server);
 
 /* listener.c */
 
@@ -266,6 +270,8 @@ void ld_waits_review(ld_server *server);
 
 /* orphans.c */
 uint64_t ld_next_wait_id(ld_server *server);
+
+/* Catches up, and then looks for them. Call it whenever there may be a new leader. */
 void ld_orphans_start(ld_server *server);
 
 /* ticks.c */

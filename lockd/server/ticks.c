@@ -76,7 +76,7 @@ uint64_t ld_keep_time(ld_server *server)
     ld_request *request = ld_request_new(server, NULL, NULL);
     (tick_ms <= now_ms ? ld_timeline_add_tick : ld_timeline_add_ask)(&server->store.timeline,
                                                                      now_ms, &request->ops);
-    request->keeps_time = true;
+    request->never_held = true;
     request->on_result = on_result;
     server->ticker.idle_from_ms = LD_NEVER;
     ld_request_propose(request);

@@ -16,6 +16,8 @@ CLIENTS_PER_HOST = 2
 REGISTERS = 3
 PAUSE_SECONDS = 0.03
 TTL_MS = 2000
+LEASE_MS = 5000  # of a lock that is left to expire
+OVERSTATED_MS = 200
 LEDGER_BATCH = 16
 
 # A client knew that it held the lock from `granted` until `until`. Times are nanoseconds.
@@ -49,6 +51,8 @@ class Workload:
         self._clients = []
         self._operations = []
         self._holds = []
+        self._leases = []
+        self._promised = {}  # by token, the times until which replicas said that it would last
         self._acknowledged = []
         self._refused = []
 
@@ -74,15 +78,18 @@ class Workload:
         history.write_text("".join(json.dumps(entry) + "\n" for entry in self._operations))
         checked = subprocess.run(["build/ringstar-check", history], capture_output=True, text=True)
         assert checked.returncode == 0, f"{history}: {checked.stdout}{checked.stderr}"
-        problem = hold_problem(self._holds)
+        leases = [lease._replace(until=max([lease.until, *self._promised.get(lease.token, [])]))
+                  for lease in self._leases]
+        problem = hold_problem(self._holds) or hold_problem(leases)
         assert problem is None, problem
 
         outcomes = Counter(entry["outcome"] for entry in self._operations)
-        assert self._holds and self._acknowledged and outcomes["ok"] > 3 * REGISTERS, \
+        assert self._holds and leases and self._acknowledged and outcomes["ok"] > 3 * REGISTERS, \
             "too little got through to prove anything"
         return (f"{outcomes['ok']} register operations are linearizable (and {outcomes['unknown']} "
                 f"unknown, {outcomes['refused']} refused); {len(self._holds)} lock holds are "
-                f"exclusive; all {len(self._acknowledged)} acknowledged keys are on every replica")
+                f"exclusive; {len(leases)} lasted as long as any replica said; "
+                f"all {len(self._acknowledged)} acknowledged keys are on every replica")
 
     def _verify_ledger(self, host):
         for keys, copies, complaint in ((self._acknowledged, 1, "an acknowledged key is missing"),
@@ -96,10 +103,13 @@ class Workload:
         chance = random.Random(f"{self._seed} {number}")
         with closing(self._service.client(host)) as client:
             while not self._stop.wait(chance.uniform(0, 2 * PAUSE_SECONDS)):
-                kind = chance.choice(["read", "read", "read", "write", "swap", "lock", "ledger"])
+                kind = chance.choice(["read", "read", "read", "write", "swap", "lock", "lease",
+                                      "ledger"])
                 with suppress(Refused, Unknown):
                     if kind == "lock":
                         self._lock(client.call)
+                    elif kind == "lease":
+                        self._lease(client.call)
                     elif kind == "ledger":
                         self._ledger(client.call)
                     else:
@@ -130,6 +140,15 @@ class Workload:
             self._refused.append(key)
             raise
         self._acknowledged.append(key)
+
+    def _lease(self, call):
+        asked = time.monotonic_ns()
+        info = call("LOCK.INFO", "lease")
+        token, left_ms = info[5], info[7]
+        if token:
+            self._promised.setdefault(token, []).append(asked + (left_ms - OVERSTATED_MS) * 10**6)
+        elif token := call("LOCK.ACQUIRE", "lease", next(self._values), LEASE_MS):
+            self._leases.append(Hold(token, asked, time.monotonic_ns(), asked + LEASE_MS * 900_000))
 
     def _lock(self, call):
         owner = next(self._values)

@@ -3,6 +3,7 @@
 #include <arpa/inet.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <unistd.h>
 
 #include "lockd/base/messages.h"
 #include "lockd/io/endpoints.h"
@@ -90,7 +91,7 @@ int main(int argc, char **argv)
             connect(c->watch.fd, (const struct sockaddr *)&server, sizeof server) != 0) {
             ld_fatal("cannot connect to port %s", argv[1]);
         }
-        (void)snprintf(c->name, sizeof c->name, "lock:%td", c - clients);
+        (void)snprintf(c->name, sizeof c->name, "lock:%d:%td", getpid(), c - clients);
         ld_socket_no_delay(c->watch.fd);
         ld_watch_for(&loop, &c->watch, EPOLLIN);
         call(c);

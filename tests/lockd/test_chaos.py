@@ -1,4 +1,5 @@
 """Clients contend for one lock while replicas are killed and stalled at random."""
+import contextlib
 import os
 import random
 import threading
@@ -44,10 +45,38 @@ class Resource:
         self.counter = value + 1
 
 
-class Roamer:
-    """Repeats a command at random replicas until one answers it."""
+class Promises:
+    """A lock that is never released, and until when each of its tokens was promised to last."""
 
-    def __init__(self, cluster, seed):
+    TTL_MS = 1500
+
+    def __init__(self):
+        self.granted = {}
+        self.promised = []
+
+    def ask(self, call):
+        asked = time.monotonic()
+        if token := call("LOCK.ACQUIRE", "timed", os.urandom(8).hex(), self.TTL_MS):
+            self.granted[token] = time.monotonic()
+            self.promised.append((token, asked + self.TTL_MS / 1000))
+        asked = time.monotonic()
+        info = call("LOCK.INFO", "timed")
+        self.promised.append((info[5], asked + (info[7] - 200) / 1000))
+
+    def broken(self):
+        """A grant that no client heard of may be undone."""
+        tokens = sorted(self.granted)
+        passed_on = {token: self.granted[heir] for token, heir in zip(tokens, tokens[1:])}
+        assert passed_on, "the lock never expired"
+        return [f"{token} went {end - passed_on[token]:.3f} s early"
+                for token, end in self.promised if passed_on.get(token, end) < end]
+
+
+class Roamer:
+    """Repeats a command at random replicas, or at `home`, until one answers it."""
+
+    def __init__(self, cluster, seed, home=None):
+        self.ids = [home] if home else cluster.ids
         self.cluster = cluster
         self.random = random.Random(seed)
         self.client = None
@@ -58,7 +87,7 @@ class Roamer:
         self.client = None
 
     def attempt(self, words):
-        self.client = self.client or self.cluster.client(self.random.choice(self.cluster.ids))
+        self.client = self.client or self.cluster.client(self.random.choice(self.ids))
         try:
             reply = self.client(*words)
         except OSError:
@@ -125,8 +154,17 @@ class Chaos(Case):
         call.close()
 
     def check_fenced_locks(self, **settings):
+        def work(n, resource, done):
+            if n >= 6:
+                return self.take_fenced_locks(n, resource, done)
+            with contextlib.closing(Roamer(self.cluster, n, home=n % 3 + 1)) as call:
+                while not done.wait(0.02) or len(promises.granted) < 2:
+                    promises.ask(call)
+
         self.start(failure_timeout="700ms", command_timeout="1s", **settings)
-        resource = self.run_faults(self.take_fenced_locks, 16, [self.kill, self.stall])
+        promises = Promises()
+        resource = self.run_faults(work, 22, [self.kill, self.stall])
+        self.assertEqual(promises.broken(), [])
         self.assertEqual(resource.counter, resource.holds)
 
     def test_locks_under_raft_star_on_disk(self):

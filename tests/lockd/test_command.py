@@ -6,7 +6,7 @@ import signal
 import subprocess
 
 from command import Command
-from harness import LONG, RINGSTAR, dev_port, reserve_port, ringstar, until
+from harness import LONG, RINGSTAR, dev_port, in_parallel, reserve_port, ringstar, until
 from resp import PATIENCE, Client
 
 
@@ -115,6 +115,28 @@ class Lock(Command):
         self.assertEqual(holder.wait(PATIENCE), 75)
         self.assertIn("lost the lock", holder.stderr.read())
         until(lambda: not is_running(grandchild), "its child is gone")
+
+    def test_the_lock_is_held_until_the_whole_group_has_ended(self):
+        holder = self.lock("group", "exec 3<&0; read line <&3 & echo $$ $RINGSTAR_TOKEN; exit 7")
+        shell, token = holder.stdout.readline().split()
+        until(lambda: not os.path.exists(f"/proc/{shell}"), "the command has been reaped")
+        client = self.client()
+        self.assertIsNone(client("LOCK.ACQUIRE", "group", "next", LONG, "WAIT", 200))
+        holder.communicate("\n")
+        self.assertEqual((holder.returncode, client("LOCK.CHECK", "group", token)), (7, 0))
+
+    def test_whatever_signal_ends_it_takes_the_group_down(self):
+        def end_with(number):
+            holder = self.lock(number.name, "(trap '' TERM HUP; echo ready; exec sleep 600) & "
+                               "echo $!; wait", "--ttl", "3s")
+            grandchild = int(min(holder.stdout.readline() for _ in range(2)))
+            holder.send_signal(number)
+            with self.cluster.client(1) as client:
+                self.assertTrue(client("LOCK.ACQUIRE", number.name, "next", LONG, "WAIT", LONG))
+            until(lambda: not is_running(grandchild), f"{number.name} has ended the group")
+
+        in_parallel(end_with, [signal.SIGTERM, signal.SIGHUP, signal.SIGKILL, signal.SIGALRM,
+                               signal.SIGUSR1, signal.SIGSTOP])
 
     def suspend_a_holder(self, name, ttl):
         holder = self.lock(name, "echo $$; read line; echo went on", "--ttl", ttl)

@@ -5,8 +5,9 @@ import signal
 import socket
 import struct
 import time
+from concurrent.futures import ThreadPoolExecutor
 
-from harness import LONG, Case, ringstar, until
+from harness import LONG, Case, answered, ringstar, until
 
 RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 
@@ -87,7 +88,8 @@ class Failures(Case):
 
         def refused_thrice():
             replies.append(client("LOCK.ACQUIRE", len(replies), "a", LONG))
-            self.assertError(replies[-1], "^(TRYAGAIN refused|UNKNOWN outcome unknown)")
+            self.assertError(replies[-1], "^(TRYAGAIN refused|UNKNOWN it may or may not take "
+                                          "effect): (?!.*may not)")
             return sum(reply.startswith("TRYAGAIN") for reply in replies) == 3
 
         until(refused_thrice, "commands are refused")
@@ -145,8 +147,11 @@ class Failures(Case):
             shutil.rmtree(cluster.path(str(replica)))
         cluster.start(survivor, command_timeout="200ms")  # a recovery first waits for that long
         until(lambda: cluster.info(survivor), "the survivor listens")
-        result = ringstar(*recover, "--accept-data-loss")
-        self.assertEqual(result.returncode, 0, result.stderr)
+        with ThreadPoolExecutor() as pool:
+            recovery = pool.submit(ringstar, *recover, "--accept-data-loss")
+            first_token = answered(cluster, survivor, "LOCK.ACQUIRE", "job", "b", LONG)
+        self.assertEqual(recovery.result().returncode, 0, recovery.result().stderr)
+        self.assertGreater(first_token, lost_token)
         for replica in lost:
             cluster.start(replica)
         cluster.await_health()

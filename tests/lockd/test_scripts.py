@@ -162,7 +162,8 @@ class Claims(Case):
         client = self.client(self.cluster.leader())
         before = client.info()["applied_index"]
         self.assertEqual(client("SET", "second", 1), "OK")
-        self.assertEqual(client.info()["applied_index"], before + 1)
+        # A write that met a claim would be proposed some thirty times. A tick or two may pass.
+        self.assertLess(client.info()["applied_index"], before + 10)
 
     def test_a_claim_that_is_left_behind_does_not_outlast_a_short_command_timeout(self):
         cluster = self.start(failure_timeout="20s")
@@ -210,8 +211,43 @@ class Runaways(Case):
         failing = [("MULTI",), ("SET", "other", 1), ("EVAL", WRITE_FIRST + "error()", 0), ("EXEC",)]
         self.assertError(client.pipeline(failing)[3], "^EXECABORT ")
         self.assertEqual(client("MGET", "victim", "other"), [b"intact", None])
-        client("EVAL", "string.len = nil rawset(_G, 'left', 1)", 0)
-        self.assertEqual(client("EVAL", "return {string.len('ab'), rawget(_G, 'left')}", 0), [2])
+
+    def test_only_the_guilty_of_many_scripts_at_one_worker_is_blamed(self):
+        cluster = self.start(size=1, script_timeout="2s")
+        clients = [self.client() for _ in range(9)]
+        for guilty, cause in [("string.find(string.rep('a', 3e5), string.rep('a?', 3e5))", "crash"),
+                              ("while true do end", "instructions|script-timeout"),
+                              (self.PATTERN, "script-timeout")]:
+            self.assertEqual([client("EVAL", "return 1", 0) for client in clients], [1] * 9)
+            cluster.pause(1)  # so that they go to the worker together
+            for n, client in enumerate(clients):
+                client.send("EVAL", guilty if n == 4 else f"return {n}", 0)
+            cluster.resume(1)
+            replies = [client.read() for client in clients]
+            self.assertError(replies.pop(4), cause)
+            self.assertEqual(replies, [0, 1, 2, 3, 5, 6, 7, 8])
+
+    def test_no_script_leaves_a_trace_for_the_next(self):
+        self.start(size=1)
+        client = self.client()
+        probe = """return {('ab'):len(), tostring(1), redis.LOG_WARNING, #table, math.floor(1.5),
+            type(coroutine.wrap), type(getmetatable(redis)), (pcall(function() return left end)),
+            (pcall(function() left = 1 end)), #KEYS, collectgarbage('setpause', 200)}"""
+        expected = client("EVAL", probe, 0)
+        self.assertEqual(expected[:5], [2, b"1", 3, 0, 1])
+        for script in [
+            "string.len = nil", "rawset(_G, 'left', 1)", "tostring = type", "redis.LOG_WARNING = 0",
+            "table.insert(table, 1)", "setmetatable(redis, {})", "setmetatable(_G, nil) left = 1",
+            "getmetatable('').__index = {}", "getmetatable('').__index.len = nil",
+            "getmetatable(_G).__newindex = nil", "_G.math.floor = math.ceil", "KEYS[1] = 'left'",
+            "for _, t in pairs(_G) do if type(t) == 'table' then t.wrap = nil end end",
+            "coroutine.wrap(function() math.floor = nil end)()", "redis = nil error()",
+            "collectgarbage('setpause', 100)", "local m = math m.floor = nil error()",
+        ]:
+            for _ in "compiled", "cached":
+                client("EVAL", script, 0)
+                self.assertEqual(client("EVAL", probe, 0), expected, script)
+        self.assertError(client("EVAL", "\nreturn left", 0), "user_script:2: Script attempted")
 
     def test_a_script_that_no_hook_can_stop_holds_up_no_one(self):
         cluster = self.start(script_timeout="7s")  # over two failure timeouts

@@ -284,6 +284,19 @@ static void timers_fire_in_order_whatever_is_moved_or_cancelled(void **unused)
     ld_timers_free(&heap);
 }
 
+static void the_date_never_goes_back(void **unused)
+{
+    (void)unused;
+    ld_store *store = new_store();
+    const uint64_t clocks_us[] = {5000, 9000, 2000, 9001, 9500};
+    const uint64_t dates_us[] = {5000, 9000, 9001, 9002, 9500};
+    for (size_t i = 0; i < LD_COUNT(clocks_us); i++) {
+        run(store, 0, 0, (ld_op){.code = LD_OP_TIME, .id = clocks_us[i]});
+        assert_int_equal(store->date_us, dates_us[i]);
+    }
+    free_store(store);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -296,6 +309,7 @@ int main(void)
         cmocka_unit_test(a_waiter_that_runs_out_with_the_holder_is_passed_over),
         cmocka_unit_test(a_late_abandon_spares_a_lock_that_its_owner_knows_of),
         cmocka_unit_test(a_claim_holds_back_younger_writers_until_one_insists),
+        cmocka_unit_test(the_date_never_goes_back),
         cmocka_unit_test(timers_fire_in_order_whatever_is_moved_or_cancelled),
     };
     ld_table_seed();

@@ -1,4 +1,5 @@
 """TTLs and waits across restarts and stalls. A soak gives them more time to be lost."""
+import shutil
 import signal
 import socket
 import time
@@ -6,17 +7,13 @@ import time
 from harness import LONG, SOAK, Case, answered, until
 
 PTTL = "return redis.call('pttl', KEYS[1])"
-SCALE = 3 if SOAK else 1
 
 
 class RaftStar(Case):
     protocol = "raft-star"
 
-    def begin(self, **settings):
-        cluster = self.start(disk=True, protocol=self.protocol, **settings)
-        # Which also waits until the cluster has taken up its present format.
-        self.assertEqual(self.client()("SADD", "ready", 1), 1)
-        return cluster
+    def begin(self):
+        return self.start(disk=True, protocol=self.protocol, failure_timeout="1s")
 
     def take(self, replica, ttl):
         """Takes a lock and a key. Returns times before and after."""
@@ -37,41 +34,63 @@ class RaftStar(Case):
             self.assertGreater(left, LONG - (time.monotonic() - before) * 1000 - 10000)
 
     def test_a_replica_that_starts_a_ttl_late_reports_no_more_than_is_left(self):
-        cluster = self.begin(failure_timeout="1s")
+        cluster = self.begin()
         leader = cluster.leader()
         stalled, restarted = (replica for replica in cluster.ids if replica != leader)
         waiting = self.client(stalled)
         cluster.pause(stalled)
         answered(cluster, leader, "SET", "without it", 1)
         times = self.take(leader, LONG)
-        time.sleep(SCALE)
+        time.sleep(6.5 if SOAK else 1)
         cluster.resume(stalled)
         self.assertTruthful(waiting, *times)
         cluster.stop(restarted)
         cluster.start(restarted)
         self.assertTruthful(until(lambda: self.client(restarted), "it listens"), *times)
 
-    def check_expiry(self, restart):
-        """Restarts replicas over and over from late in a TTL, until the lock and the key go."""
-        ttl = 3 * SCALE
+    def test_a_ttl_that_was_asked_of_a_replica_before_it_knew_its_cluster_is_told_truly(self):
+        cluster = self.begin()
+        cluster.stop(1)
+        shutil.rmtree(cluster.path("1"))
+        for replica in 2, 3:
+            cluster.pause(replica)
+        cluster.start(1)
+        client = until(self.client, "it listens")
+        before = time.monotonic()
+        client.send("LOCK.ACQUIRE", "job", "a", LONG)
+        client.send("SET", "job", "a", "PX", LONG)
+        until(lambda: cluster.info(1)["commands"] > 2, "it has them")
+        for replica in 2, 3:
+            cluster.resume(replica)
+        self.assertEqual([type(client.read()), client.read()], [int, "OK"])
+        after = time.monotonic()
+        cluster.await_health()
+        time.sleep(0.5)
+        cluster.restart(2)
+        self.assertTruthful(self.client(2), before, after)
+
+    def check_expiry(self, restart, stops_the_clock):
+        """Restarts replicas late in a TTL. test_timeline.c holds the lateness to a second exactly;
+        here a loaded machine needs more room."""
+        ttl, served, room = (10, 7, 1) if SOAK else (4, 3.5, 2)
         before, after = self.take(1, ttl * 1000)
-        time.sleep(0.7 * ttl)
+        time.sleep(served)
         began = time.monotonic()
         restart()
-        unavailable = time.monotonic() - began  # at most
+        ended = time.monotonic()
 
         def are_gone():
             """INFO carries no expiry, as a command would."""
             info = self.cluster.info(1)
-            return info["locks"] == 0 and info["keys"] == 1
+            return info["locks"] == 0 and info["strings"] == 0
 
         until(are_gone, "both have expired")
-        late = time.monotonic() - after - ttl
-        self.assertGreaterEqual(time.monotonic() - before, ttl)
-        self.assertLess(late, unavailable + 0.6 * ttl)
+        gone = time.monotonic()
+        self.assertGreaterEqual(gone - before, ttl)
+        self.assertLess(gone, max(after + ttl + stops_the_clock * (ended - began), ended) + room)
         if SOAK:
-            print(f"\nmeasured: {late:.2f} s late, after {unavailable:.2f} s of restarts")
-            self.assertLess(late, unavailable + 1.2)
+            print(f"\nmeasured: {self.protocol}, {restart.__name__}: {gone - after - ttl:.2f} s "
+                  f"late, after {ended - began:.2f} s of restarts")
 
     def restart_in_turn(self):
         for replica in self.cluster.ids:
@@ -84,15 +103,15 @@ class RaftStar(Case):
         self.cluster.await_health()
 
     def test_time_served_is_kept_through_a_rolling_restart(self):
-        self.begin(failure_timeout="1s")
-        self.check_expiry(self.restart_in_turn)
+        self.begin()
+        self.check_expiry(self.restart_in_turn, stops_the_clock=False)
 
     def test_time_served_is_kept_when_every_replica_is_killed(self):
-        self.begin(failure_timeout="500ms")
-        self.check_expiry(self.restart_together)
+        self.begin()
+        self.check_expiry(self.restart_together, stops_the_clock=True)
 
     def test_restarts_without_end_neither_keep_a_lock_nor_cut_it_short(self):
-        cluster = self.begin(failure_timeout="1s")
+        cluster = self.begin()
         before, _ = self.take(1, 3000)
 
         def restart_and_try():
@@ -103,7 +122,7 @@ class RaftStar(Case):
         self.assertGreaterEqual(time.monotonic() - before, 3)
 
     def test_a_waiter_is_never_given_a_token_that_expired_while_its_replica_was_stopped(self):
-        cluster = self.begin(failure_timeout="1s")
+        cluster = self.begin()
         leader = cluster.leader()
         home = leader % 3 + 1
         self.client(leader)("LOCK.ACQUIRE", "job", "a", LONG)
@@ -118,15 +137,17 @@ class RaftStar(Case):
         self.assertGreater(waiter.read(), token)
 
     def test_a_request_whose_client_hung_up_at_a_stopped_replica_leaves_no_orphan(self):
-        cluster = self.begin(failure_timeout="1s")
+        cluster = self.begin()
         leader = cluster.leader()
         home = leader % 3 + 1
         for pause in 0, 0.2:
-            leaver, late = self.client(home), self.client(home)
-            self.assertEqual([leaver("PING"), late("PING")], ["PONG"] * 2)
+            leaver, setter, late = clients = [self.client(home) for _ in range(3)]
+            self.assertEqual([client("PING") for client in clients], ["PONG"] * 3)
             cluster.pause(home)
             leaver.send("LOCK.ACQUIRE", f"job {pause}", "a", LONG)
             leaver.socket.shutdown(socket.SHUT_WR)  # so that the test can still hear the answer
+            setter.send("SET", "key", "a", "NX", "PX", LONG)
+            setter.socket.shutdown(socket.SHUT_WR)
             late.send("LOCK.ACQUIRE", f"open {pause}", "a", LONG)
             for name in f"job {pause}", f"open {pause}":
                 self.assertGreater(answered(cluster, leader, "LOCK.ACQUIRE", name, "a", LONG), 0)
@@ -134,6 +155,9 @@ class RaftStar(Case):
             time.sleep(pause)
             cluster.resume(home)
             self.assertError(leaver.read(), "^(TRYAGAIN|UNKNOWN) .*connection closed")
+            reply = setter.read()
+            if pause:
+                self.assertError(reply, "^TRYAGAIN .*connection closed")
             client = self.client(leader)
             until(lambda: client.lock_info(f"job {pause}")["mode"] == b"free", "it is undone")
             # On an open connection it is a new request, and its client is told of the grant.
@@ -142,7 +166,7 @@ class RaftStar(Case):
             cluster.await_health()
 
     def test_the_waiters_of_a_killed_replica_leave_the_queue_unless_they_ask_again(self):
-        cluster = self.begin(failure_timeout="1s")
+        cluster = self.begin()
         leader = cluster.leader()
         home = leader % 3 + 1
         client = self.client(leader)

@@ -56,6 +56,20 @@ class Service(Case):
             return until(lambda: [reply for reply in [client(*words)]
                                   if not isinstance(reply, Error)], f"{words} is answered")[0]
 
+    def use_every_replica(self, step):
+        """Guards and expiries name versions, which both releases must count alike."""
+        for replica in self.cluster.ids:
+            name = f"used {step} {replica}"
+            for words in [("SET", name, 1, "PX", LONG), ("PERSIST", name), ("PEXPIRE", name, LONG),
+                          ("EVAL", "return redis.call('set', KEYS[1], 2, 'GET')", 1, name),
+                          ("SET", "brief", 1, "PX", 1), ("LOCK.ACQUIRE", "brief", replica, 1)]:
+                self.settled(replica, *words)
+            for reader in self.cluster.ids:
+                self.assertEqual(self.settled(reader, "MGET", name, "none"), [b"2", None])
+        for replica in self.cluster.ids:
+            until(lambda: self.settled(replica, "GET", "brief") is None
+                  and self.settled(replica, "LOCK.INFO", "brief")[3] == b"free", "they expire")
+
     def upgrades(self, **settings):
         cluster = self.start(disk=True, program=OLD, transport="tcp", checkpoint_bytes="1MiB",
                              failure_timeout="1s", **settings)
@@ -72,11 +86,20 @@ class Service(Case):
                     self.assertEqual(self.settled(replica, "LOCK.CHECK", "held", held), 1)
                     tokens.append(self.settled(replica, "LOCK.ACQUIRE", "passed", step, LONG))
                     self.settled(replica, "LOCK.RELEASE", "passed", step)
+                    self.use_every_replica(step)
+                    if step < 4:
+                        self.assertError(self.client(2 if step else 1)("SADD", "new", 1),
+                                         "^ERR refused: .*0.2.0 or later on every member")
             finally:
                 stop.set()
                 for run in runs:
                     run.result()
         self.assertEqual(tokens, sorted(set(tokens)))
+        self.settled(1, "SADD", "new", 1)
+        for replica in cluster.ids:
+            cluster.restart(replica)
+            self.assertEqual(self.settled(replica, "SCARD", "new"), 1)
+            self.assertEqual(self.settled(replica, "LOCK.CHECK", "held", held), 1)
         keys = [key for writer in self.writers for key in writer.keys]
         for replica in cluster.ids:
             self.assertEqual(self.client(replica).pipeline([("GET", key) for key in keys]),
