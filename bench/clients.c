@@ -206,11 +206,31 @@ static void let_node_work(struct worker *worker, uint64_t limit_ns)
     }
 }
 
+/* As a program would that has nothing to do until then: asleep, unless its node needs it. */
+static void idle_until(struct worker *worker, uint64_t until_ns)
+{
+    for (uint64_t time_ns = now_ns(); time_ns < until_ns; time_ns = now_ns()) {
+        worker_pump(worker, until_ns - time_ns);
+    }
+}
+
+/* With a rate, each call is timed from when it was due. */
 static void run_blocking(struct clients *clients)
 {
+    struct worker *worker = clients->worker;
     struct request *request = &clients->requests[0];
-    while (goes_on(clients)) {
-        prepare(clients, request, 0);
+    uint64_t start_ns = now_ns();
+    for (uint64_t sent = 0; goes_on(clients); sent++) {
+        uint64_t due_ns = 0;
+        if (clients->plan.rate > 0) {
+            due_ns = start_ns + (uint64_t)((double)sent * 1e9 / clients->plan.rate);
+            idle_until(worker, due_ns - SPIN_AHEAD_NS);
+            while (now_ns() < due_ns) {
+            }
+        } else if (worker->options->pause_us > 0) {
+            idle_until(worker, now_ns() + (uint64_t)(worker->options->pause_us * 1e3));
+        }
+        prepare(clients, request, due_ns);
         call(clients, request);
         clients->worker->sequence += !request->is_read;
     }
@@ -281,10 +301,13 @@ void clients_run(struct worker *worker)
     memset(&worker->desk->reads, 0, sizeof worker->desk->reads);
     memset(&worker->desk->writes, 0, sizeof worker->desk->writes);
     struct clients *clients = clients_create(worker);
-    if (clients->plan.rate > 0) {
-        run_open_loop(clients);
-    } else if (clients->plan.window == 1 && !worker->config.caller_polls) {
+    bool one_by_one = clients->plan.rate == 0 && clients->plan.window == 1 &&
+                      (!worker->config.caller_polls || worker->options->pause_us > 0);
+    /* Only a caller that blocks can assist. */
+    if (one_by_one || (clients->plan.rate > 0 && worker->config.callers_assist)) {
         run_blocking(clients);
+    } else if (clients->plan.rate > 0) {
+        run_open_loop(clients);
     } else {
         run_closed_loop(clients);
     }

@@ -57,6 +57,7 @@ static const char usage[] =
     "  --records N         how many records there are (1000)\n"
     "  --background-writes the leader writes all the while, untimed (reads)\n"
     "  --rate N,...        requests a second, with a run for each (open-loop)\n"
+    "  --pause US          sleep this long before each blocking call (latency, reads)\n"
     "  --rounds N          how many leaders to kill (failover; 5)\n"
     "  --seconds S         how long each run is timed (1); for failover, the load before all "
     "kills\n"
@@ -199,6 +200,7 @@ enum flag_id {
     FLAG_CONFLICT,
     FLAG_RECORDS,
     FLAG_RATE,
+    FLAG_PAUSE,
     FLAG_ROUNDS,
     FLAG_SECONDS,
     FLAG_WARMUP,
@@ -245,6 +247,7 @@ static const struct {
     [FLAG_CONFLICT] = {"conflict", CLUSTERS},
     [FLAG_RECORDS] = {"records", CLUSTERS},
     [FLAG_RATE] = {"rate", 1U << OPEN_LOOP},
+    [FLAG_PAUSE] = {"pause", 1U << LATENCY | 1U << READS},
     [FLAG_ROUNDS] = {"rounds", 1U << FAILOVER},
     [FLAG_SECONDS] = {"seconds", ANY},
     [FLAG_WARMUP] = {"warmup", LOADS},
@@ -328,6 +331,9 @@ static void take_load_flag(struct options *options, enum flag_id id, struct flag
         break;
     case FLAG_RATE:
         options->rates = parse_list(flag, 1, 1000000000);
+        break;
+    case FLAG_PAUSE:
+        options->pause_us = parse_real(flag, 1, 1e6);
         break;
     case FLAG_ROUNDS:
         options->rounds = parse_count(flag, 1, 1000);

@@ -37,6 +37,7 @@ struct options {
     uint32_t replicas;
     uint32_t leader;
     struct list sizes;
+    double pause_us;   /* 0 for none */
     struct list rates; /* requests a second over all clients; one 0 for a closed loop */
     struct list cpus;
     uint32_t window;

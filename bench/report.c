@@ -127,6 +127,8 @@ static void json_replica(const struct options *options, uint32_t id, const struc
     json_count("two_sided_sends", replica->two_sided_sends);
     json_count("log_syncs", replica->log_syncs);
     json_count("reads_by_lease", replica->reads_by_lease);
+    json_count("commits_by_ack", replica->commits_by_ack);
+    json_count("commits_by_delivery", replica->commits_by_delivery);
     json_count("elections", replica->elections);
     json_count("snapshots_installed", replica->snapshots_installed);
     putchar('}');
@@ -142,6 +144,9 @@ static void json_load(const struct options *options, const struct placement *pla
     json_text("from", options->from_thread ? "thread" : "poll");
     json_real("read_share", options->read_percent);
     json_real("conflict", options->conflict_percent);
+    if (options->pause_us > 0) {
+        json_real("pause_us", options->pause_us);
+    }
     if (result->rate > 0) {
         json_count("offered_per_s", result->rate);
     }

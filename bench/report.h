@@ -17,6 +17,8 @@ struct replica_result {
     uint64_t two_sided_sends;
     uint64_t log_syncs;
     uint64_t reads_by_lease;
+    uint64_t commits_by_ack;
+    uint64_t commits_by_delivery;
     uint64_t elections;
     uint64_t snapshots_installed;
 };

@@ -116,6 +116,8 @@ static void add_counters(struct cluster *cluster, struct load_result *result, in
         replica->two_sided_sends += factor * status->two_sided_sends;
         replica->log_syncs += factor * status->log_syncs;
         replica->reads_by_lease += factor * status->reads_by_lease;
+        replica->commits_by_ack += factor * status->commits_by_ack;
+        replica->commits_by_delivery += factor * status->commits_by_delivery;
         replica->elections += factor * status->elections;
         replica->snapshots_installed += factor * status->snapshots_installed;
         result->unsettled |= desk->unsettled;

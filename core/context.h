@@ -47,6 +47,10 @@ enum rs_tally {
     RS_TALLY_UPGRADED,
     RS_TALLY_PASSED_OVER,
     RS_TALLY_MOVED,
+    RS_TALLY_BY_ACK,
+    RS_TALLY_BY_DELIVERY,
+    RS_TALLY_DOOR_CLOSED,
+    RS_TALLY_VOTE_POSTPONED,
     RS_TALLIES
 };
 
@@ -66,6 +70,7 @@ struct rs_context {
 
     struct rs_relay *relay;
     uint64_t relayed;              /* peers whose connection is a circuit */
+    uint64_t doors;                /* peers on whose link it commits on delivery */
     uint64_t older;                /* peers that read only the first wire version */
     uint64_t differing;            /* peers that have shown another history on their connection */
     uint64_t leaseless;            /* peers whose read mode has no leases */

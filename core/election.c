@@ -2,6 +2,7 @@
  * between the protocols. */
 #include "core/election.h"
 
+#include "core/delivery.h"
 #include "core/leader.h"
 
 static uint64_t extras_after(const struct rs_vote_request *request)
@@ -63,6 +64,15 @@ void rs_election_receive_request(struct rs_lane *lane, uint32_t peer,
         lane->election.deadline_ns = 0;
         lane->election.hurry_ns = 0;
     }
+}
+
+void rs_election_postpone(struct rs_lane *lane, uint32_t peer,
+                          const struct rs_vote_request *request)
+{
+    lane->election.requests[peer] = *request;
+    lane->election.owed &= ~rs_bit(peer);
+    lane->election.postponed |= rs_bit(peer);
+    lane->context->tallies[RS_TALLY_VOTE_POSTPONED]++;
 }
 
 static bool grants_pre_vote(struct rs_lane *lane, uint32_t peer,
@@ -186,7 +196,7 @@ static bool collect(struct rs_log *into, const struct rs_entry *entry, uint64_t 
 
 void rs_election_stand(struct rs_lane *lane)
 {
-    if (!may_stand(lane)) {
+    if (!may_stand(lane) || !rs_delivery_may_leave(lane, 0)) {
         return;
     }
     rs_lane_step_down(lane, next_term(lane));
@@ -360,6 +370,11 @@ static void count_votes(struct rs_lane *lane)
 void rs_election_tick(struct rs_lane *lane)
 {
     struct rs_election *election = &lane->election;
+    while (election->postponed != 0 && rs_delivery_may_leave(lane, 0)) {
+        uint32_t peer = rs_pop(&election->postponed);
+        struct rs_vote_request request = election->requests[peer];
+        rs_election_receive_request(lane, peer, &request);
+    }
     if (election->leader_heard) {
         note_leader(lane);
     }

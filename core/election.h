@@ -6,6 +6,9 @@
 
 void rs_election_receive_request(struct rs_lane *lane, uint32_t peer,
                                  const struct rs_vote_request *request);
+/* Keeps a request until the promise to the leader has ended. */
+void rs_election_postpone(struct rs_lane *lane, uint32_t peer,
+                          const struct rs_vote_request *request);
 void rs_election_receive_vote(struct rs_lane *lane, uint32_t peer, const struct rs_vote *vote,
                               size_t size);
 void rs_election_tick(struct rs_lane *lane);

@@ -7,6 +7,7 @@
 
 #include <string.h>
 
+#include "core/delivery.h"
 #include "core/election.h"
 
 /* A full log gets room only by applying. A full stage is tried again after a while, when the leader
@@ -143,8 +144,9 @@ static bool connect_append(struct rs_lane *lane, const struct rs_append *append)
     return true;
 }
 
-static void take_append(struct rs_lane *lane, const struct rs_append *append,
-                        struct rs_entries entries)
+/* Returns the last index that it brought, or RS_NEVER if it was not taken whole. */
+static uint64_t take_append(struct rs_lane *lane, const struct rs_append *append,
+                            struct rs_entries entries)
 {
     bool compacted = append->header.flags & RS_APPEND_COMPACTED;
     bool connected = connect_append(lane, append);
@@ -152,16 +154,17 @@ static void take_append(struct rs_lane *lane, const struct rs_append *append,
     lane->follower.needs = append->prev;
     if (!connected || compacted) {
         lane->follower.resend |= lane->follower.stalled_ns == 0;
-        return;
+        return RS_NEVER;
     }
     uint64_t index = append->prev;
     for (const struct rs_entry *entry; (entry = rs_entries_next(&entries)) != NULL;) {
         if (!take_entry(lane, append, ++index, entry)) {
             stall(lane);
-            return;
+            return RS_NEVER;
         }
     }
     try_stage(lane, append->opening);
+    return index;
 }
 
 /* A committed entry has one term everywhere, unless winners propose such entries again. */
@@ -209,9 +212,13 @@ const char *rs_follower_receive(struct rs_lane *lane, uint32_t peer, const struc
     lane->follower.probe = rs_max(lane->follower.probe, append->probe);
     lane->follower.stream = append->header.stream;
     lane->follower.lagging = append->header.flags & RS_APPEND_LAGGING;
+    uint64_t end = RS_NEVER;
     if (!lane->frozen) {
-        take_append(lane, append, rs_entries_at(append + 1, size - sizeof *append));
+        end = take_append(lane, append, rs_entries_at(append + 1, size - sizeof *append));
         lane->commit = rs_max(lane->commit, rs_min(append->commit, lane->follower.match));
+    }
+    if (rs_has(lane->context->doors, peer)) {
+        rs_delivery_note_append(lane, append, end);
     }
     if (lane->doubt) {
         settle_doubt(lane, append);
@@ -252,10 +259,15 @@ static void ack_leader(struct rs_lane *lane)
         ack.index = lane->log.last;
         lane->context->tallies[RS_TALLY_TOO_SHORT]++;
     }
+    if (follower->promise.invited) {
+        rs_delivery_promise(lane, &ack);
+    }
     /* A lease that has run out is news as well: a commit may be waiting for its holder. */
     const struct rs_ack *sent = &follower->sent;
-    if (ack.header.flags == (sent->header.flags & RS_ACK_RESTORING) && ack.match == sent->match &&
-        ack.probe == sent->probe && (sent->holders & ~ack.holders) == 0) {
+    if (ack.header.flags == (sent->header.flags & (RS_ACK_RESTORING | RS_ACK_PROMISES)) &&
+        ack.match == sent->match && ack.probe == sent->probe &&
+        (sent->holders & ~ack.holders) == 0 &&
+        (ack.header.flags != RS_ACK_PROMISES || ack.header.stream == sent->header.stream)) {
         return;
     }
     send_ack(lane, lane->leader_id, &ack);

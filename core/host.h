@@ -26,6 +26,16 @@ struct rs_host {
     void *(*reserve)(void *arg, uint32_t peer, size_t size);
     /* Bytes queued for a peer and not yet on their way. */
     size_t (*backlog)(void *arg, uint32_t peer);
+    /* These three only with commit on delivery. Whether the link to a peer can tell what has
+     * landed. */
+    bool (*has_door)(void *arg, uint32_t peer);
+    /* Returns a position just past the last message, and has rs_replica_landed() called once that
+     * is in the peer's ring and the door still open. A `quiet` message need not wake the peer. */
+    uint64_t (*watch)(void *arg, uint32_t peer, bool quiet);
+    /* Soon ends the link: closes its door, then hands over all that has landed, then reports it
+     * down. */
+    void (*hang_up)(void *arg, uint32_t peer);
+
     /* A member's address is known, or (NULL) it has left. `founding` says that the address is the
      * one the cluster was founded with, which the replica's own list of peers overrides. */
     void (*dial)(void *arg, uint32_t peer, const char *address, bool founding);

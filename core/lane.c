@@ -6,6 +6,7 @@
 #define XXH_INLINE_ALL
 #include <xxhash.h>
 
+#include "core/delivery.h"
 #include "core/election.h"
 #include "core/follower.h"
 #include "core/leader.h"
@@ -87,6 +88,7 @@ void rs_lane_vote_for(struct rs_lane *lane, uint32_t id)
 void rs_lane_step_down(struct rs_lane *lane, uint64_t term)
 {
     if (term > lane->term) {
+        assert(lane->follower.promise.to == 0);
         lane->term = term;
         lane->follower = (struct rs_follower){0};
         rs_lane_vote_for(lane, 0);
@@ -228,10 +230,28 @@ uint64_t rs_lane_recent(const struct rs_lane *lane)
     return rs_min(recent, rs_max(lane->retain, lane->log.base));
 }
 
+/* A pre-vote and its grant name a term that nobody has entered. */
+static bool brings_later_term(const struct rs_lane *lane, const struct rs_header *message)
+{
+    bool pre = message->type == RS_MSG_VOTE_REQUEST
+                   ? message->flags & RS_VOTE_PRE
+                   : message->type == RS_MSG_VOTE && message->flags & RS_VOTE_PRE &&
+                         message->flags & RS_VOTE_GRANTED;
+    return !pre && *(const uint64_t *)(message + 1) > lane->term;
+}
+
 const char *rs_lane_receive(struct rs_lane *lane, uint32_t peer, const struct rs_header *message,
                             size_t size)
 {
     const void *body = message;
+    /* A vote is worth keeping for. Any other message is as good as lost, and comes again. */
+    if (lane->follower.promise.to != 0 && brings_later_term(lane, message) &&
+        !rs_delivery_may_leave(lane, peer)) {
+        if (message->type == RS_MSG_VOTE_REQUEST) {
+            rs_election_postpone(lane, peer, body);
+        }
+        return NULL;
+    }
     switch (message->type) {
     case RS_MSG_APPEND:
         return rs_follower_receive(lane, peer, body, size);
@@ -273,7 +293,13 @@ void rs_lane_peer_active(struct rs_lane *lane, uint32_t peer)
 
 void rs_lane_peer_down(struct rs_lane *lane, uint32_t peer)
 {
+    struct rs_promise *promise = &lane->follower.promise;
     lane->election.owed &= ~rs_bit(peer);
+    lane->election.postponed &= ~rs_bit(peer);
+    rs_delivery_restart(&lane->leader.progress[peer]);
+    if (peer == promise->to || peer == lane->leader_id) {
+        *promise = (struct rs_promise){.stream = promise->stream};
+    }
     if (peer == lane->leader_id) {
         rs_lane_step_down(lane, lane->term);
         rs_election_hurry(lane);

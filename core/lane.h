@@ -25,11 +25,42 @@ struct rs_election {
     uint64_t former_incarnation;
     bool any_log; /* this candidacy follows RS_VOTE_ANY_LOG */
 
-    uint64_t owed; /* candidates whose request is yet to be answered */
+    uint64_t postponed; /* candidates whose request waits for a promise to end */
+    uint64_t owed;      /* candidates whose request is yet to be answered */
     struct rs_vote_request requests[RS_IDS];
 };
 
+/* core/delivery.h explains this and the next. */
+struct rs_promise {
+    uint32_t to;     /* the leader, while a promise is open */
+    uint32_t stream; /* the newest that it has read from */
+    bool invited;
+    bool closing;
+    uint64_t brought; /* the last index in that stream, or RS_NEVER once any was not taken */
+    uint64_t opening;
+};
+
+#define RS_WATCHES 4
+
+/* An append counts once its connection has delivered up to `position`. */
+struct rs_landing {
+    uint64_t position;
+    uint64_t index;
+    uint64_t probe;
+};
+
+struct rs_promised {
+    bool invited;
+    uint32_t count;
+    uint64_t after;
+    uint64_t room;     /* bytes of entries after that; 0 without a promise */
+    uint64_t watched;  /* the last index that was sent */
+    uint64_t quiet_ns; /* since when the follower has been sent entries and left asleep, or 0 */
+    struct rs_landing watches[RS_WATCHES];
+};
+
 struct rs_follower {
+    struct rs_promise promise;
     uint64_t match; /* the log is the leader's this far */
     uint64_t probe;
     uint32_t stream;
@@ -58,6 +89,7 @@ struct rs_progress {
     uint64_t sent_probe;
     uint64_t sent_ns;
     uint32_t stream;
+    struct rs_promised promised;
 
     uint64_t pin;         /* while it catches up from a snapshot, the entries after this are kept */
     uint64_t restored;    /* as it last said; 0 once it has caught up */
@@ -76,6 +108,7 @@ struct rs_leader {
     uint64_t restoring;
     uint32_t successor; /* the target of a transfer, or 0 */
     bool successor_told;
+    bool delivered; /* a landing has raised a match since the commit index was last worked out */
     uint64_t transfer_deadline_ns;
     struct rs_progress progress[RS_IDS];
 };

@@ -3,6 +3,7 @@
 
 #include <string.h>
 
+#include "core/delivery.h"
 #include "core/pins.h"
 
 struct rs_entry *rs_leader_append(struct rs_lane *lane, const struct rs_entry *header,
@@ -58,7 +59,7 @@ void rs_leader_peer_up(struct rs_lane *lane, uint32_t peer, bool new_incarnation
     lane->leader.restoring &= ~rs_bit(peer);
     /* An append that follows on from nothing it has makes the follower say where it stands. */
     progress->next = lane->log.last + 1;
-    progress->stream++;
+    rs_delivery_restart(progress);
     progress->sent_probe = 0;
 }
 
@@ -103,14 +104,15 @@ bool rs_leader_reconfigure(struct rs_lane *lane, const struct rs_membership *mem
 
 static void resend_after(struct rs_progress *progress, const struct rs_ack *ack)
 {
-    if (ack->index >= progress->next) {
+    bool rewinds = ack->index + 1 < progress->next;
+    /* All that is in flight will be refused too. A new stream tells those refusals apart, and a
+     * follower that has refused anything promises only in a new one. */
+    if (ack->header.stream == progress->stream && (rewinds || progress->promised.invited)) {
+        rs_delivery_restart(progress);
+        progress->sent_probe = rewinds ? 0 : progress->sent_probe;
         progress->next = ack->index + 1;
-    } else if (ack->header.stream == progress->stream && ack->index + 1 < progress->next) {
-        /* All that is in flight will be refused too. A new stream tells those refusals apart. */
-        progress->next = ack->index + 1;
-        progress->stream++;
-        progress->sent_probe = 0;
     }
+    progress->next = rs_max(progress->next, ack->index + 1);
 }
 
 const char *rs_leader_receive(struct rs_lane *lane, uint32_t peer, const struct rs_ack *ack)
@@ -142,6 +144,8 @@ const char *rs_leader_receive(struct rs_lane *lane, uint32_t peer, const struct 
         resend_after(progress, ack);
     } else if (ack->header.flags & RS_ACK_TOO_SHORT) {
         leader->pad_to = rs_max(leader->pad_to, ack->index);
+    } else if (ack->header.flags & RS_ACK_PROMISES) {
+        rs_delivery_note_ack(progress, ack);
     }
     uint64_t restored = ack->header.flags & RS_ACK_RESTORING ? *(const uint64_t *)(ack + 1) : 0;
     if (restored != 0 || progress->restored != 0) {
@@ -178,9 +182,12 @@ static void advance_commit(struct rs_lane *lane)
     }
     uint64_t index = rs_majority_value(lane->membership.voters, indexes);
     /* An ack that stops short of the opening has not raised its sender's ballot to this term. */
-    if (index >= lane->leader.opening) {
-        lane->commit = rs_max(lane->commit, index);
+    if (index >= lane->leader.opening && index > lane->commit) {
+        lane->context->tallies[lane->leader.delivered ? RS_TALLY_BY_DELIVERY : RS_TALLY_BY_ACK] +=
+            index - lane->commit;
+        lane->commit = index;
     }
+    lane->leader.delivered = false;
 }
 
 /* A follower with a longer log would otherwise refuse for ever on an idle cluster. */
@@ -297,6 +304,9 @@ void rs_leader_transfer(struct rs_lane *lane, uint32_t successor)
     leader->successor_told = false;
     leader->transfer_deadline_ns = context->now_ns + context->settings.failure_timeout_ns;
     context->tallies[RS_TALLY_TRANSFER]++;
+    if (context->doors != 0) {
+        rs_leader_probe(lane); /* to give the promises back at once */
+    }
 }
 
 /* ---- Sending ---- */
@@ -307,6 +317,7 @@ static void *begin_append(struct rs_lane *lane, uint32_t peer, uint64_t prev, ui
 {
     struct rs_progress *progress = &lane->leader.progress[peer];
     flags |= rs_leader_sees_lag(lane, peer) ? RS_APPEND_LAGGING : 0;
+    flags |= lane->context->settings.delivers ? rs_delivery_invite(lane, peer, flags) : 0;
     struct rs_header header = {.type = RS_MSG_APPEND,
                                .lane = lane->number,
                                .flags = (uint16_t)flags,
@@ -330,10 +341,15 @@ static void *begin_append(struct rs_lane *lane, uint32_t peer, uint64_t prev, ui
 static bool send_append(struct rs_lane *lane, uint32_t peer, uint64_t prev, uint64_t through,
                         unsigned flags)
 {
+    const struct rs_progress *progress = &lane->leader.progress[peer];
+    bool awaited = progress->awaits > progress->sent_commit;
     void *entries = begin_append(lane, peer, prev, rs_log_term(&lane->log, prev),
                                  rs_log_bytes(&lane->log, prev, through), flags);
     if (entries != NULL) {
         rs_log_copy(&lane->log, prev, through, entries);
+    }
+    if (entries != NULL && progress->promised.room != 0) {
+        rs_delivery_watch(lane, peer, through, awaited);
     }
     return entries != NULL;
 }
@@ -388,17 +404,17 @@ static bool is_urgent(struct rs_lane *lane, uint32_t peer)
 
 /* A follower that has yet to ack what a majority has already committed is not one that the next
  * commit waits for. Its entries go in batches, which leaves the link to those that are. */
-static bool wants_entries(struct rs_lane *lane, uint32_t peer)
+static bool wants_entries(struct rs_lane *lane, uint32_t peer, bool spare)
 {
     const struct rs_progress *progress = &lane->leader.progress[peer];
-    bool outrun = progress->match < lane->commit && progress->next > progress->match + 1;
+    bool outrun = spare || (progress->match < lane->commit && progress->next > progress->match + 1);
     return !outrun || progress->sent_probe != lane->leader.probe ||
            rs_log_bytes(&lane->log, progress->next - 1, lane->log.last) >=
                lane->context->settings.chunk_bytes / 2 ||
            is_urgent(lane, peer);
 }
 
-static void send_to(struct rs_lane *lane, uint32_t peer)
+static void send_to(struct rs_lane *lane, uint32_t peer, bool spare)
 {
     struct rs_leader *leader = &lane->leader;
     struct rs_progress *progress = &leader->progress[peer];
@@ -408,7 +424,7 @@ static void send_to(struct rs_lane *lane, uint32_t peer)
     if (progress->next <= lane->log.base) {
         return;
     }
-    if (progress->next <= lane->log.last && wants_entries(lane, peer)) {
+    if (progress->next <= lane->log.last && wants_entries(lane, peer, spare)) {
         send_entries(lane, peer);
     }
     uint64_t prev = progress->next - 1;
@@ -422,8 +438,10 @@ static void send_to(struct rs_lane *lane, uint32_t peer)
 
 void rs_leader_send(struct rs_lane *lane)
 {
+    uint64_t spares = lane->context->doors != 0 ? rs_delivery_spares(lane) : 0;
     for (uint64_t rest = rs_lane_audience(lane); rest != 0;) {
-        send_to(lane, rs_pop(&rest));
+        uint32_t peer = rs_pop(&rest);
+        send_to(lane, peer, rs_has(spares, peer));
     }
     /* A lone voter's entries are committed by the next tick, with no ack to call for one. */
     if (lane->membership.voters == rs_bit(lane->context->id) && lane->holders == 0 &&

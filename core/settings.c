@@ -24,6 +24,7 @@ void rs_settings_from_config(struct rs_settings *settings, const ringstar_config
         .protocol = config->protocol,
         .reads = config->reads,
         .durable = config->data_dir != NULL,
+        .delivers = config->commit == RINGSTAR_COMMIT_DELIVERY,
         .join_only = config->join_only,
         .salvage = config->salvage,
         .preferred = config->preferred_leader != 0 && config->preferred_leader == config->id,

@@ -11,6 +11,7 @@ struct rs_settings {
     ringstar_protocol protocol;
     ringstar_reads reads;
     bool durable;
+    bool delivers; /* commit on delivery, wherever a link allows it */
     bool join_only;
     bool salvage;
     bool preferred; /* this replica is the preferred leader */

@@ -201,6 +201,7 @@ struct rs_header {
 #define RS_APPEND_COMPACTED 1U /* the leader's log starts after `prev` */
 #define RS_APPEND_TAKE_OVER 2U /* stand for election now */
 #define RS_APPEND_LAGGING 4U   /* the follower is far behind: it should keep its own commands */
+#define RS_APPEND_INVITES 8U   /* the follower may promise to accept the rest of this stream */
 
 /* Followed by entries. */
 struct rs_append {
@@ -216,6 +217,8 @@ struct rs_append {
 #define RS_ACK_RESEND 1U    /* send again from after `index` */
 #define RS_ACK_TOO_SHORT 2U /* the append would shorten a log that ends at `index` */
 #define RS_ACK_RESTORING 4U /* a snapshot is on its way: keep the entries that follow it */
+#define RS_ACK_PROMISES 8U  /* the stream is accepted up to `index` bytes of entries after `match` \
+                             */
 
 /* With RS_ACK_RESTORING, followed by a word that rises as the snapshot arrives. */
 struct rs_ack {

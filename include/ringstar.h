@@ -174,6 +174,12 @@ typedef enum ringstar_reads {
     RINGSTAR_READS_LOG = 3
 } ringstar_reads;
 
+typedef enum ringstar_commit {
+    RINGSTAR_COMMIT_AUTO = 0,    /* delivery on shm, where the other settings allow it; else ack */
+    RINGSTAR_COMMIT_ACK = 1,     /* a follower counts once it has read an entry and said so */
+    RINGSTAR_COMMIT_DELIVERY = 2 /* ... or once the entry has landed in its ring */
+} ringstar_commit;
+
 typedef enum ringstar_log_level {
     RINGSTAR_LOG_ERROR = 0,
     RINGSTAR_LOG_WARNING = 1,
@@ -247,6 +253,14 @@ typedef struct ringstar_config {
     /* While the secret is being changed: a second one. Two replicas connect if they share either.
      */
     const char *other_secret_file;
+
+    /* Delivery is for replicas in memory, on shm or on RoCE or InfiniBand, and not for Mencius or
+     * leases. On verbs, have `ringstar doctor` try the device first. */
+    ringstar_commit commit;
+
+    /* A thread that would block on a request does the polling thread's work while that rests. The
+     * polling thread's callbacks then run on it, still one at a time. Not with `caller_polls`. */
+    bool callers_assist;
 } ringstar_config;
 
 #ifdef __cplusplus
@@ -478,6 +492,10 @@ typedef struct ringstar_status {
      * that reads less can no longer join. */
     uint64_t wire_version;
     uint64_t machine_version;
+
+    /* Entries that this replica committed as a leader, by what completed their majority. */
+    uint64_t commits_by_ack;
+    uint64_t commits_by_delivery;
 } ringstar_status;
 
 typedef struct ringstar_member {

@@ -23,7 +23,7 @@ SOAK_SUITES += $(CLUSTER_SOAKS)
 .PHONY: $(CLUSTER_TESTS) $(CLUSTER_SOAKS)
 
 test-cluster: cluster-programs
-	$(CLUSTER_RUN) --jobs 8 $(CLUSTER_CASES) resources
+	$(CLUSTER_RUN) --jobs 8 $(CLUSTER_CASES) delivery resources
 
 test-cluster-sanitized:
 	$(MAKE) VARIANT=asan cluster-programs
@@ -34,17 +34,18 @@ test-cluster-sanitized:
 
 test-verbs-cluster: cluster-programs
 	$(CLUSTER_IN_GUEST) $(CLUSTER_RUN) --jobs 3 leases:killed_holder $(CLUSTER_SAMPLE) verbs \
-		mencius:clients_at_all mencius:of_a_kill links:any_order
+		mencius:clients_at_all mencius:of_a_kill links:any_order delivery:are_stopped
 
 soak-cluster: cluster-programs
-	RINGSTAR_SOAK=1 $(CLUSTER_RUN) --jobs 2 $(CLUSTER_CASES) resources
+	RINGSTAR_SOAK=1 $(CLUSTER_RUN) --jobs 2 $(CLUSTER_CASES) delivery resources
 
 soak-cluster-tcp: cluster-programs
 	RINGSTAR_TRANSPORT=tcp $(CLUSTER_RUN) $(CLUSTER_CASES) resources
 
 # Idle CPU time is left out, because emulation multiplies it.
 soak-verbs-cluster: cluster-programs
-	$(CLUSTER_IN_GUEST) RINGSTAR_SOAK=1 $(CLUSTER_RUN) --jobs 2 $(CLUSTER_CASES) verbs resources:flat
+	$(CLUSTER_IN_GUEST) RINGSTAR_SOAK=1 $(CLUSTER_RUN) --jobs 2 $(CLUSTER_CASES) delivery verbs \
+		resources:flat
 
 soak-siw-cluster: cluster-programs
 	$(subst run ,run --driver siw ,$(CLUSTER_IN_GUEST)) $(CLUSTER_RUN) --jobs 2 $(CLUSTER_CASES) verbs

@@ -5,7 +5,7 @@ RUNTIME_HARNESS := $(call runtime_objects,harness scratch tally) $(B)/libringsta
 DISK_WRAPS := $(foreach name,pread pwrite fdatasync fsync renameat unlinkat ftruncate,-Wl,--wrap=$(name))
 
 $(B)/test_runtime: $(RUNTIME_HARNESS) $(call runtime_objects,main settings store power_cuts \
-		requests polling snapshots durability damage every_bit versions fixtures disk ledger \
+		requests polling snapshots durability damage every_bit versions sooner fixtures disk ledger \
 		backups own_files changes)
 	$(LINK) $(DISK_WRAPS) -lcmocka $(LIB_LIBS)
 

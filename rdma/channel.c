@@ -3,7 +3,10 @@
  * A write wakes nobody, and a request for a doorbell can cross the very write that needed one. So
  * the duty lies with the writer: while it is awake it watches for a request and answers it if the
  * peer may have missed something, and before it sleeps itself it rings for whatever the peer is not
- * known to have seen. That holds however long writes take, and needs no fence. */
+ * known to have seen. That holds however long writes take, and needs no fence.
+ *
+ * A writer that is awake answers no request for the sake of quiet messages alone, until they fill a
+ * quarter of the ring. */
 #include "rdma/channel.h"
 
 #include "os/handles.h"
@@ -147,7 +150,12 @@ static bool owes_doorbell(const struct rs_channel *channel)
 
 static bool is_asked_to_ring(const struct rs_channel *channel)
 {
-    return channel->heard.sleeps != channel->said.answered && owes_doorbell(channel);
+    if (channel->heard.sleeps == channel->said.answered || !owes_doorbell(channel)) {
+        return false;
+    }
+    uint64_t seen = channel->rung > channel->credit ? channel->rung : channel->credit;
+    return channel->loud_until > seen || channel->out.position - seen >= channel->out.bytes / 4 ||
+           channel->in.position - channel->credit_rung >= channel->in.bytes / 4;
 }
 
 bool rs_channel_receive(struct rs_channel *channel, const struct rs_net_handlers *handlers)
@@ -210,8 +218,14 @@ static void add_frames(struct rs_channel *channel, struct batch *batch, size_t r
                     (uint32_t)(channel->in.position / RS_RING_LINE));
         channel->reported = channel->in.position;
         channel->counters->bytes_sent += size;
+        channel->link->watched |= channel->watched > channel->link->position;
+        channel->link->position += size;
+        channel->loud_until = channel->loud ? channel->out.position : channel->loud_until;
         consume_outbox(channel, size);
     }
+    /* What finds no room waits for a peer that must be awake to make some. */
+    channel->loud = channel->tail != 0;
+    channel->loud_until = channel->loud ? channel->out.position : channel->loud_until;
 }
 
 static void add_note(struct rs_channel *channel, struct batch *batch)
@@ -233,6 +247,7 @@ static void post(struct rs_channel *channel, const struct batch *batch, bool doo
     }
     channel->counters->ring_writes += batch->count;
     channel->link->transport->post(channel->link, batch->writes, batch->count, doorbell);
+    channel->link->watched = false;
 }
 
 bool rs_channel_transmit(struct rs_channel *channel)
@@ -264,9 +279,8 @@ static bool request_is_spent(const struct rs_channel *channel)
            channel->heard.answered == channel->said.sleeps;
 }
 
-static void request_doorbell(struct rs_channel *channel)
+static void request_doorbell(struct rs_channel *channel, bool doorbell)
 {
-    bool doorbell = owes_doorbell(channel);
     if (!doorbell && !request_is_spent(channel))
         return;
     if (doorbell)
@@ -289,9 +303,21 @@ enum rs_channel_rest rs_channel_arm(struct rs_channel *channel)
     if (next_frame_size(channel) != 0 || credit_is_due(channel))
         return RS_REST_NONE;
     if (!channel->link->transport->writes_wake)
-        request_doorbell(channel);
+        request_doorbell(channel, owes_doorbell(channel));
     /* A note that had a doorbell may be half overwritten by one that has none. */
     return whole ? RS_REST_UNTIL_DOORBELL : RS_REST_BRIEF;
+}
+
+bool rs_channel_ask(struct rs_channel *channel)
+{
+    struct rs_frame frame;
+    if (rs_ring_peek(&channel->in, &frame) || channel->tail != 0 || link_room(channel) == 0) {
+        return false;
+    }
+    if (!channel->link->transport->writes_wake) {
+        request_doorbell(channel, false);
+    }
+    return true;
 }
 
 void rs_channel_tick(struct rs_channel *channel, uint64_t elapsed_ns)

@@ -53,6 +53,12 @@ struct rs_channel {
     uint64_t asked_at;    /* how much of `in` was consumed when a doorbell was last asked for */
     bool note_due;
 
+    bool loud;     /* the outbox has a message that a sleeping peer should be woken for at once */
+    bool was_loud; /* ... and had before the last was added */
+    uint64_t loud_until; /* the last such message ends here in `out` */
+    uint64_t watched;    /* the position of the last message whose landing is awaited */
+    uint64_t confirmed;  /* how far landings have been reported */
+
     uint64_t tick_position; /* `in.position` and `heard.serial` at the last tick */
     uint64_t tick_serial;
     uint64_t silent_ns;
@@ -78,6 +84,9 @@ bool rs_channel_transmit(struct rs_channel *channel);
 /* At a steady pace: makes a keep-alive due, and breaks the link if the peer's have stopped. */
 void rs_channel_tick(struct rs_channel *channel, uint64_t elapsed_ns);
 
+/* Asks for a doorbell, and rings none. Returns false if the caller had better not sleep. */
+bool rs_channel_ask(struct rs_channel *channel);
+
 /* Asks for a doorbell and rings any that is owed. Says how long the caller may sleep. */
 enum rs_channel_rest rs_channel_arm(struct rs_channel *channel);
 
@@ -95,7 +104,17 @@ static inline void *rs_channel_reserve(struct rs_channel *channel, size_t size)
     memcpy(prefix, &encoded, sizeof encoded);
     channel->tail += RS_MESSAGE_PREFIX + size;
     channel->counters->messages_sent++;
+    channel->was_loud = channel->loud;
+    channel->loud = true;
     return prefix + RS_MESSAGE_PREFIX;
+}
+
+/* As rs_net_watch(). */
+static inline uint64_t rs_channel_watch(struct rs_channel *channel, bool quiet)
+{
+    channel->loud = channel->was_loud || !quiet;
+    channel->watched = channel->link->position + rs_channel_backlog(channel);
+    return channel->watched;
 }
 
 /* Delivers up to one ring of messages. Returns whether it did, or got credit that was awaited. */

@@ -46,6 +46,7 @@ struct rs_site {
     uint32_t send_queue;
     uint32_t expected_peers;
     uint8_t tos;
+    bool delivers;      /* links are to tell what has landed */
     bool loopback_only; /* there is no secret, and no leave to do without one */
     struct rs_alarm alarm;
     atomic_int numa_node;
@@ -63,6 +64,13 @@ struct rs_link {
     uint8_t *outgoing; /* the peer's region or a mirror of it, from `attach` on */
     size_t outgoing_bytes;
     int doorbell_fd;
+
+    /* Positions count the bytes of messages. With the site's `delivers`, and for the polling
+     * thread. */
+    bool has_door;     /* `seal` holds back all that `confirm` has not counted */
+    bool watched;      /* the next post carries bytes whose landing is awaited */
+    uint64_t position; /* of all that is in the posts so far, the next included */
+    uint64_t landed;   /* of all that is known to be in the peer's ring, with its door open */
 
     _Atomic(const char *) broken; /* see rs_link_break() */
     bool misbehaved; /* set by the polling thread: the peer wrote what no replica would */
@@ -114,6 +122,11 @@ struct rs_transport {
     void (*pump)(struct rs_link *link);
     /* Optional. `doorbell_fd` was readable. */
     void (*answer)(struct rs_link *link);
+    /* These two for a link that has a door. The first raises `landed`, as far as is known by now.
+     */
+    void (*confirm)(struct rs_link *link);
+    /* Closes the door: all that the peer may ever count as landed can now be read in `incoming`. */
+    void (*seal)(struct rs_link *link);
 };
 
 extern const struct rs_transport rs_transport_shm;

@@ -17,7 +17,8 @@
 enum { PEERS = RINGSTAR_MAX_ID + 1, ALARM = 0 /* in place of a peer, in the epoll set */ };
 
 struct rs_net {
-    uint64_t up; /* a bit for each peer */
+    uint64_t up;      /* a bit for each peer */
+    uint64_t watched; /* those for which a landing is awaited */
     uint64_t tick_at_ns;
     uint64_t ticked_at_ns;
     uint64_t tick_ns;
@@ -126,6 +127,7 @@ static struct rs_net *create(const struct rs_net_options *options)
     net->epoll_fd = -1;
     net->site = (struct rs_site){.transport = find_transport(options->transport),
                                  .tos = options->tos,
+                                 .delivers = options->delivers,
                                  .address = net->address,
                                  .ring_bytes = options->ring_bytes,
                                  .silence_ns = options->silence_ns,
@@ -197,11 +199,16 @@ static void set_pace(struct rs_net *net)
 static void drop(struct rs_net *net, uint32_t peer, const struct rs_net_handlers *handlers)
 {
     struct rs_connection *connection = net->connections[peer];
-    /* What the peer wrote before it went still counts. */
+    /* What the peer wrote before it went still counts. It may count on that, so the door is closed
+     * first: a write that landed after the last look at the ring would be lost. */
+    if (connection->link->has_door) {
+        connection->link->transport->seal(connection->link);
+    }
     rs_channel_poll(&connection->channel, handlers);
     epoll_ctl(net->epoll_fd, EPOLL_CTL_DEL, connection->link->doorbell_fd, NULL);
     net->connections[peer] = NULL;
     net->up &= ~(UINT64_C(1) << peer);
+    net->watched &= net->up;
     rs_connector_return(net->connector, connection);
     handlers->down(handlers->arg, peer);
 }
@@ -253,6 +260,43 @@ size_t rs_net_backlog(const struct rs_net *net, uint32_t peer)
     assert(peer < PEERS);
     const struct rs_connection *connection = net->connections[peer];
     return connection ? rs_channel_backlog(&connection->channel) : 0;
+}
+
+bool rs_net_has_door(const struct rs_net *net, uint32_t peer)
+{
+    return net->connections[peer]->link->has_door;
+}
+
+uint64_t rs_net_watch(struct rs_net *net, uint32_t peer, bool quiet)
+{
+    net->watched |= UINT64_C(1) << peer;
+    return rs_channel_watch(&net->connections[peer]->channel, quiet);
+}
+
+bool rs_net_confirm(struct rs_net *net, const struct rs_net_handlers *handlers)
+{
+    bool landed = false;
+    for (uint64_t peers = net->watched; peers; peers &= peers - 1) {
+        struct rs_channel *channel = first_channel(net, peers);
+        struct rs_link *link = channel->link;
+        if (link->landed < link->position) {
+            link->transport->confirm(link);
+        }
+        if (link->landed > channel->confirmed) {
+            channel->confirmed = link->landed;
+            handlers->landed(handlers->arg, channel->peer, link->landed);
+            landed = true;
+        }
+        if (link->landed >= channel->watched) {
+            net->watched &= ~(UINT64_C(1) << channel->peer);
+        }
+    }
+    return landed;
+}
+
+void rs_net_hang_up(struct rs_net *net, uint32_t peer, const char *cause)
+{
+    rs_link_break(net->connections[peer]->link, cause);
 }
 
 bool rs_net_poll(struct rs_net *net, const struct rs_net_handlers *handlers)
@@ -314,7 +358,18 @@ uint64_t rs_net_arm(struct rs_net *net, uint64_t now_ns)
         if (rest == RS_REST_BRIEF && rest_ns > BRIEF_REST_NS)
             rest_ns = BRIEF_REST_NS;
     }
-    return rest_ns;
+    /* A completion brings no doorbell. */
+    return net->watched != 0 && net->site.transport->pump && rest_ns > BRIEF_REST_NS ? BRIEF_REST_NS
+                                                                                     : rest_ns;
+}
+
+bool rs_net_ask(struct rs_net *net)
+{
+    bool may_sleep = !atomic_load(&net->site.alarm.raised);
+    for (uint64_t peers = net->up; peers && may_sleep; peers &= peers - 1) {
+        may_sleep = rs_channel_ask(first_channel(net, peers));
+    }
+    return may_sleep;
 }
 
 int rs_net_fd(const struct rs_net *net)

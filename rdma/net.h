@@ -49,6 +49,7 @@ struct rs_net_options {
     void *log_arg;
     uint32_t expected_peers; /* verbs: opening fails unless rings for this many can be locked */
     uint8_t tos;             /* verbs: the packets' type of service; 0 for the system's */
+    bool delivers;           /* shm and verbs: links have doors, and tell what has landed */
     struct rs_net_release release;
     const struct rs_net_floor *floor; /* NULL for none */
     /* Unless 0: the terms after this many may differ once either end's floor is wire version 2. */
@@ -66,6 +67,8 @@ struct rs_net_handlers {
     const char *(*message)(void *arg, uint32_t peer, const void *data, size_t size);
     /* Optional. More of a message has arrived, but not yet all of it. */
     void (*partial)(void *arg, uint32_t peer);
+    /* For rs_net_confirm(). */
+    void (*landed)(void *arg, uint32_t peer, uint64_t position);
 };
 
 struct rs_net_counters {
@@ -96,6 +99,20 @@ void *rs_net_reserve(struct rs_net *net, uint32_t peer, size_t size);
 /* Bytes queued for `peer` and not yet written to its ring. */
 size_t rs_net_backlog(const struct rs_net *net, uint32_t peer);
 
+/* Whether the link to a peer that is up can tell what has landed. */
+bool rs_net_has_door(const struct rs_net *net, uint32_t peer);
+
+/* Returns the position just past the message that was last reserved, and has rs_net_confirm() look
+ * out for it. A `quiet` one wakes the peer only when this end goes to sleep. */
+uint64_t rs_net_watch(struct rs_net *net, uint32_t peer, bool quiet);
+
+/* After a flush: reports how far watched messages have landed, and returns whether any have. The
+ * peer is handed those before it hears that the connection is down, unless it dies first. */
+bool rs_net_confirm(struct rs_net *net, const struct rs_net_handlers *handlers);
+
+/* Has the next poll end the connection to a peer that is up. `cause` must last. */
+void rs_net_hang_up(struct rs_net *net, uint32_t peer, const char *cause);
+
 /* Delivers a bounded amount of what has arrived. Returns whether anything happened. */
 bool rs_net_poll(struct rs_net *net, const struct rs_net_handlers *handlers);
 
@@ -108,6 +125,10 @@ bool rs_net_flush(struct rs_net *net, uint64_t now_ns);
  * for that many nanoseconds or until rs_net_fd() is readable. Once it is, it stays so until the
  * next call here. */
 uint64_t rs_net_arm(struct rs_net *net, uint64_t now_ns);
+
+/* Only asks for doorbells, for a thread that is asleep already and will soon ring those that are
+ * owed. Returns false if that thread has work now. */
+bool rs_net_ask(struct rs_net *net);
 int rs_net_fd(const struct rs_net *net);
 
 /* The NUMA node of the NIC, or -1. */

@@ -13,6 +13,7 @@ enum {
     RS_RING_HEADER = 16,   /* a frame's checksum and label */
     RS_RING_NOTE = 0,      /* offsets in the region: the note, */
     RS_RING_PRIVATE = 256, /* bytes for the link's own use, */
+    RS_RING_DOOR = 320,    /* shm's door, on a line of its own, */
     RS_RING_FRAMES = 4096, /* and the first frame */
     RS_RING_NOTE_BYTES = 40,
     RS_RING_MIN_BYTES = 1 << 12,

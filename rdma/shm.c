@@ -72,6 +72,7 @@ static struct rs_link *wrap(struct rs_site *site, int fd)
     shm->theirs[DOORBELL] = -1;
     shm->link.watch[0].fd = fd;
     shm->link.connected = true;
+    shm->link.has_door = site->delivers;
     struct ucred peer;
     socklen_t size = sizeof peer;
     if (getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &size) != 0 || peer.uid != geteuid())
@@ -191,9 +192,40 @@ static const char *shm_start(struct rs_link *link)
     return NULL;
 }
 
+static _Atomic uint32_t *door_of(uint8_t *region)
+{
+    return (_Atomic uint32_t *)(region + RS_RING_DOOR);
+}
+
+/* A store and then a load, at each end. With a full fence between them, either the writer sees the
+ * door closed, or the reader sees the frames. */
+static void full_fence(void)
+{
+#ifndef __SANITIZE_THREAD__ /* which models neither fences nor a writer in another process */
+    atomic_thread_fence(memory_order_seq_cst);
+#endif
+}
+
+static void shm_confirm(struct rs_link *link)
+{
+    full_fence();
+    if (atomic_load_explicit(door_of(link->outgoing), memory_order_relaxed) == 0) {
+        link->landed = link->position;
+    }
+}
+
+static void shm_seal(struct rs_link *link)
+{
+    atomic_store(door_of(link->incoming), 1);
+    full_fence();
+}
+
 static void shm_destroy(struct rs_link *link)
 {
     struct shm_link *shm = shm_of(link);
+    if (link->incoming) {
+        shm_seal(link);
+    }
     rs_lifeline_stop(&shm->lifeline);
     rs_fd_close(&shm->socket);
     rs_fd_close(&shm->own_memory);
@@ -228,4 +260,6 @@ const struct rs_transport rs_transport_shm = {
     .start = shm_start,
     .destroy = shm_destroy,
     .post = shm_post,
+    .confirm = shm_confirm,
+    .seal = shm_seal,
 };

@@ -112,6 +112,12 @@ static const char *check_device(struct rs_site *site, struct ibv_context *device
     const char *cause = device
                             ? rs_verbs_check_memory(site, device)
                             : rs_cause(site->cause, "no RDMA device; %s", rs_verbs_device_remedy());
+    if (!cause && site->delivers && device->device->transport_type == IBV_TRANSPORT_IWARP) {
+        cause = rs_cause(site->cause,
+                         "commit = delivery does not work on %s: on iWARP a write completes "
+                         "before it has arrived. Use ack",
+                         device->device->name);
+    }
     if (!cause) {
         atomic_store(&site->numa_node, rs_verbs_numa_node(device));
         site->expected_peers = 0; /* when it listens again, their rings may be locked already */
@@ -459,4 +465,6 @@ const struct rs_transport rs_transport_verbs = {
     .post = rs_verbs_post,
     .pump = rs_verbs_pump,
     .answer = rs_verbs_answer,
+    .confirm = rs_verbs_confirm,
+    .seal = rs_verbs_seal,
 };

@@ -123,5 +123,7 @@ void rs_verbs_post(struct rs_link *link, const struct rs_write *writes, size_t c
                    bool doorbell);
 void rs_verbs_pump(struct rs_link *link);
 void rs_verbs_answer(struct rs_link *link);
+void rs_verbs_confirm(struct rs_link *link);
+void rs_verbs_seal(struct rs_link *link);
 
 #endif

@@ -145,6 +145,9 @@ const char *rs_verbs_lock_records(struct rs_verbs_link *verbs)
 
 void rs_verbs_unlock_all(struct rs_verbs_link *verbs)
 {
+    if (verbs->ring == NULL && verbs->link.incoming != NULL) { /* it has been sealed */
+        rs_pages_unmap(verbs->link.incoming, rs_ring_region_bytes(verbs->link.site->ring_bytes));
+    }
     unlock_pages(verbs->ring);
     unlock_pages(verbs->mirror);
     unlock_pages(verbs->records);

@@ -105,6 +105,7 @@ const char *rs_verbs_build(struct rs_verbs_link *verbs)
         return "no RDMA device leads there";
     }
     verbs->iwarp = device->device->transport_type == IBV_TRANSPORT_IWARP;
+    link->has_door = link->site->delivers && !verbs->iwarp;
     verbs->slots = link->site->send_queue ? link->site->send_queue : DEFAULT_SLOTS;
     verbs->domain = ibv_alloc_pd(device);
     if (!verbs->domain) {
@@ -168,12 +169,13 @@ static const char *post_chain(struct rs_verbs_link *verbs, struct ibv_send_wr *r
     struct ibv_send_wr *last = &requests[count - 1];
     assert(count <= free_slots(verbs));
     verbs->posted += count;
-    if (verbs->posted - verbs->signalled >= verbs->slots / 2) {
+    if (verbs->posted - verbs->signalled >= verbs->slots / 2 || verbs->link.watched) {
         last->send_flags |= IBV_SEND_SIGNALED;
     }
     if (last->send_flags & IBV_SEND_SIGNALED) {
         verbs->signalled = verbs->posted;
-        last->wr_id = verbs->posted;
+        /* Neither grows by 2^32 between two completions. */
+        last->wr_id = (uint32_t)verbs->posted | verbs->link.position << 32;
     }
     struct ibv_send_wr *bad;
     int error = ibv_post_send(verbs->id->qp, requests, &bad);
@@ -260,8 +262,9 @@ static const char *complete(struct rs_verbs_link *verbs, const struct ibv_wc *co
     if (completion->opcode & IBV_WC_RECV) {
         return post_receive(verbs);
     }
-    assert(completion->wr_id > verbs->retired && completion->wr_id <= verbs->posted);
-    verbs->retired = completion->wr_id;
+    verbs->retired += (uint32_t)(completion->wr_id - verbs->retired);
+    verbs->link.landed += (uint32_t)((completion->wr_id >> 32) - verbs->link.landed);
+    assert(verbs->retired <= verbs->posted);
     return NULL;
 }
 
@@ -340,6 +343,22 @@ void rs_verbs_pump(struct rs_link *link)
     if (++rs_verbs_of(link)->pumps % PUMPS_PER_REAP == 0) {
         reap(rs_verbs_of(link));
     }
+}
+
+void rs_verbs_confirm(struct rs_link *link)
+{
+    reap(rs_verbs_of(link));
+}
+
+/* Changing the queue pair's access flags is no barrier: under load a write can still complete after
+ * it. If either call fails, the device is gone, and takes no more writes. */
+void rs_verbs_seal(struct rs_link *link)
+{
+    struct rs_verbs_link *verbs = rs_verbs_of(link);
+    struct ibv_qp_attr attributes = {.qp_state = IBV_QPS_ERR};
+    ibv_modify_qp(verbs->id->qp, &attributes, IBV_QP_STATE);
+    ibv_dereg_mr(verbs->ring);
+    verbs->ring = NULL;
 }
 
 /* Stops at the record: whatever follows the last one is a doorbell. */

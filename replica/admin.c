@@ -3,6 +3,7 @@
 #include <stdio.h>
 #include <string.h>
 
+#include "core/delivery.h"
 #include "core/leader.h"
 #include "replica/state.h"
 
@@ -250,6 +251,9 @@ static void pursue_recovery(struct rs_replica *replica)
     const char *problem = check_recovery(replica);
     if (problem != NULL) {
         rs_admin_end(replica, RINGSTAR_INVALID, problem);
+        return;
+    }
+    if (!rs_delivery_may_leave(&replica->group.lanes[0], 0)) {
         return;
     }
     rs_pull_abort(replica);

@@ -1,6 +1,7 @@
 /* Connections to peers, which are links or circuits, and the way of each message that comes in. */
 #include <stdio.h>
 
+#include "core/delivery.h"
 #include "replica/state.h"
 
 void rs_peers_connect(struct rs_replica *replica, uint32_t peer)
@@ -58,11 +59,21 @@ void rs_replica_peer_up(struct rs_replica *replica, uint32_t peer,
                         const struct rs_greeting *greeting)
 {
     assert(peer != 0 && peer < RS_IDS && peer != replica->context.id);
+    struct rs_context *context = &replica->context;
     rs_relay_link_up(&replica->relay, peer, greeting);
+    if (context->settings.delivers && context->host.has_door(context->host.arg, peer)) {
+        context->doors |= rs_bit(peer);
+    }
+}
+
+void rs_replica_landed(struct rs_replica *replica, uint32_t peer, uint64_t position)
+{
+    rs_delivery_landed(&replica->group.lanes[0], peer, position);
 }
 
 void rs_replica_peer_down(struct rs_replica *replica, uint32_t peer)
 {
+    replica->context.doors &= ~rs_bit(peer);
     rs_relay_link_down(&replica->relay, peer);
 }
 

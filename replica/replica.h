@@ -47,6 +47,14 @@ void rs_replica_peer_up(struct rs_replica *replica, uint32_t peer,
                         const struct rs_greeting *greeting);
 void rs_replica_peer_down(struct rs_replica *replica, uint32_t peer);
 
+/* All up to a position that the host's `watch` returned has landed, on the present connection. */
+void rs_replica_landed(struct rs_replica *replica, uint32_t peer, uint64_t position);
+
+bool rs_replica_has_requests(const struct rs_replica *replica);
+
+/* Whether no commit waits for this replica, nor does any request of its own. */
+bool rs_replica_may_nap(const struct rs_replica *replica);
+
 /* Part of a large message has arrived. Heartbeats wait behind it, so it stands in for them. */
 void rs_replica_peer_active(struct rs_replica *replica, uint32_t peer);
 

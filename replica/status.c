@@ -4,9 +4,19 @@
 
 #include "replica/state.h"
 
+bool rs_replica_has_requests(const struct rs_replica *replica)
+{
+    return !rs_log_is_empty(&replica->proposals.queue) || replica->reads.count != 0;
+}
+
+bool rs_replica_may_nap(const struct rs_replica *replica)
+{
+    return replica->group.lanes[0].follower.promise.to != 0 && !rs_replica_has_requests(replica);
+}
+
 bool rs_replica_is_busy(const struct rs_replica *replica)
 {
-    bool busy = !rs_log_is_empty(&replica->proposals.queue) || replica->reads.count != 0;
+    bool busy = rs_replica_has_requests(replica);
     for (uint32_t i = 0; i < replica->group.count; i++) {
         busy |= replica->group.lanes[i].applied.index != replica->group.lanes[i].log.last;
     }
@@ -146,6 +156,8 @@ void rs_replica_status(const struct rs_replica *replica, ringstar_status *status
     status->reads_by_lease = context->tallies[RS_TALLY_READ_BY_LEASE];
     status->reads_by_index = context->tallies[RS_TALLY_READ_BY_INDEX];
     status->reads_by_log = context->tallies[RS_TALLY_READ_BY_LOG];
+    status->commits_by_ack = context->tallies[RS_TALLY_BY_ACK];
+    status->commits_by_delivery = context->tallies[RS_TALLY_BY_DELIVERY];
     status->elections = context->tallies[RS_TALLY_ELECTION];
     status->snapshots_sent = context->tallies[RS_TALLY_SNAPSHOT_SENT];
     status->snapshots_installed = context->tallies[RS_TALLY_SNAPSHOT_INSTALLED];

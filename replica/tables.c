@@ -38,6 +38,22 @@ const char *rs_reads_name(unsigned reads)
     return rs_reads_row(reads) != NULL ? read_modes[reads].name : NULL;
 }
 
+const char *rs_tables_check_delivery(const struct rs_settings *settings)
+{
+    if (settings->durable) {
+        return "commit = delivery is for replicas in memory: a ring is not a disk. Use ack, or "
+               "leave out data-dir";
+    }
+    if (protocols[settings->protocol].ordering->has_owners) {
+        return "commit = delivery does not go with mencius, whose commands wait for every owner "
+               "anyway: use ack";
+    }
+    return read_modes[settings->reads].policy->timed
+               ? "commit = delivery does not go with leases, for which a commit needs each ack's "
+                 "list of holders: use ack, or reads = index"
+               : NULL;
+}
+
 const char *rs_tables_check(const struct rs_settings *settings)
 {
     const struct rs_protocol_row *protocol = rs_protocol_row(settings->protocol);
@@ -60,6 +76,7 @@ const char *rs_tables_check(const struct rs_settings *settings)
                "mencius, under which no one position says what has been applied";
     }
     const char *problem = rs_settings_check(settings);
+    problem = problem == NULL && settings->delivers ? rs_tables_check_delivery(settings) : problem;
     return problem == NULL && reads->policy->timed ? rs_settings_check_leases(settings) : problem;
 }
 

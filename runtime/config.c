@@ -153,6 +153,16 @@ static ringstar_code check_fields(const ringstar_config *config)
     if (config->bind)
         RS_TRY(rs_check_address(config->bind));
     RS_TRY(check_choice("transport", config->transport, rs_transport_name));
+    RS_TRY(check_choice("commit", config->commit, rs_commit_name));
+    if (config->commit == RINGSTAR_COMMIT_DELIVERY && config->transport == RINGSTAR_TRANSPORT_TCP) {
+        return RS_FAIL(RINGSTAR_INVALID,
+                       "commit = delivery does not work on tcp, where a write "
+                       "completes before it has arrived: use ack, or shm or verbs");
+    }
+    if (config->callers_assist && config->caller_polls) {
+        return RS_FAIL(RINGSTAR_INVALID, "callers-assist needs the node's own polling thread: "
+                                         "turn it off, or caller-polls");
+    }
     RS_TRY(check_choice("protocol", config->protocol, rs_protocol_name));
     return check_choice("reads", config->reads, rs_reads_name);
 }
@@ -187,6 +197,9 @@ ringstar_code rs_setup_read(struct rs_setup *setup, const ringstar_config *confi
     const char *problem = rs_tables_check(&setup->replica.settings);
     if (problem)
         return RS_FAIL(RINGSTAR_INVALID, "%s", problem);
+    setup->replica.settings.delivers |= setup->config.commit == RINGSTAR_COMMIT_AUTO &&
+                                        setup->config.transport == RINGSTAR_TRANSPORT_SHM &&
+                                        rs_tables_check_delivery(&setup->replica.settings) == NULL;
     snprintf(setup->cluster, sizeof setup->cluster, "%s", setup->config.cluster);
     return rs_setup_read_secrets(setup);
 }

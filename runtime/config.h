@@ -43,6 +43,7 @@ ringstar_code rs_copy_sized(void *to, size_t known_size, const void *from, size_
 #define RS_SIZE_THROUGH(type, field) (offsetof(type, field) + sizeof(((type *)NULL)->field))
 
 /* NULL past the last. */
+const char *rs_commit_name(unsigned commit);
 const char *rs_transport_name(unsigned transport);
 
 /* Reads decimal digits and moves `*text` past them. False if there are none, or too many. */

@@ -174,6 +174,17 @@ static bool parse_protocol(const char *text, void *field)
     return parse_choice(text, rs_protocol_name, field);
 }
 
+const char *rs_commit_name(unsigned commit)
+{
+    static const char *const names[] = {"auto", "ack", "delivery"};
+    return commit < sizeof names / sizeof *names ? names[commit] : NULL;
+}
+
+static bool parse_commit(const char *text, void *field)
+{
+    return parse_choice(text, rs_commit_name, field);
+}
+
 static bool parse_reads(const char *text, void *field)
 {
     return parse_choice(text, rs_reads_name, field);
@@ -219,6 +230,8 @@ static const struct setting settings[] = {
     {FIELD(transport), parse_transport, "verbs, shm or tcp"},
     {FIELD(protocol), parse_protocol, "raft-star, mencius, raft or paxos"},
     {FIELD(reads), parse_reads, "index, quorum-lease, leader-lease or log"},
+    {FIELD(commit), parse_commit, "auto, ack or delivery"},
+    {FLAG(callers_assist)},
     {FLAG(caller_polls)},
     {FLAG(allow_unauthenticated)},
     {TEXT(secret_file)},

@@ -173,6 +173,22 @@ static size_t backlog(void *arg, uint32_t peer)
     return bytes;
 }
 
+static bool has_door(void *arg, uint32_t peer)
+{
+    return rs_net_has_door(((ringstar_node *)arg)->net, peer);
+}
+
+static uint64_t watch(void *arg, uint32_t peer, bool quiet)
+{
+    return rs_net_watch(((ringstar_node *)arg)->net, peer, quiet);
+}
+
+static void hang_up(void *arg, uint32_t peer)
+{
+    rs_net_hang_up(((ringstar_node *)arg)->net, peer,
+                   "its term as the leader is ending, and with it this connection");
+}
+
 static void dial(void *arg, uint32_t peer, const char *address, bool founding)
 {
     ringstar_node *node = arg;
@@ -193,6 +209,9 @@ struct rs_host rs_host_of(ringstar_node *node)
         .arg = node,
         .reserve = reserve,
         .backlog = backlog,
+        .has_door = has_door,
+        .watch = watch,
+        .hang_up = hang_up,
         .dial = dial,
         .execute = execute,
         .finish = rs_node_finish,
@@ -243,7 +262,14 @@ static void receive_part(void *arg, uint32_t peer)
     rs_replica_peer_active(node->replica, peer);
 }
 
+static void landed(void *arg, uint32_t peer, uint64_t position)
+{
+    ringstar_node *node = arg;
+    node->step_due = true;
+    rs_replica_landed(node->replica, peer, position);
+}
+
 struct rs_net_handlers rs_handlers_of(ringstar_node *node)
 {
-    return (struct rs_net_handlers){node, peer_up, peer_down, receive, receive_part};
+    return (struct rs_net_handlers){node, peer_up, peer_down, receive, receive_part, landed};
 }

@@ -127,6 +127,7 @@ static ringstar_code open_links(ringstar_node *node)
         .log_arg = node,
         .expected_peers = setup->replica.founder_count - 1,
         .tos = (uint8_t)config->tos,
+        .delivers = settings->delivers,
         .release = {settings->wire_version, settings->machine_version, RINGSTAR_VERSION},
         .floor = &node->floor,
     };

@@ -8,6 +8,7 @@
 
 #include "os/error.h"
 #include "rdma/net.h"
+#include "runtime/assist.h"
 #include "runtime/config.h"
 #include "runtime/inbox.h"
 #include "runtime/job.h"
@@ -64,7 +65,9 @@ struct ringstar_node {
     uint64_t deadline_ns;
     uint64_t idle_since_ns; /* 0 while there is work */
     uint64_t wrote_at_ns;   /* when the last pass began, if it wrote to a peer */
+    uint64_t asked_ns;      /* about when a request was last made here */
     struct rs_spin spin;
+    struct rs_assist assist;
     uint64_t crowded_until_ns;
     uint64_t sweep_ns; /* when stalled requests are next checked for timeouts; 0 if none stalls */
     uint64_t pass_messages;
@@ -131,6 +134,10 @@ bool rs_poll_pass(ringstar_node *node);
 
 /* A pass and, if it found nothing to do, a spin, a yield or a sleep of at most `limit_ns`. */
 void rs_poll_and_rest(ringstar_node *node, uint64_t limit_ns);
+
+/* For a caller that gives the polling thread its place back: has that woken by whatever comes next.
+ * Returns whether something has come already. */
+bool rs_poll_leave(ringstar_node *node);
 
 /* After work done outside ringstar_poll(): voids the leave to sleep that it last gave. */
 void rs_poll_recall(ringstar_node *node);

@@ -21,6 +21,30 @@ static void disarm(ringstar_node *node)
     rs_bell_disarm(&node->bell);
 }
 
+/* Returns whether it wrote to a peer. */
+static bool step_and_flush(ringstar_node *node)
+{
+    bool has_record = false;
+    if (node->step_due || node->now_ns >= node->deadline_ns) {
+        node->step_due = false;
+        node->deadline_ns = rs_replica_step(node->replica, node->now_ns);
+        if (node->save.kind != RS_SAVE_NONE) {
+            rs_save_step(node);
+        }
+        has_record = node->store && rs_journal_take(node);
+    }
+    bool wrote = rs_net_flush(node->net, node->now_ns);
+    /* After the flush, because the journal thread may take this core. */
+    if (has_record) {
+        rs_journal_write(node);
+    }
+    if (wrote && node->backlogged) {
+        node->backlogged = false;
+        node->step_due = true;
+    }
+    return wrote;
+}
+
 /* The clock is read after everything has been handed over, as leases require. */
 static bool drive_replica(ringstar_node *node)
 {
@@ -34,24 +58,14 @@ static bool drive_replica(ringstar_node *node)
         rs_spin_note_write(&node->spin, node->now_ns - node->wrote_at_ns);
     bool worked = node->step_due;
 
-    bool has_record = false;
-    if (node->step_due || node->now_ns >= node->deadline_ns) {
-        node->step_due = false;
-        node->deadline_ns = rs_replica_step(node->replica, node->now_ns);
-        if (node->save.kind != RS_SAVE_NONE) {
-            rs_save_step(node);
-        }
-        has_record = node->store && rs_journal_take(node);
+    bool wrote = step_and_flush(node);
+    /* On shm a write has landed at once, and its commit need not wait for another pass. */
+    if (node->setup.replica.settings.delivers && rs_net_confirm(node->net, &node->handlers)) {
+        wrote |= step_and_flush(node);
+        worked = true;
     }
-    bool wrote = rs_net_flush(node->net, node->now_ns);
     node->wrote_at_ns = wrote ? node->now_ns : 0;
-    /* After the flush, because the journal thread may take this core. */
-    if (has_record)
-        rs_journal_write(node);
-    if (wrote && node->backlogged) {
-        node->backlogged = false;
-        node->step_due = true;
-    }
+    node->asked_ns = node->request_ended ? node->now_ns : node->asked_ns;
     if (node->sweep_ns != 0 && node->now_ns >= node->sweep_ns)
         rs_dispatch_sweep(node);
     return worked || wrote || node->request_ended;
@@ -131,6 +145,17 @@ static void yield(ringstar_node *node)
     node->crowded_until_ns = rs_crowded_until(node->crowded_until_ns, node->now_ns, rs_boot_ns());
 }
 
+/* A follower under a promise reads its ring in batches, and so stays off the leader's cache lines
+ * and its core. One that has callers stays ready for the next. */
+static bool may_nap(const ringstar_node *node)
+{
+    if (rs_assist_is_expected(node)) {
+        return !rs_replica_has_requests(node->replica);
+    }
+    return node->now_ns - node->asked_ns > node->setup.config.spin_ns &&
+           rs_replica_may_nap(node->replica);
+}
+
 /* Makes a pass, and returns for how long the thread may then sleep. */
 static uint64_t poll_once(ringstar_node *node)
 {
@@ -139,11 +164,13 @@ static uint64_t poll_once(ringstar_node *node)
     if (node->just_yielded && node->pass_messages >= MESSAGES_OF_A_BYSTANDER)
         node->crowded_until_ns = 0;
     node->just_yielded = false;
-    if (worked)
-        return 0;
     if (node->stopped)
-        return arm(node);
+        return worked ? 0 : arm(node);
     if (node->step_due || time_to_deadline(node) == 0)
+        return 0;
+    if (may_nap(node))
+        return arm(node);
+    if (worked)
         return 0;
 
     if (node->idle_since_ns == 0)
@@ -167,8 +194,24 @@ void rs_poll_and_rest(ringstar_node *node, uint64_t limit_ns)
         return;
     struct pollfd fds[] = {{node->bell.fd, POLLIN, 0},
                            {node->net ? rs_net_fd(node->net) : -1, POLLIN, 0}};
+    bool offers = node->setup.config.callers_assist && !node->assist.helping;
+    rest_ns = offers ? rs_assist_offer(node, rest_ns) : rest_ns;
     struct timespec timeout = rs_timespec(rest_ns < limit_ns ? rest_ns : limit_ns);
     ppoll(fds, 2, &timeout, NULL);
+    if (offers) {
+        rs_assist_reclaim(node);
+    }
+}
+
+bool rs_poll_leave(ringstar_node *node)
+{
+    if (node->armed) {
+        disarm(node);
+    }
+    node->armed = true;
+    rs_bell_arm(&node->bell);
+    return node->stopped || node->step_due || atomic_load(&node->bell.news) || has_requests(node) ||
+           rs_replica_has_requests(node->replica) || !rs_net_ask(node->net);
 }
 
 /* ---- On the caller's thread ---- */
@@ -258,9 +301,11 @@ static void *run(void *arg)
     bool refused = launch->pin_error == EINVAL && node->setup.config.cpu >= 0;
     if (!refused)
         atomic_store(&node->poller, (uintptr_t)pthread_self());
+    pthread_mutex_lock(&node->turn);
     rs_gate_open(&launch->placed);
     while (!refused && !(node->stopped && atomic_load(&node->closing)))
         rs_poll_and_rest(node, MAX_REST_NS);
+    pthread_mutex_unlock(&node->turn);
     return NULL;
 }
 

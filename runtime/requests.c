@@ -97,6 +97,11 @@ static void poll_until_ended(ringstar_node *node, const struct waiter *waiter)
     rs_poll_recall(node);
 }
 
+static ringstar_code outcome_of(const struct waiter *waiter)
+{
+    return waiter->code == RINGSTAR_OK ? RINGSTAR_OK : RS_FAIL(waiter->code, "%s", waiter->message);
+}
+
 static ringstar_code submit_and_wait(ringstar_node *node, const struct request *request,
                                      void *reply, size_t *reply_size)
 {
@@ -112,6 +117,16 @@ static ringstar_code submit_and_wait(ringstar_node *node, const struct request *
         return RS_FAIL(RINGSTAR_INVALID, "a callback cannot block; give the request a `done`");
     bool stands_in = atomic_load(&node->poller) == 0 && node->opener == (uintptr_t)pthread_self();
 
+    if (node->setup.config.callers_assist && !waiter.polls && rs_assist_begin(node)) {
+        waiter.polls = true;
+        ringstar_code code = submit(node, request, wake_waiter, &waiter);
+        if (code == RINGSTAR_OK) {
+            poll_until_ended(node, &waiter);
+        }
+        rs_assist_end(node);
+        RS_TRY(code);
+        return outcome_of(&waiter);
+    }
     RS_TRY(submit(node, request, wake_waiter, &waiter));
     if (waiter.polls) {
         poll_until_ended(node, &waiter);
@@ -122,7 +137,7 @@ static ringstar_code submit_and_wait(ringstar_node *node, const struct request *
         if (!through)
             rs_gate_wait(&waiter.gate, node->setup.config.spin_ns);
     }
-    return waiter.code == RINGSTAR_OK ? RINGSTAR_OK : RS_FAIL(waiter.code, "%s", waiter.message);
+    return outcome_of(&waiter);
 }
 
 ringstar_code ringstar_propose_wait(ringstar_node *node, const void *command, size_t size,

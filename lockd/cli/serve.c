@@ -19,6 +19,7 @@ static const char help[] =
     "  --protocol P              raft-star (default), mencius, raft or paxos\n"
     "  --reads R                 index (default), quorum-lease, leader-lease or log\n"
     "  --join-only               never found a cluster: if blank, wait to be admitted to one\n"
+    "  --commit MODE             auto, ack or delivery: what a commit waits for\n"
     "  --tos N                   on verbs, the type-of-service byte of its packets\n"
     "  --secret-file FILE        a secret that peers must prove\n"
     "  --password-file FILE      a password that clients must give\n"

@@ -5,7 +5,7 @@
 
 #include "lockd/server/server.h"
 
-#define FIGURES 38
+#define FIGURES 40
 
 typedef struct figure {
     const char *name;
@@ -98,6 +98,9 @@ static figures gather(const ld_server *server, const ringstar_status *s)
         {"requests_unknown", "Requests whose outcome is unknown", s->requests_unknown, true},
         {"reads_by_lease", "Reads served under a lease", s->reads_by_lease, true},
         {"reads_by_index", "Reads served after asking the leader", s->reads_by_index, true},
+        {"commits_by_ack", "Entries whose majority an ack completed", s->commits_by_ack, true},
+        {"commits_by_delivery", "Entries whose majority a landing in a ring completed",
+         s->commits_by_delivery, true},
         {"elections", "Terms that this replica stood for", s->elections, true},
         {"snapshots_installed", "Snapshots received from peers", s->snapshots_installed, true},
         {"checkpoints", "Snapshots written to disk", s->checkpoints, true},

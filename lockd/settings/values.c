@@ -231,7 +231,7 @@ bool ld_setting_is_switch(ld_bytes name)
 {
     static const char *const switches[] = {
         "memory", "allow-unauthenticated", "allow_unauthenticated", "join-only", "join_only",
-        "salvage"};
+        "callers-assist", "callers_assist", "salvage"};
     for (size_t i = 0; i < LD_COUNT(switches); i++) {
         if (ld_is(name, switches[i])) {
             return true;

@@ -46,7 +46,7 @@ class Replication(ClusterTest):
         cluster.verify()
 
     def test_a_minority_neither_writes_nor_reads(self):
-        cluster = self.found()
+        cluster = self.found(commit="ack")  # on delivery, a stopped follower counts for a while
         leader = cluster.leader()
         followers = cluster.others(leader)
         for follower in followers:

@@ -79,7 +79,7 @@ class Failures(Case):
             self.assertEqual([heir.read(), heir("PING")], [n, "PONG"])
 
     def test_a_command_reported_as_refused_never_takes_effect(self):
-        cluster = self.start(failure_timeout="700ms", command_timeout="200ms")
+        cluster = self.start(failure_timeout="700ms", command_timeout="200ms", commit="ack")
         lonely, others = cluster.roles()
         client = self.client(lonely)
         for replica in others:

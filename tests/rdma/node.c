@@ -178,12 +178,16 @@ static const char *on_message(void *arg, uint32_t peer, const void *data, size_t
     assert_true(traffic_matches(data, size, node->peers[peer].received++));
     if (node->echoes)
         assert_true(node_send(node, peer, size));
+    if (node->on_message) {
+        node->on_message();
+    }
     return node->veto;
 }
 
 bool node_pass(struct node *node)
 {
-    const struct rs_net_handlers handlers = {node, on_up, on_down, on_message, NULL};
+    const struct rs_net_handlers handlers = {
+        .arg = node, .up = on_up, .down = on_down, .message = on_message};
     bool busy = rs_net_poll(node->net, &handlers);
     for (uint32_t peer = 1; node->flood_size && peer <= MAX_NODES; peer++) {
         if (rs_net_backlog(node->net, peer) == 0)

@@ -20,9 +20,10 @@ struct node {
     int port_holder;
     char error[512];
     struct rs_net *net;
-    bool frozen;       /* left out by run_nodes(), as if its process were stopped */
-    bool echoes;       /* answers each message with one of the same size */
-    const char *veto;  /* what its handler says of every message */
+    bool frozen;              /* left out by run_nodes(), as if its process were stopped */
+    bool echoes;              /* answers each message with one of the same size */
+    const char *veto;         /* what its handler says of every message */
+    void (*on_message)(void); /* also called for each */
     size_t flood_size; /* if not 0, run_nodes() keeps messages of this size going to all peers */
 
     struct link_state {

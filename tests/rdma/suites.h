@@ -3,6 +3,7 @@
 #define RS_TESTS_RDMA_SUITES_H
 
 int run_delivery_tests(void);
+int run_door_tests(void);
 int run_connection_tests(void);
 int run_refusal_tests(void);
 int run_transport_tests(void);

@@ -198,6 +198,7 @@ static bool replay_seed(uint64_t seed, int planted_protocol)
         .seed = seed,
         .protocol = seed % 4 == 0 ? RINGSTAR_PROTOCOL_MENCIUS : RINGSTAR_PROTOCOL_RAFT_STAR,
         .reads = seed % 3 == 0 ? RINGSTAR_READS_QUORUM_LEASE : RINGSTAR_READS_INDEX,
+        .commit = RINGSTAR_COMMIT_ACK, /* delivery has a model of its own */
         .honest_disks = true,
         .observe = observe};
     if (planted_protocol >= 0) {

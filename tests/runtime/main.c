@@ -18,7 +18,8 @@ int main(int argc, char **argv)
     int failed = only_threaded ? 0
                                : test_settings() + test_store() + test_power_cuts() +
                                      test_fixtures() + test_every_bit(997);
-    failed += test_requests() + test_polling() + test_snapshots() + test_durability() +
-              test_damage() + test_versions() + test_backups() + test_own_files() + test_changes();
+    failed += test_requests() + test_polling() + test_sooner() + test_snapshots() +
+              test_durability() + test_damage() + test_versions() + test_backups() +
+              test_own_files() + test_changes();
     return failed > 0;
 }

@@ -49,8 +49,10 @@ static void a_failed_snapshot_is_tried_again(void **state)
 {
     struct scene scene = leave_one_behind(state, ON_DISK);
     scene.third->tally.snapshots_to_fail = 1;
+    scene.leader->tally.snapshots_to_fail = 1;
     assert_ok(member_open(scene.laggard));
-    WAIT_UNTIL(member_logged(scene.third, "the snapshot callback failed"));
+    WAIT_UNTIL(member_logged(scene.third, "the snapshot callback failed") ||
+               member_logged(scene.leader, "the snapshot callback failed"));
     expect_one_install(&scene);
 }
 
@@ -63,29 +65,37 @@ static void a_failed_restore_is_tried_again(void **state)
     assert_true(member_logged(scene.laggard, "the restore callback failed"));
 }
 
+/* The laggard asks the follower, unless it hears from the leader before its link to that is up. */
+static struct member *hold_donor(const struct scene *scene, bool detaches)
+{
+    scene->third->tally.detaches = scene->leader->tally.detaches = detaches;
+    scene->third->tally.hold = HOLD_SNAPSHOT;
+    scene->leader->tally.hold = HOLD_SNAPSHOT;
+    assert_ok(member_open(scene->laggard));
+    WAIT_UNTIL(scene->third->tally.held || scene->leader->tally.held);
+    struct member *donor = scene->third->tally.held ? scene->third : scene->leader;
+    (donor == scene->third ? scene->leader : scene->third)->tally.hold = HOLD_NOTHING;
+    return donor;
+}
+
 static void writes_go_on_beside_a_detached_snapshot(void **state)
 {
     struct scene scene = leave_one_behind(state, IN_MEMORY);
-    scene.third->tally.detaches = true;
-    scene.third->tally.hold = HOLD_SNAPSHOT;
-    assert_ok(member_open(scene.laggard));
-    WAIT_UNTIL(scene.third->tally.held);
-    member_pour(scene.third, 100, 64);
-    scene.third->tally.hold = HOLD_NOTHING;
+    struct member *donor = hold_donor(&scene, true);
+    member_pour(donor, 100, 64);
+    donor->tally.hold = HOLD_NOTHING;
     expect_one_install(&scene);
 }
 
 static void commands_commit_but_wait_for_a_snapshot_that_is_not_detached(void **state)
 {
     struct scene scene = leave_one_behind(state, IN_MEMORY);
-    scene.third->tally.hold = HOLD_SNAPSHOT;
-    assert_ok(member_open(scene.laggard));
-    WAIT_UNTIL(scene.third->tally.held);
-    uint64_t count = scene.third->tally.count;
-    member_commit(scene.leader, 8);
-    WAIT_UNTIL(member_says(scene.third, "they wait for a snapshot to end"));
-    assert_int_equal(scene.third->tally.count, count);
-    scene.third->tally.hold = HOLD_NOTHING;
+    struct member *donor = hold_donor(&scene, false);
+    uint64_t count = donor->tally.count;
+    member_commit(donor == scene.third ? scene.leader : scene.third, 8);
+    WAIT_UNTIL(member_says(donor, "they wait for a snapshot to end"));
+    assert_int_equal(donor->tally.count, count);
+    donor->tally.hold = HOLD_NOTHING;
     expect_one_install(&scene);
 }
 

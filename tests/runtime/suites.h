@@ -7,6 +7,7 @@ int test_store(void);
 int test_power_cuts(void);
 int test_requests(void);
 int test_polling(void);
+int test_sooner(void);
 int test_snapshots(void);
 int test_durability(void);
 int test_damage(void);

@@ -35,6 +35,7 @@ struct sim_ballot {
     struct sim_slots slots;
     struct sim_electorate electorate; /* the leader's latest */
     uint64_t voted[SIM_IDS];
+    uint64_t counted[SIM_IDS];  /* what its leader took for a vote once it had landed */
     uint64_t voted_as[SIM_IDS]; /* the incarnation that did */
 };
 

@@ -55,7 +55,10 @@ static void draw_settings(struct sim *sim)
     config.lease_lag_ns = PICK(sim, TIMEOUT_NS / 2, TIMEOUT_NS);
     config.lease_holders = sim_chance(sim, 200) ? sim_random(sim) : 0;
     rs_settings_from_config(settings, &config);
-    settings->durable = sim_chance(sim, 650);
+    settings->durable = sim_chance(sim, 650) && sim->options.commit != RINGSTAR_COMMIT_DELIVERY;
+    settings->delivers = sim->options.commit != RINGSTAR_COMMIT_ACK &&
+                         rs_tables_check_delivery(settings) == NULL &&
+                         (sim->options.commit == RINGSTAR_COMMIT_DELIVERY || sim_chance(sim, 600));
     settings->window_entries = PICK(sim, 1, 2, 4, 16);
     settings->window_bytes = PICK(sim, 128, 512, 2048);
     settings->chunk_bytes = PICK(sim, 48, 200, 4096);

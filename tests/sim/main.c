@@ -18,6 +18,7 @@ static const char USAGE[] =
     "\n"
     "  --protocol P     raft-star (default), mencius, raft or paxos\n"
     "  --reads R        index (default), quorum-lease, leader-lease or log\n"
+    "  --commit C       ack, or delivery, which keeps seeds in memory; without it each seed picks\n"
     "  --replicas N     1 to 9; without it each seed picks 1 to 7\n"
     "  --trace          print every event; a seed always gives the same trace\n"
     "  --history FILE   write the last run's client history as JSON Lines\n"
@@ -34,6 +35,8 @@ struct arguments {
     const char *scenario;
     char *required;
 };
+
+static const char *const commit_names[4] = {"auto", "ack", "delivery", ""};
 
 /* How to repeat the run in progress, ready for a handler that may only write it. */
 static char replay[512];
@@ -86,9 +89,9 @@ static unsigned parse_choice(const char *flag, const char *const *names, const c
     return (unsigned)choice;
 }
 
-static bool is_allowed(unsigned protocol, unsigned reads)
+static bool is_allowed(unsigned protocol, unsigned reads, ringstar_commit commit)
 {
-    ringstar_config config = {.id = 1, .protocol = protocol, .reads = reads};
+    ringstar_config config = {.id = 1, .protocol = protocol, .reads = reads, .commit = commit};
     struct rs_settings settings;
     rs_settings_from_config(&settings, &config);
     return rs_tables_check(&settings) == NULL;
@@ -98,9 +101,11 @@ __attribute__((noreturn)) static void list_modes(void)
 {
     for (unsigned protocol = 0; rs_protocol_name(protocol) != NULL; protocol++) {
         for (unsigned reads = 0; rs_reads_name(reads) != NULL; reads++) {
-            if (is_allowed(protocol, reads)) {
-                printf("--protocol %s --reads %s\n", rs_protocol_name(protocol),
-                       rs_reads_name(reads));
+            for (unsigned commit = RINGSTAR_COMMIT_ACK; commit < 3; commit++) {
+                if (is_allowed(protocol, reads, commit)) {
+                    printf("--protocol %s --reads %s --commit %s\n", rs_protocol_name(protocol),
+                           rs_reads_name(reads), commit_names[commit]);
+                }
             }
         }
     }
@@ -124,6 +129,9 @@ static void parse_flag(struct arguments *arguments, int flag)
     case 'r':
         options->reads =
             parse_choice("--reads", sim_reads_names, "index, quorum-lease, leader-lease or log");
+        break;
+    case 'k':
+        options->commit = parse_choice("--commit", commit_names, "ack or delivery");
         break;
     case 'n':
         options->replicas = (uint32_t)parse_number("--replicas", optarg, 1, 9, "1 to 9");
@@ -154,19 +162,13 @@ static void parse_flag(struct arguments *arguments, int flag)
 static struct arguments parse_arguments(int argc, char **argv)
 {
     static const struct option flags[] = {
-        {"seeds", required_argument, NULL, 's'},
-        {"scenario", required_argument, NULL, 'c'},
-        {"protocol", required_argument, NULL, 'p'},
-        {"reads", required_argument, NULL, 'r'},
-        {"replicas", required_argument, NULL, 'n'},
-        {"drift", required_argument, NULL, 'd'},
-        {"history", required_argument, NULL, 'o'},
-        {"require", required_argument, NULL, 'q'},
-        {"trace", no_argument, NULL, 't'},
-        {"elections", no_argument, NULL, 'e'},
-        {"modes", no_argument, NULL, 'm'},
-        {"help", no_argument, NULL, 'h'},
-        {0},
+        {"seeds", required_argument, NULL, 's'},    {"scenario", required_argument, NULL, 'c'},
+        {"protocol", required_argument, NULL, 'p'}, {"reads", required_argument, NULL, 'r'},
+        {"replicas", required_argument, NULL, 'n'}, {"drift", required_argument, NULL, 'd'},
+        {"history", required_argument, NULL, 'o'},  {"require", required_argument, NULL, 'q'},
+        {"trace", no_argument, NULL, 't'},          {"elections", no_argument, NULL, 'e'},
+        {"commit", required_argument, NULL, 'k'},   {"modes", no_argument, NULL, 'm'},
+        {"help", no_argument, NULL, 'h'},           {0},
     };
     struct arguments arguments = {0};
     for (int flag; (flag = getopt_long(argc, argv, "", flags, NULL)) != -1;) {
@@ -175,9 +177,10 @@ static struct arguments parse_arguments(int argc, char **argv)
     if (optind != argc || arguments.has_seeds == (arguments.scenario != NULL)) {
         parse_flag(&arguments, '?');
     }
-    if (!is_allowed(arguments.options.protocol, arguments.options.reads)) {
+    if (!is_allowed(arguments.options.protocol, arguments.options.reads,
+                    arguments.options.commit)) {
         refuse("--reads", rs_reads_name(arguments.options.reads),
-               "one that --modes lists with the protocol");
+               "one that --modes lists with the protocol and commit");
     }
     if (arguments.elections && arguments.options.replicas != 0 && arguments.options.replicas < 3) {
         refuse("--replicas", "below 3", "3 to 9 with --elections");
@@ -192,6 +195,9 @@ static void prepare_replay(const struct sim_options *options)
                           " --protocol %s --reads %s",
                           options->seed, options->seed, sim_protocol_names[options->protocol],
                           sim_reads_names[options->reads]);
+    if (options->commit != RINGSTAR_COMMIT_AUTO) {
+        length += sprintf(replay + length, " --commit %s", commit_names[options->commit]);
+    }
     if (options->replicas != 0) {
         length += sprintf(replay + length, " --replicas %u", options->replicas);
     }

@@ -14,7 +14,7 @@ import tempfile
 HERE = pathlib.Path(__file__).resolve().parent
 ROOT = HERE.parents[1]
 COPIED = ["Makefile", "mk", "scripts", "include", "core", "lease", "mencius", "replica",
-          "tests/sim", "tests/history", "tests/core"]
+          "tests/sim", "tests/history", "tests/core", "os", "rdma", "tests/rdma"]
 SEEDS = "1..20000"
 
 
@@ -47,10 +47,10 @@ def build(scratch, program="build/ringstar-sim"):
     return scratch / program
 
 
-def fail_unit_test(scratch, name):
-    """Returns that a test of tests/core/ fails, or None."""
-    run = subprocess.run(build(scratch, f"build/core/{name}"), capture_output=True, timeout=900)
-    return f"{name} fails" if run.returncode != 0 else None
+def fail_test(scratch, program, *arguments):
+    """Returns that a test program fails, or None."""
+    run = subprocess.run([build(scratch, program), *arguments], capture_output=True, timeout=900)
+    return f"{program} fails" if run.returncode != 0 else None
 
 
 def simulate(simulator, flags, seeds):
@@ -95,11 +95,11 @@ def main():
         for name, path, mutated, flags in mutants:
             source = (scratch / path).read_text()
             (scratch / path).write_text(mutated)
-            unit = flags[1] if flags[:1] == ["--test"] else None
-            failure = fail_unit_test(scratch, unit) if unit else catch(build(scratch), sound, flags)
+            test = flags[1:] if flags[:1] == ["--run"] else None
+            failure = fail_test(scratch, *test) if test else catch(build(scratch), sound, flags)
             (scratch / path).write_text(source)
-            if unit and fail_unit_test(scratch, unit):
-                sys.exit(f"mutants: {unit} fails with no bug planted")
+            if test and fail_test(scratch, *test):
+                sys.exit(f"mutants: {test[0]} fails with no bug planted")
             print(f"{name:34}{failure or 'SURVIVED'}"[:180], flush=True)
             survivors += failure is None
     print(f"mutants: {len(mutants) - survivors} passed, {survivors} failed")

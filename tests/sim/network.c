@@ -56,13 +56,76 @@ void *sim_net_reserve(void *node_arg, uint32_t peer, size_t size)
     if (size % 8 != 0 || size > rs_settings_max_message(&sim->plan.settings)) {
         sim_fail(sim, "replica %u sends a message of %zu bytes", node->id, size);
     }
-    const struct sim_link *link = &sim->links[node->id][peer < SIM_IDS ? peer : 0];
+    struct sim_link *link = &sim->links[node->id][peer < SIM_IDS ? peer : 0];
     if (link->epoch == 0 || link->sender_epoch != link->epoch ||
         sim_net_backlog(node, peer) + size > rs_settings_max_backlog(&sim->plan.settings)) {
         return NULL;
     }
-    return push(sim, node->id, peer, SIM_MESSAGE, size, draw_delay(sim, link))->data;
+    struct sim_packet *packet = push(sim, node->id, peer, SIM_MESSAGE, size, draw_delay(sim, link));
+    packet->position = ++link->sent;
+    return packet->data;
 }
+
+/* ---- Messages land in the ring whether or not their receiver runs ---- */
+
+static void land(const struct sim *sim, struct sim_link *link)
+{
+    size_t bytes = 0;
+    if (!sim->plan.settings.delivers || link->epoch == 0 || link->leaky || link->held ||
+        link->dropped_types != 0) {
+        return;
+    }
+    for (struct sim_packet *packet = link->head;
+         packet != NULL && packet->due_ns <= sim->now_ns && bytes <= sim->plan.ring_bytes;
+         packet = packet->next) {
+        packet->landed = true;
+        link->landed = rs_max(link->landed, packet->position);
+        bytes += packet->size;
+    }
+}
+
+bool sim_net_has_door(void *node_arg, uint32_t peer)
+{
+    const struct sim_node *node = node_arg;
+    return !node->old && !node->sim->nodes[peer].old;
+}
+
+uint64_t sim_net_watch(void *node_arg, uint32_t peer, bool quiet)
+{
+    struct sim_node *node = node_arg;
+    struct sim_link *link = &node->sim->links[node->id][peer];
+    (void)quiet;
+    if (link->watched == 0 || link->confirm_ns == RS_NEVER) {
+        link->confirm_ns = link->tail->due_ns + draw_delay(node->sim, link) / 2;
+    }
+    link->watched = link->sent;
+    return link->sent;
+}
+
+void sim_net_confirm(struct sim_node *node)
+{
+    struct sim *sim = node->sim;
+    for (uint32_t peer = 1; peer <= sim->plan.ids; peer++) {
+        struct sim_link *link = &sim->links[node->id][peer];
+        if (link->watched == 0 ||
+            (link->confirm_ns != RS_NEVER && link->confirm_ns > sim->now_ns)) {
+            continue;
+        }
+        land(sim, link);
+        rs_replica_landed(node->replica, peer, link->landed);
+        sim_note_counted(node, peer);
+        link->watched = link->landed < link->watched ? link->watched : 0;
+        bool coming = link->head != NULL && link->tail->due_ns > sim->now_ns;
+        link->confirm_ns = coming ? link->tail->due_ns : RS_NEVER;
+    }
+}
+
+void sim_net_hang_up(void *node_arg, uint32_t peer)
+{
+    ((struct sim_node *)node_arg)->hanging_up |= rs_bit(peer);
+}
+
+/* ---- Receiving ---- */
 
 static struct sim_packet *pop(struct sim_link *link)
 {
@@ -110,7 +173,7 @@ static bool vanishes(struct sim *sim, uint32_t from, uint32_t to, const struct s
     }
     bool pre_vote = header->type == RS_MSG_VOTE_REQUEST && header->flags & RS_VOTE_PRE;
     struct sim_link *link = &sim->links[from][to];
-    bool doomed = rs_has(link->dropped_types, header->type);
+    bool doomed = !packet->landed && rs_has(link->dropped_types, header->type);
     if ((doomed && link->reprieves == 0) || (pre_vote && sim->plan.manual_elections)) {
         return true;
     }
@@ -122,11 +185,11 @@ static void receive(struct sim_node *node, uint32_t from, const struct sim_packe
 {
     struct sim *sim = node->sim;
     const struct rs_header *header = (const void *)packet->data;
-    if (rs_has(sim->links[from][node->id].dropped_types, header->type) &&
-        header->type == RS_MSG_RELAYED) {
-        return;
-    }
-    if (vanishes(sim, from, node->id, packet)) {
+    struct sim_link *link = &sim->links[from][node->id];
+    bool lost = !packet->landed && rs_has(link->dropped_types, header->type) &&
+                header->type == RS_MSG_RELAYED;
+    if (lost || vanishes(sim, from, node->id, packet)) {
+        link->leaky |= header->type == RS_MSG_APPEND;
         return;
     }
     if (node->old && header->type >= RS_MSG_REPORT && sim->checks != NULL) {
@@ -180,7 +243,8 @@ static void duplicate(struct sim *sim, uint32_t from, uint32_t to, const struct 
 
 static bool is_stuck(const struct sim_link *link)
 {
-    return link->head == NULL || (link->held && link->head->kind == SIM_MESSAGE);
+    return link->head == NULL ||
+           (link->held && link->head->kind == SIM_MESSAGE && !link->head->landed);
 }
 
 void sim_net_deliver(struct sim_node *node)
@@ -189,6 +253,9 @@ void sim_net_deliver(struct sim_node *node)
     for (uint32_t from = 1; from <= sim->plan.ids; from++) {
         struct sim_link *link = &sim->links[from][node->id];
         bool was_full = link->bytes > sim->plan.ring_bytes;
+        if (link->head != NULL) {
+            land(sim, link);
+        }
         while (!is_stuck(link) && link->head->due_ns <= sim->now_ns) {
             struct sim_packet *packet = pop(link);
             if (sim->faulty && sim_chance(sim, sim->plan.duplicate_permille)) {
@@ -209,6 +276,8 @@ uint64_t sim_net_next(const struct sim_node *node)
     for (uint32_t from = 1; from <= node->sim->plan.ids; from++) {
         const struct sim_link *link = &node->sim->links[from][node->id];
         next_ns = is_stuck(link) ? next_ns : rs_min(next_ns, link->head->due_ns);
+        const struct sim_link *out = &node->sim->links[node->id][from];
+        next_ns = out->watched != 0 ? rs_min(next_ns, out->confirm_ns) : next_ns;
     }
     return next_ns;
 }
@@ -221,8 +290,9 @@ static void lose_in_flight(struct sim *sim, struct sim_link *link, bool all)
     while (rest != NULL) {
         struct sim_packet *packet = rest;
         rest = packet->next;
-        all |= packet->kind == SIM_MESSAGE && (link->held || sim_chance(sim, 200));
-        if (all && packet->kind == SIM_MESSAGE) {
+        bool in_flight = packet->kind == SIM_MESSAGE && !packet->landed;
+        all |= in_flight && (link->held || sim_chance(sim, 200));
+        if (all && in_flight) {
             link->bytes -= packet->size;
             free(packet);
         } else {
@@ -244,7 +314,9 @@ static void plan_change(struct sim *sim, uint32_t a, uint32_t b, uint64_t delay_
 static void end_direction(struct sim *sim, uint32_t from, uint32_t to, uint64_t notice_ns)
 {
     struct sim_link *link = &sim->links[from][to];
+    land(sim, link);
     link->epoch = 0;
+    link->leaky = false;
     link->busy_ns = 0;
     lose_in_flight(sim, link, sim->plan.scripted);
     if (sim->nodes[to].replica != NULL) {
@@ -310,6 +382,7 @@ void sim_net_hold(struct sim *sim, uint32_t from, uint32_t to, bool held)
         return;
     }
     uint64_t timeout_ns = sim->plan.settings.failure_timeout_ns;
+    land(sim, &sim->links[from][to]);
     sim->links[from][to].held = held;
     sim->nodes[to].next_ns = 0;
     if (!held) {

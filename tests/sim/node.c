@@ -79,6 +79,9 @@ void sim_node_start(struct sim_node *node)
     struct rs_host host = {.arg = node,
                            .reserve = sim_net_reserve,
                            .backlog = sim_net_backlog,
+                           .has_door = sim_net_has_door,
+                           .watch = sim_net_watch,
+                           .hang_up = sim_net_hang_up,
                            .dial = dial,
                            .fail = fail,
                            .disk_wait_ns = sim_disk_wait_ns,
@@ -122,6 +125,7 @@ void sim_node_stop(struct sim_node *node, enum sim_death death, bool wipe)
         node->job.kind = SIM_JOB_NONE;
         node->paused = false;
         node->failing = false;
+        node->hanging_up = 0;
         node->full = false;
     }
     sim_net_detach(node, death == SIM_POWER_OFF);
@@ -188,6 +192,7 @@ void sim_node_pass(struct sim_node *node)
         node->job.ready_ns = 0;
     }
     sim_disk_complete(node);
+    sim_net_confirm(node);
     sim_net_deliver(node);
 
     struct sim_packet *tails[SIM_IDS] = {0};
@@ -200,6 +205,9 @@ void sim_node_pass(struct sim_node *node)
     check_sent(node, tails);
     sim_check_leases(node);
     sim_disk_write(node);
+    while (node->hanging_up != 0) {
+        sim_net_break(sim, node->id, rs_pop(&node->hanging_up), 0);
+    }
     node->next_ns = 0;
     if (node->failing || node->full) {
         sim_node_stop(node, SIM_CLOSE, false);

@@ -37,7 +37,8 @@ static uint64_t votes_for(const struct sim_ballot *ballot, const struct sim_elec
 {
     uint64_t votes = 0;
     for (uint32_t id = 1; id < SIM_IDS; id++) {
-        votes |= ballot->voted[id] >= index && ballot->voted_as[id] == electorate->incarnations[id]
+        votes |= rs_max(ballot->voted[id], ballot->counted[id]) >= index &&
+                         ballot->voted_as[id] == electorate->incarnations[id]
                      ? rs_bit(id)
                      : 0;
     }
@@ -55,6 +56,40 @@ void sim_acceptors_of(const struct sim_node *node, struct sim_acceptor *acceptor
     }
 }
 
+/* A ring is part of its acceptor, so what has landed is a vote, provided that it is in the log
+ * before the acceptor promises a later ballot. */
+static void check_promise_kept(const struct sim_node *node, const struct sim_ballot *ballot)
+{
+    if (ballot != NULL && ballot->electorate.incarnations[node->id] == node->incarnation &&
+        ballot->voted_as[node->id] == node->incarnation &&
+        ballot->counted[node->id] > ballot->voted[node->id]) {
+        sim_fail(node->sim,
+                 "replica %u has left term %" PRIu64 " without entry %" PRIu64
+                 ", which its leader counted",
+                 node->id, ballot->term, ballot->counted[node->id]);
+    }
+}
+
+void sim_note_counted(struct sim_node *leader, uint32_t peer)
+{
+    struct sim *sim = leader->sim;
+    const struct rs_lane *lane = &leader->replica->group.lanes[0];
+    if (sim->checks == NULL || sim->plan.lossy || lane->role != RS_LEADER) {
+        return;
+    }
+    struct sim_lane_history *history = sim_history_of(leader, lane);
+    struct sim_ballot *ballot = sim_find_ballot(history, lane->term);
+    uint64_t match = lane->leader.progress[peer].match;
+    if (ballot->voted_as[peer] == leader->replica->context.incarnations[peer] &&
+        match > rs_max(ballot->voted[peer], ballot->counted[peer])) {
+        ballot->counted[peer] = match;
+        sim->tallies[SIM_TALLY_UNREAD]++;
+        if (history->promised[peer] > lane->term) {
+            check_promise_kept(&sim->nodes[peer], ballot);
+        }
+    }
+}
+
 void sim_note_durable(struct sim_node *node, const struct sim_acceptor *acceptors)
 {
     for (uint32_t i = 0; i < node->replica->group.count && node->sim->checks != NULL; i++) {
@@ -63,10 +98,14 @@ void sim_note_durable(struct sim_node *node, const struct sim_acceptor *acceptor
         /* What a log gains at a ballot below its promise was learned as chosen, and is no vote. */
         if (ballot != NULL && history->promised[node->id] <= ballot->term &&
             ballot->electorate.incarnations[node->id] == node->incarnation) {
+            ballot->counted[node->id] *= ballot->voted_as[node->id] == node->incarnation;
             uint64_t before =
                 ballot->voted_as[node->id] == node->incarnation ? ballot->voted[node->id] : 0;
             ballot->voted[node->id] = rs_max(before, acceptors[i].last);
             ballot->voted_as[node->id] = node->incarnation;
+        }
+        if (acceptors[i].promise > history->promised[node->id]) {
+            check_promise_kept(node, sim_find_ballot(history, history->promised[node->id]));
         }
         history->voted_for[node->id] = acceptors[i].voted_for;
         history->promised[node->id] = rs_max(history->promised[node->id], acceptors[i].promise);

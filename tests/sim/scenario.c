@@ -117,6 +117,8 @@ static bool set_up(struct script *script)
         plan->settings.protocol = sim->options.protocol = choice(script, 1, sim_protocol_names, 4);
     } else if (says(script, 0, "reads")) {
         plan->settings.reads = sim->options.reads = choice(script, 1, sim_reads_names, 4);
+    } else if (says(script, 0, "delivery")) {
+        sim->options.commit = RINGSTAR_COMMIT_DELIVERY;
     } else if (says(script, 0, "lossy")) {
         plan->lossy = true;
     } else if (says(script, 0, "old")) {

@@ -19,6 +19,7 @@ struct sim_options {
     uint64_t seed;
     ringstar_protocol protocol;
     ringstar_reads reads;
+    ringstar_commit commit; /* left to each seed, and in a scenario acks, unless it is set */
     uint32_t replicas;
     uint32_t drift_percent; /* how far a clock's rate may be off, if beyond the margin */
     bool trace;
@@ -37,6 +38,8 @@ struct sim_packet {
     uint64_t due_ns;
     uint64_t epoch; /* SIM_UP: the connection, and who the sender is */
     struct rs_greeting greeting;
+    uint64_t position; /* of a message among those of its link; 0 for a duplicate */
+    bool landed;       /* it is in the ring, and will be read unless its receiver dies */
     size_t size;
     enum sim_packet_kind kind;
     _Alignas(8) uint8_t data[];
@@ -55,7 +58,12 @@ struct sim_link {
     uint64_t busy_ns;       /* ... until when it is taken by what was sent */
     uint32_t dropped_types; /* scenarios: messages of these types vanish */
     uint32_t reprieves;     /* ... but for this many more */
-    bool held;              /* a partition: nothing gets through */
+    uint64_t sent;          /* positions: of the last message, */
+    uint64_t landed;        /* ... of the last that has landed, */
+    uint64_t watched;       /* ... and of the last that the sender waits to hear that of */
+    uint64_t confirm_ns;    /* when it may hear */
+    bool leaky; /* a message of this connection has vanished, which none can in a ring */
+    bool held;  /* a partition: nothing gets through */
 };
 
 /* ---- machine.c ---- */
@@ -160,6 +168,7 @@ struct sim_node {
     bool full;         /* a write has found no room */
     char failure[256]; /* why it last stopped itself */
     bool failing;
+    uint64_t hanging_up; /* links that it has asked to end */
     uint64_t resumed_ns; /* from its last pause */
     uint64_t wake_ns;
     uint64_t next_ns; /* of anything that it has to do; 0 if that must be worked out again */
@@ -256,6 +265,7 @@ enum sim_tally {
     SIM_TALLY_EARLY_CHECKPOINT,
     SIM_TALLY_PHASE_ONE_CHANGED,
     SIM_TALLY_SEVERAL_KEYS,
+    SIM_TALLY_UNREAD,
     SIM_TALLY_READS_CHANGED,
     SIM_TALLY_STATE_LOST,
     SIM_TALLY_RESTORED,
@@ -301,6 +311,11 @@ __attribute__((format(printf, 2, 3), noreturn)) void sim_fail(const struct sim *
 /* network.c */
 void *sim_net_reserve(void *node, uint32_t peer, size_t size);
 size_t sim_net_backlog(void *node, uint32_t peer);
+bool sim_net_has_door(void *node, uint32_t peer);
+uint64_t sim_net_watch(void *node, uint32_t peer, bool quiet);
+void sim_net_hang_up(void *node, uint32_t peer);
+/* Tells a leader which of its messages have landed. */
+void sim_net_confirm(struct sim_node *node);
 void sim_net_deliver(struct sim_node *node);
 uint64_t sim_net_next(const struct sim_node *node);
 void sim_net_maintain(struct sim *sim);
@@ -389,6 +404,7 @@ void sim_check_leases(const struct sim_node *node);
 
 /* paxos.c */
 void sim_note_durable(struct sim_node *node, const struct sim_acceptor *acceptors);
+void sim_note_counted(struct sim_node *leader, uint32_t peer);
 void sim_acceptors_of(const struct sim_node *node, struct sim_acceptor *acceptors);
 
 /* liveness.c */

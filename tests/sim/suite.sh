@@ -66,6 +66,7 @@ lease=read-by-lease,read-by-index,lease-read-waited,lease-denied
 mencius=early-execution,revoked-value-voided,lane-filled,paced
 
 seeds "$star" --protocol raft-star
+seeds counted-while-unread,door-closed,vote-postponed --commit delivery
 seeds "$common" --protocol raft
 seeds "$star" --protocol paxos
 seeds "$lease" --reads quorum-lease

@@ -116,6 +116,8 @@ void sim_plan_scripted(struct sim *sim, uint32_t founders, bool durable)
 void sim_begin(struct sim *sim)
 {
     struct sim_plan *plan = &sim->plan;
+    plan->settings.delivers |= plan->scripted && sim->options.commit == RINGSTAR_COMMIT_DELIVERY &&
+                               rs_tables_check_delivery(&plan->settings) == NULL;
     plan->settings.max_command = SIM_MAX_COMMAND;
     plan->settings.log_bytes = 1;
     plan->settings.prefault = false;

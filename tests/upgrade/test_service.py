@@ -6,8 +6,8 @@ import threading
 import unittest
 from concurrent.futures import ThreadPoolExecutor
 
-from harness import LONG, RINGSTAR, Case, until
-from resp import Error
+from harness import LONG, RINGSTAR, Case, ringstar, until
+from resp import PATIENCE, Error
 
 OLD = os.path.abspath(os.path.join(os.environ["RINGSTAR_OLD"], "ringstar"))
 PADDING = "x" * 4096  # so that checkpoints come soon
@@ -83,6 +83,8 @@ class Service(Case):
                 for step, (replica, program) in enumerate(
                         [(1, RINGSTAR), (2, RINGSTAR), (1, OLD), (1, RINGSTAR), (3, RINGSTAR)]):
                     self.switch(replica, program)
+                    if replica != 3:
+                        self.assertEqual(cluster.info(2 if step else 1)["wire_version"], 1)
                     self.assertEqual(self.settled(replica, "LOCK.CHECK", "held", held), 1)
                     tokens.append(self.settled(replica, "LOCK.ACQUIRE", "passed", step, LONG))
                     self.settled(replica, "LOCK.RELEASE", "passed", step)
@@ -104,6 +106,21 @@ class Service(Case):
         for replica in cluster.ids:
             self.assertEqual(self.client(replica).pipeline([("GET", key) for key in keys]),
                              [key.encode() for key in keys])
+        self.refuses_the_way_back()
+
+    def refuses_the_way_back(self):
+        cluster = self.cluster
+        until(lambda: all(cluster.info(i)["wire_version"] == 2 for i in cluster.ids),
+              "the cluster takes up the new version")
+        status = ringstar("status", "--server", cluster.servers([1])).stdout
+        release = ringstar("--version").stdout.split()[-1]
+        self.assertEqual([line.split()[-1] for line in status.splitlines()[-3:]], [release] * 3)
+        self.settled(1, "SET", "after", "the upgrade")
+        cluster.stop(1, signal.SIGTERM)
+        cluster.program = OLD
+        cluster.start(1)
+        self.assertNotEqual(cluster.processes.pop(1).wait(PATIENCE), 0)
+        self.assertRegex(cluster.log(1), "format 2.*upgrade")
 
     def test_raft_star_keeps_its_locks_and_keys(self):
         self.upgrades()
