@@ -8,7 +8,12 @@ TEST_SUITES += test-scripts test-verbs-lab
 test-scripts:
 	$(LAB_TESTS) test_scripts
 
-test-verbs-lab: $(B)/ringstar
+$(B)/ringstar-leaky: $(call objects,tests/lab/leaky_close.c $(wildcard lockd/*/*.c)) \
+		$(B)/libringstar.a
+	$(LINK) -Wl,--wrap=ibv_modify_qp,--wrap=ibv_dereg_mr,--wrap=ibv_destroy_cq \
+		$(LOCKD_LIBS) $(LIB_LIBS)
+
+test-verbs-lab: $(B)/ringstar $(B)/ringstar-leaky
 	$(MAKE) --output-sync lab-single lab-networked
 
 lab-single:
@@ -21,6 +26,7 @@ lab-networked:
 SOAK_SUITES += soak-verbs-fabric
 .PHONY: soak-verbs-fabric
 soak-verbs-fabric: $(B)/ringstar
+	$(LAB_TESTS) test_barrier
 	soft-roce/run --hosts 2 --drive -- env $(LAB_TESTS) test_fabric.Mistakes
 	soft-roce/run --hosts 2 --drive --driver siw -- env $(LAB_TESTS) \
 		test_fabric.AnyFabric test_fabric.Mistakes

@@ -7,7 +7,12 @@
 
 #include <stdlib.h>
 
-enum { DEFAULT_PORT = 7390, DEFAULT_TIMEOUT_MS = 60000 };
+enum {
+    DEFAULT_PORT = 7390,
+    DEFAULT_TIMEOUT_MS = 60000,
+    DEFAULT_BARRIER_TRIALS = 2000,
+    MOST_BARRIER_TRIALS = 100000000
+};
 
 static const char USAGE[] =
     "usage: ringstar doctor [--peer HOST] [options]\n"
@@ -17,6 +22,8 @@ static const char USAGE[] =
     "Exits with 1 if verbs cannot work here.\n"
     "  --peer HOST         also try the way to HOST, where a doctor names this host in turn\n"
     "  --address HOST      try only this address of this host\n"
+    "  --barrier-trials N  how often to close a ring under writes, to tell whether a device suits\n"
+    "                      `commit = delivery` (2000; with --peer, 0)\n"
     "  --port N            the port of both doctors (7390)\n"
     "  --timeout DURATION  for each try, the wait for the other doctor included (60s)\n"
     "  --tos N, --ring-bytes SIZE, --secret-file FILE   as for `ringstar serve`\n";
@@ -31,19 +38,27 @@ static void take_host(ld_flags *flags, const char *name, struct rs_host *host)
     }
 }
 
-static void take_limits(ld_flags *flags, struct rs_trial *trial)
+static unsigned take_number(ld_flags *flags, const char *name, long least, long most, long usual)
 {
+    const char *value = ld_flags_take(flags, name);
+    char *end = "";
+    long number = value ? strtol(value, &end, 10) : usual;
+    if (*end || end == value || number < least || number > most) {
+        ld_usage_error(flags, "--%s takes a number from %ld to %ld", name, least, most);
+    }
+    return (unsigned)number;
+}
+
+static void take_limits(ld_flags *flags, struct rs_doctor_request *request)
+{
+    struct rs_trial *trial = &request->trial;
     const char *timeout = ld_flags_take(flags, "timeout");
     if (timeout && (!ld_parse_duration(timeout, &trial->timeout_ms) || trial->timeout_ms == 0)) {
         ld_usage_error(flags, "--timeout takes a duration, such as 30s");
     }
-    const char *port = ld_flags_take(flags, "port");
-    char *end = "";
-    long number = port ? strtol(port, &end, 10) : DEFAULT_PORT;
-    if (*end || number < 1 || number > UINT16_MAX) {
-        ld_usage_error(flags, "--port takes a number from 1 to 65535");
-    }
-    trial->port = (unsigned)number;
+    trial->port = take_number(flags, "port", 1, UINT16_MAX, DEFAULT_PORT);
+    request->barrier_trials = take_number(flags, "barrier-trials", 0, MOST_BARRIER_TRIALS,
+                                          request->peer.text[0] ? 0 : DEFAULT_BARRIER_TRIALS);
 }
 
 static struct rs_doctor_request parse(int argc, char **argv)
@@ -60,9 +75,9 @@ static struct rs_doctor_request parse(int argc, char **argv)
             ld_usage_error(&flags, "%s", ringstar_error());
         }
     }
-    take_limits(&flags, &request.trial);
     take_host(&flags, "address", &request.address);
     take_host(&flags, "peer", &request.peer);
+    take_limits(&flags, &request);
     ld_flags_finish(&flags, 0);
     return request;
 }

@@ -1,6 +1,7 @@
 /* Checks the host's devices and this process's limits, tries them, and sums up. */
 #include "lockd/doctor/doctor.h"
 
+#include "lockd/doctor/barrier.h"
 #include "lockd/doctor/paths.h"
 
 #include <linux/capability.h>
@@ -73,6 +74,10 @@ bool rs_doctor_examine(struct rs_doctor_request *request)
     }
     if (hosts.count > 0 && request->peer.text[0]) {
         rs_doctor_check_peer(&report, &request->trial, &hosts, &request->peer);
+    }
+    if (request->barrier_trials > 0) {
+        rs_doctor_check_barrier(&report, &hosts, request->barrier_trials,
+                                request->trial.timeout_ms);
     }
 
     unsigned problems = report.counts[RS_VERDICT_PROBLEM];

@@ -8,6 +8,7 @@ struct rs_doctor_request {
     struct rs_trial trial;
     struct rs_host address; /* these two are empty unless they were given */
     struct rs_host peer;
+    unsigned barrier_trials;
 };
 
 /* Prints each finding with its remedy. Returns whether a replica would work. */

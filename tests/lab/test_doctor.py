@@ -5,10 +5,12 @@ import unittest
 from support import ROOT, RUN, call
 
 SCRIPT = """
-cp build/ringstar $TMPDIR && cd $TMPDIR
-visit() { echo "==$1"; shift; "$@" ./ringstar doctor; echo "status $?"; }
+cp build/ringstar build/ringstar-leaky $TMPDIR && cd $TMPDIR
+program=./ringstar trials=0
+visit() { echo "==$1"; shift; "$@" $program doctor --barrier-trials $trials; echo "status $?"; }
 nobody="setpriv --reuid 65534 --regid 65534 --clear-groups"
-visit healthy $nobody
+(trials=20; visit healthy prlimit --memlock=8388608 $nobody)
+(trials=8 program=./ringstar-leaky; visit leaky)
 visit memlock prlimit --memlock=65536 $nobody
 visit cpu taskset 1
 chmod 600 /dev/infiniband/rdma_cm; visit permission $nobody; chmod 666 /dev/infiniband/rdma_cm
@@ -35,6 +37,7 @@ class Usage(unittest.TestCase):
     def test_bad_arguments_are_named(self):
         for *arguments, cause in (("extra", "unexpected argument"), ("--port", "0", "1 to 65535"),
                                   ("--timeout", "soon", "a duration"), ("--tos", "256", "tos"),
+                                  ("--barrier-trials", "-1", "from 0"),
                                   ("--peer", "fe80::1", "link-local")):
             done = call(ROOT / "build" / "ringstar", "doctor", *arguments)
             self.assertEqual((done.returncode, done.stdout), (2, ""), arguments)
@@ -56,6 +59,12 @@ class Doctor(unittest.TestCase):
     def test_a_healthy_host_is_ready(self):
         self.assertRegex(self.visits["healthy"], r"(?s)192.0.2.1 on dummy0.*ok +connection.*"
                                                  r"warnings: 0.*status 0")
+
+    def test_a_few_closes_that_held_do_not_allow_delivery(self):
+        self.expect("healthy", "ok +delivery .* each of 20 closes", "too few.*--barrier-trials", 0)
+
+    def test_a_device_that_takes_writes_after_the_close(self):
+        self.expect("leaky", "warning +delivery .*lacked a completed write", "do not set", 0)
 
     def test_rings_that_a_replica_could_not_lock(self):
         self.expect("rings", "PROBLEM +connection", "too little locked memory", 1)
