@@ -2,7 +2,7 @@
 
 LOCKD_SOURCES := $(wildcard lockd/*/*.c)
 LOCKD_OBJECTS := $(call objects,$(filter-out lockd/cli/main.c,$(LOCKD_SOURCES)))
-LOCKD_LIBS := -llua5.1 -linih -lmd
+LOCKD_LIBS := -llua5.1 -linih -lmd -lssl -lcrypto
 
 all: $(B)/ringstar
 
@@ -43,6 +43,8 @@ lockd-module-%:
 	RINGSTAR=$(RINGSTAR) $(call lockd_tests,$*)
 
 TEST_SUITES += test-lockd test-lockd-faults test-lockd-redis test-verbs-lockd
+TEST_SUITES += test-operations
+SOAK_SUITES += soak-operations soak-verbs-operations
 SOAK_SUITES += soak-lockd soak-verbs-lockd
 .PHONY: lockd-asan test-lockd test-lockd-faults test-lockd-redis test-verbs-lockd soak-lockd \
 	soak-verbs-lockd
@@ -75,3 +77,14 @@ soak-lockd: $(B)/ringstar $(B)/ringstar-check $(B)/test-lockd-timeline
 
 soak-verbs-lockd: $(B)/ringstar build/node/installed
 	soft-roce/run --timeout 1800 -- env TRANSPORT=verbs $(call lockd_tests,types timing libraries)
+
+.PHONY: test-operations soak-operations soak-verbs-operations
+test-operations: lockd-asan
+	+$(call side_by_side,asan,procedures backups access)
+
+soak-operations: $(B)/ringstar
+	SOAK=1 $(call lockd_tests,procedures)
+
+soak-verbs-operations: $(B)/ringstar $(B)/examples/sqlite
+	soft-roce/run --memory 3072 --timeout 3600 -- env TRANSPORT=verbs $(call lockd_tests,procedures)
+	$(CLUSTER_IN_GUEST) $(CLUSTER_RUN) sqlite:kills

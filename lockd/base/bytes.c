@@ -49,6 +49,16 @@ bool ld_is(ld_bytes bytes, const char *word)
     return bytes.size == strlen(word) && strncasecmp(bytes.data, word, bytes.size) == 0;
 }
 
+bool ld_is_plain(ld_bytes bytes)
+{
+    for (size_t i = 0; i < bytes.size; i++) {
+        if (bytes.data[i] < '!' || bytes.data[i] > '~') {
+            return false;
+        }
+    }
+    return true;
+}
+
 bool ld_parse_integer(ld_bytes bytes, int64_t *value)
 {
     bool negative = bytes.size > 0 && bytes.data[0] == '-';

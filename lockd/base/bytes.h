@@ -86,6 +86,9 @@ int ld_compare(ld_bytes a, ld_bytes b);
 /* Whether `bytes` spell `word`, in any letter case. */
 bool ld_is(ld_bytes bytes, const char *word);
 
+/* Whether all are printable ASCII, and none is a space. */
+bool ld_is_plain(ld_bytes bytes);
+
 /* Accepts only the canonical decimal form, as Redis does: no plus, spaces or leading zeros. */
 bool ld_parse_integer(ld_bytes bytes, int64_t *value);
 

@@ -5,12 +5,19 @@
 #include <sys/types.h>
 
 #include "lockd/base/resp.h"
+#include "lockd/io/tls.h"
 
 #define LD_EXIT_USAGE 2
 
+#define LD_LOGIN_HELP                                                                              \
+    "  --password-file FILE      the service's password ($RINGSTAR_PASSWORD_FILE)\n"               \
+    "  --admin-password-file FILE  the administrator's ($RINGSTAR_ADMIN_PASSWORD_FILE)\n"          \
+    "  --tls                     speak TLS, and trust the system's authorities\n"                  \
+    "  --tls-ca-file FILE        speak TLS, and trust these ($RINGSTAR_TLS_CA_FILE)\n"
+
 #define LD_CLIENT_HELP                                                                             \
-    "  --server HOST:PORT[,...]  replicas to try in turn ($RINGSTAR_SERVER, or 127.0.0.1:7379)\n"  \
-    "  --password-file FILE      the service's password ($RINGSTAR_PASSWORD_FILE)\n"
+    "  --server HOST:PORT[,...]  replicas to try in turn ($RINGSTAR_SERVER, or "                   \
+    "127.0.0.1:7379)\n" LD_LOGIN_HELP
 
 /* Each takes its own name as argv[0], and returns the exit status. */
 int ld_serve_main(int argc, char **argv);
@@ -20,6 +27,9 @@ int ld_status_main(int argc, char **argv);
 int ld_member_main(int argc, char **argv);
 int ld_transfer_main(int argc, char **argv);
 int ld_recover_main(int argc, char **argv);
+int ld_backup_main(int argc, char **argv);
+int ld_restore_main(int argc, char **argv);
+int ld_verify_main(int argc, char **argv);
 int ld_doctor_main(int argc, char **argv);
 
 /* flags.c */
@@ -84,6 +94,8 @@ typedef struct ld_remote {
     size_t in_use;
     bool looks_up; /* before each connection; a lookup has no deadline */
     ld_buf password;
+    ld_tls_context *trust; /* NULL without TLS */
+    ld_tls *tls;
     int fd;
     int parked_fd;    /* the connection before, or -1 */
     bool reached;     /* whether the last command was sent */
@@ -92,7 +104,7 @@ typedef struct ld_remote {
     char problem[512];
 } ld_remote;
 
-/* Takes --server and --password-file. Exits on a mistake. */
+/* Takes the flags of LD_CLIENT_HELP. Exits on a mistake. */
 void ld_remote_init(ld_remote *remote, ld_flags *flags);
 void ld_remote_free(ld_remote *remote);
 

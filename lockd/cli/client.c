@@ -6,6 +6,7 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "lockd/base/messages.h"
 #include "lockd/base/timers.h"
 #include "lockd/cli/cli.h"
 #include "lockd/io/endpoints.h"
@@ -50,13 +51,24 @@ void ld_remote_init(ld_remote *remote, ld_flags *flags)
         remote->servers[remote->server_count++].name = first_of(list);
     }
     const char *path = flag_or_variable(flags, "password-file", "RINGSTAR_PASSWORD_FILE");
-    if (path && !ld_read_password(path, &remote->password)) {
+    const char *admin =
+        flag_or_variable(flags, "admin-password-file", "RINGSTAR_ADMIN_PASSWORD_FILE");
+    if ((admin || path) && !ld_read_password(admin ? admin : path, &remote->password)) {
+        exit(LD_EXIT_USAGE);
+    }
+    const char *ca_file = flag_or_variable(flags, "tls-ca-file", "RINGSTAR_TLS_CA_FILE");
+    char problem[LD_TLS_PROBLEM];
+    if ((ld_flags_take_switch(flags, "tls") || ca_file) &&
+        !(remote->trust = ld_tls_for_client(ca_file, problem))) {
+        ld_complain("%s", problem);
         exit(LD_EXIT_USAGE);
     }
 }
 
 static void hang_up(ld_remote *remote)
 {
+    ld_tls_close(remote->tls, remote->fd);
+    remote->tls = NULL;
     if (remote->fd >= 0) {
         close(remote->fd);
     }
@@ -65,6 +77,8 @@ static void hang_up(ld_remote *remote)
 
 static void park(ld_remote *remote)
 {
+    ld_tls_close(remote->tls, -1); /* without a goodbye, which would end its wait */
+    remote->tls = NULL;
     int older = remote->parked_fd;
     remote->parked_fd = remote->fd;
     remote->fd = older;
@@ -103,6 +117,7 @@ void ld_remote_free(ld_remote *remote)
     }
     hang_up(remote);
     park(remote);
+    ld_tls_context_free(remote->trust);
     ld_buf_free(&remote->password);
     ld_buf_free(&remote->in);
 }
@@ -138,6 +153,27 @@ static bool await(ld_remote *remote, short events, uint64_t deadline_ms)
     return fail(remote, "no answer in time");
 }
 
+static ld_io receive(ld_remote *remote)
+{
+    if (!remote->tls) {
+        return ld_receive(remote->fd, &remote->in);
+    }
+    size_t before = remote->in.size;
+    ld_io io = ld_receive(remote->fd, &remote->tls->received);
+    io = io == LD_IO_OK ? ld_tls_unwrap(remote->tls, &remote->in) : io;
+    return remote->in.size > before ? LD_IO_OK : io;
+}
+
+static bool fail_in_transit(ld_remote *remote, ld_io io)
+{
+    if (!remote->tls || !remote->tls->problem) {
+        return fail(remote, io == LD_IO_ENDED ? "the connection closed" : strerror(errno));
+    }
+    char why[256];
+    (void)snprintf(why, sizeof why, "TLS: %s", remote->tls->problem);
+    return fail(remote, why);
+}
+
 static bool exchange(ld_remote *remote, ld_buf *request, uint64_t deadline_ms, ld_value *reply)
 {
     remote->in.size = 0;
@@ -147,13 +183,13 @@ static bool exchange(ld_remote *remote, ld_buf *request, uint64_t deadline_ms, l
         if (parsed != LD_INCOMPLETE) {
             return parsed == LD_PARSED || fail(remote, "it does not speak the Redis protocol");
         }
-        if (!await(remote, request->size ? POLLOUT : POLLIN, deadline_ms)) {
+        bool sends = ld_tls_would_send(remote->tls, request);
+        if (!await(remote, sends ? POLLOUT : POLLIN, deadline_ms)) {
             return false;
         }
-        ld_io io =
-            request->size ? ld_send(remote->fd, request) : ld_receive(remote->fd, &remote->in);
+        ld_io io = sends ? ld_tls_send(remote->tls, remote->fd, request) : receive(remote);
         if (io != LD_IO_OK) {
-            return fail(remote, io == LD_IO_ENDED ? "the connection closed" : strerror(errno));
+            return fail_in_transit(remote, io);
         }
     }
 }
@@ -198,6 +234,10 @@ static bool reach(ld_remote *remote, uint64_t deadline_ms, ld_value *greeting)
     }
     while (address && !dial(remote, address, deadline_ms)) {
         address = address->ai_next;
+    }
+    ld_address named;
+    if (address && remote->trust && ld_address_parse(server->name, &named)) {
+        remote->tls = ld_tls_open(remote->trust, named.host);
     }
     bool logs_in = remote->password.size > 0;
     const ld_bytes words[] = {ld_text(logs_in ? "AUTH" : "PING"), ld_view(&remote->password)};

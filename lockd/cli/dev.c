@@ -124,9 +124,11 @@ static bool is_serving(const cluster *c, int index)
     char server[32];
     (void)snprintf(server, sizeof server, "%d", c->port + index);
     ld_flags flags = {.at = {{"server", server, false}}, .count = 1};
-    for (size_t i = 0; i < c->flags.count && flags.count == 1; i++) {
+    for (size_t i = 0; i < c->flags.count && flags.count < 3; i++) {
         if (strcmp(c->flags.at[i].name, "password-file") == 0) {
             flags.at[flags.count++] = c->flags.at[i];
+        } else if (strcmp(c->flags.at[i].name, "tls-cert-file") == 0) {
+            flags.at[flags.count++] = (ld_flag){"tls-ca-file", c->flags.at[i].value, false};
         }
     }
     ld_remote remote;

@@ -20,7 +20,7 @@ void ld_usage_error(const ld_flags *flags, const char *format, ...)
 
 static bool is_switch(ld_bytes name)
 {
-    static const char *const switches[] = {"check", "json", "shared", "accept-data-loss"};
+    static const char *const switches[] = {"check", "json", "shared", "accept-data-loss", "tls"};
     for (size_t i = 0; i < LD_COUNT(switches); i++) {
         if (ld_is(name, switches[i])) {
             return true;

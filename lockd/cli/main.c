@@ -20,6 +20,9 @@ static const struct subcommand {
     {"member", ld_member_main, "add, promote or remove a member"},
     {"transfer", ld_transfer_main, "make another replica the leader"},
     {"recover", ld_recover_main, "go on from one survivor after a majority is lost"},
+    {"backup", ld_backup_main, "save the state of a live cluster in a file"},
+    {"restore", ld_restore_main, "make the first replica of a new cluster from a backup"},
+    {"verify", ld_verify_main, "check a backup, or a stopped replica's directory"},
     {"doctor", ld_doctor_main, "check that this host is ready for RDMA"},
     {LD_WORKER_COMMAND, ld_worker_main, NULL},
 };

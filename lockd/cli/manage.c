@@ -85,8 +85,7 @@ int ld_recover_main(int argc, char **argv)
         "--server the cluster's. Blank replicas then rejoin it; wipe any other survivor.\n"
         "Whatever that replica never received is lost, even locks that clients still hold.\n\n"
         "  --server HOST:PORT        the survivor to keep\n"
-        "  --accept-data-loss        confirm\n"
-        "  --password-file FILE      the service's password ($RINGSTAR_PASSWORD_FILE)\n");
+        "  --accept-data-loss        confirm\n" LD_LOGIN_HELP);
     const char *server = ld_flags_take(&flags, "server");
     if (!server || strchr(server, ',')) {
         ld_usage_error(&flags, "name the one survivor to keep with --server");

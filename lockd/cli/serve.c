@@ -22,14 +22,19 @@ static const char help[] =
     "  --commit MODE             auto, ack or delivery: what a commit waits for\n"
     "  --tos N                   on verbs, the type-of-service byte of its packets\n"
     "  --secret-file FILE        a secret that peers must prove\n"
+    "  --other-secret-file FILE  a second one, while the secret is being changed\n"
     "  --password-file FILE      a password that clients must give\n"
+    "  --admin-password-file FILE  one for membership, transfer, recovery, backup and flushing\n"
+    "  --tls-cert-file FILE      speak TLS to clients, with this certificate; SIGHUP reloads it\n"
+    "  --tls-key-file FILE       its key\n"
+    "  --preferred-leader N      the replica that leads whenever it can\n"
     "  --http HOST:PORT          serve /metrics and /health\n"
     "  --command-timeout TIME    the deadline of a command (2s)\n"
     "  --script-timeout TIME     how long a script may run (500ms)\n"
     "  --max-clients N           connections at once (12000)\n"
     "  --max-memory SIZE         refuse new locks and keys beyond this (1GiB)\n"
     "  --config FILE             read \"name = value\" lines; flags override them\n"
-    "  --check                   print the settings that were given, and exit\n\n"
+    "  --check                   check and print the settings that were given, and exit\n\n"
     "Every setting of the library is a flag too, such as --failure-timeout 250ms or\n"
     "--cluster NAME.\n";
 
@@ -44,6 +49,27 @@ static void print_settings(ld_settings *settings)
     for (size_t i = 0; i < settings->given_count; i++) {
         printf("%s = %s\n", settings->given[i].name, settings->given[i].value);
     }
+}
+
+static void warn(void *argument, ringstar_log_level level, const char *message)
+{
+    (void)argument;
+    (void)level;
+    ld_complain("warning: %s", message);
+}
+
+/* All that a start checks before it touches a port or the data directory. */
+static bool check(const ld_settings *settings)
+{
+    ringstar_config config = settings->node;
+    config.log = warn;
+    if (ringstar_config_check(&config) != RINGSTAR_OK) {
+        return ld_complain("%s", ringstar_error());
+    }
+    ld_credentials credentials = {0};
+    bool read = ld_credentials_read(&credentials, settings);
+    ld_credentials_free(&credentials);
+    return read;
 }
 
 static bool gather(ld_settings *settings, ld_flags *flags)
@@ -72,6 +98,8 @@ int ld_serve_main(int argc, char **argv)
     int status = EXIT_SUCCESS;
     if (!gather(&settings, &flags)) {
         ld_complain("%s", settings.problem);
+        status = LD_EXIT_USAGE;
+    } else if (check_only && !check(&settings)) {
         status = LD_EXIT_USAGE;
     } else if (check_only) {
         print_settings(&settings);

@@ -82,24 +82,15 @@ void ld_cluster_transfer(ld_call *call)
     change(call, ringstar_transfer);
 }
 
-/* An address ends up in every replica's log lines and reports. */
-static bool is_plain(ld_bytes text)
-{
-    for (size_t i = 0; i < text.size; i++) {
-        if (text.data[i] < '!' || text.data[i] > '~') {
-            return false;
-        }
-    }
-    return text.size < RINGSTAR_MAX_ADDRESS;
-}
-
 void ld_cluster_add(ld_call *call)
 {
     uint32_t id = 0;
     if (!parse_id(call, &id)) {
         return;
     }
-    if (!is_plain(call->argv[2]) || !ld_address_parse(call->argv[2], &(ld_address){0})) {
+    /* An address ends up in every replica's log lines and reports. */
+    if (!ld_is_plain(call->argv[2]) || call->argv[2].size >= RINGSTAR_MAX_ADDRESS ||
+        !ld_address_parse(call->argv[2], &(ld_address){0})) {
         ld_out_error(call->out, "ERR the address must be HOST:PORT or [IPV6]:PORT");
         return;
     }
@@ -108,16 +99,6 @@ void ld_cluster_add(ld_call *call)
     ld_request *request = begin_change(call);
     check_accepted(request, ringstar_add(call->server->node, id, address, CHANGE_TIMEOUT_NS,
                                          on_changed, request));
-}
-
-/* The lost commands may have granted tokens that this replica never saw. Tokens start from the
- * founding time and rise more slowly than the clock, so the present time is above them all. */
-static void raise_tokens(ld_request *request, const char *reply)
-{
-    ld_op_add(&request->ops, &(ld_op){.code = LD_OP_RAISE_TOKENS, .id = ld_wall_us()});
-    ld_op_add(&request->ops, &(ld_op){.code = LD_OP_LITERAL, .value = ld_text(reply)});
-    request->deadline_ms = ld_now_ms() + CHANGE_TIMEOUT_NS / RINGSTAR_MS;
-    ld_request_propose(request);
 }
 
 static void on_recovered(void *argument, const ringstar_result *result)
@@ -130,7 +111,10 @@ static void on_recovered(void *argument, const ringstar_result *result)
         return;
     }
     ld_log(RINGSTAR_LOG_WARNING, "forced recovery: this replica's state is now the cluster's");
-    raise_tokens(request, "+OK\r\n");
+    server->may_be_behind = true; /* so this command raises the tokens */
+    ld_op_add(&request->ops, &(ld_op){.code = LD_OP_LITERAL, .value = ld_text("+OK\r\n")});
+    request->deadline_ms = ld_now_ms() + CHANGE_TIMEOUT_NS / RINGSTAR_MS;
+    ld_request_propose(request);
 }
 
 static void recover(ld_alarm *alarm)
@@ -154,9 +138,7 @@ void ld_cluster_recover(ld_call *call)
     if (!ld_is(call->argv[1], "accept-data-loss")) {
         ld_out_error(call->out, "ERR this can lose acknowledged writes: add ACCEPT-DATA-LOSS");
     } else if (ld_status(server).leader) {
-        /* This may repeat a recovery that was cut off before its last step. */
-        raise_tokens(begin_change(call),
-                     "-ERR the cluster has a leader, and needs no recovery\r\n");
+        ld_out_error(call->out, "ERR the cluster has a leader, and needs no recovery");
     } else if (server->recovering) {
         ld_out_error(call->out, "ERR refused: a forced recovery is under way");
     } else {
@@ -164,5 +146,18 @@ void ld_cluster_recover(ld_call *call)
         server->recovering = true;
         ld_alarm_in(&server->loop, &begin_change(call)->alarm,
                     server->settings->command_timeout_ms + 100, recover);
+    }
+}
+
+void ld_cluster_backup(ld_call *call)
+{
+    if (ld_is(call->argv[1], "begin")) {
+        if (ld_check_admin(call)) {
+            ld_backup_begin(call->connection, call->out);
+        }
+    } else if (ld_is(call->argv[1], "fetch")) {
+        ld_backup_fetch(call->connection, call->out);
+    } else {
+        ld_unknown_subcommand(call);
     }
 }

@@ -11,7 +11,7 @@
 #define SUBSCRIPTION (LD_AWAITS_IDLE | LD_NOT_IN_MULTI | LD_FOR_SUBSCRIBERS)
 #define LOCK_READ (LD_READS | LD_NOT_IN_MULTI)
 #define LOCK_WRITE (LD_WRITES | LD_NOT_IN_MULTI)
-#define CLUSTER (LD_AWAITS_IDLE | LD_NOT_IN_MULTI)
+#define CLUSTER (LD_AWAITS_IDLE | LD_NOT_IN_MULTI | LD_ADMIN)
 #define QUOTED_BYTES 128 /* of a client's words in an error */
 
 static void list_commands(ld_call *call);
@@ -43,8 +43,8 @@ static const ld_command commands[] = {
     {"keys", ld_keys, 2, LD_READS, 0, 0},
     {"scan", ld_scan, -2, LD_READS, 0, 0},
     {"dbsize", ld_dbsize, 1, LD_READS, 0, 0},
-    {"flushdb", ld_flushdb, -1, LD_WRITES, 0, 0},
-    {"flushall", ld_flushall, -1, LD_WRITES, 0, 0},
+    {"flushdb", ld_flushdb, -1, LD_WRITES | LD_ADMIN, 0, 0},
+    {"flushall", ld_flushall, -1, LD_WRITES | LD_ADMIN, 0, 0},
 
     {"setnx", ld_setnx, 3, KEY_GROWS, 1, 0},
     {"setex", ld_setex, 4, KEY_GROWS | LD_IN_SECONDS, 1, 0},
@@ -133,6 +133,7 @@ static const ld_command commands[] = {
     {"ringstar.remove", ld_cluster_remove, 2, CLUSTER, 0, 0},
     {"ringstar.transfer", ld_cluster_transfer, 2, CLUSTER, 0, 0},
     {"ringstar.recover", ld_cluster_recover, 2, CLUSTER, 0, 0},
+    {"ringstar.backup", ld_cluster_backup, 2, LD_AWAITS_IDLE | LD_NOT_IN_MULTI, 0, 0},
 };
 
 const ld_command *ld_command_find(ld_bytes name)
@@ -289,7 +290,7 @@ bool ld_admit(ld_call *call)
     } else if (command->flags & LD_GROWS && call->full) {
         ld_out_error(call->out, LD_OUT_OF_MEMORY);
     } else {
-        return check_keys(call);
+        return check_keys(call) && (!(command->flags & LD_ADMIN) || ld_check_admin(call));
     }
     return false;
 }

@@ -31,7 +31,8 @@ enum ld_command_flag {
     LD_FOR_SUBSCRIBERS = 256, /* may be sent by one that speaks RESP2 */
     LD_IN_SECONDS = 512,      /* these two are about its TTL */
     LD_AS_DATE = 1024,
-    LD_PAIRS = 2048 /* its keys alternate with values */
+    LD_PAIRS = 2048, /* its keys alternate with values */
+    LD_ADMIN = 4096  /* needs the administrator's password, if there is one */
 };
 
 typedef struct ld_command {
@@ -62,6 +63,13 @@ void ld_add_on_key(const ld_call *call, ld_op op);
 bool ld_parse_argument(const ld_call *call, ld_bytes text, int64_t *value);
 bool ld_check_name(const ld_call *call, ld_bytes name);
 bool ld_check_pattern(const ld_call *call, ld_bytes pattern);
+
+/* access.c */
+bool ld_log_in(const ld_call *call, ld_bytes user, ld_bytes password);
+void ld_auth(ld_call *call);
+
+/* Logs who asks for an administrator's command, and replies if that one may not. */
+bool ld_check_admin(const ld_call *call);
 
 /* sequencing.c */
 ld_dispatch_fn ld_dispatch;
@@ -141,7 +149,6 @@ void ld_unwatch(ld_call *call);
 
 /* session_commands.c */
 void ld_hello(ld_call *call);
-void ld_auth(ld_call *call);
 void ld_select(ld_call *call);
 void ld_ping(ld_call *call);
 void ld_echo(ld_call *call);
@@ -157,5 +164,6 @@ void ld_cluster_promote(ld_call *call);
 void ld_cluster_remove(ld_call *call);
 void ld_cluster_transfer(ld_call *call);
 void ld_cluster_recover(ld_call *call);
+void ld_cluster_backup(ld_call *call);
 
 #endif

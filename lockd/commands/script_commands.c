@@ -81,8 +81,10 @@ static void flush(const ld_call *call)
         ld_out_error(call->out, "ERR SCRIPT FLUSH only support SYNC|ASYNC option");
         return;
     }
-    ld_cache_clear(call->server->scripts);
-    ld_out_ok(call->out);
+    if (ld_check_admin(call)) {
+        ld_cache_clear(call->server->scripts);
+        ld_out_ok(call->out);
+    }
 }
 
 void ld_script(ld_call *call)

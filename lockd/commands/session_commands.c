@@ -1,48 +1,11 @@
 /* The commands with which clients set up and probe a connection. None touches the store. */
 #include <fnmatch.h>
 #include <inttypes.h>
-#include <sodium.h>
 #include <stdio.h>
 
 #include "lockd/commands/commands.h"
 
 #define MAX_CLIENT_NAME 256
-
-/* Compares digests, so that the time taken tells nothing of the password or its length. */
-static bool is_password(const ld_server *server, ld_bytes guess)
-{
-    const ld_bytes texts[] = {ld_view(&server->password), guess};
-    unsigned char digests[2][crypto_generichash_BYTES];
-    for (size_t i = 0; i < 2; i++) {
-        crypto_generichash(digests[i], sizeof digests[i], (const unsigned char *)texts[i].data,
-                           texts[i].size, NULL, 0);
-    }
-    return sodium_memcmp(digests[0], digests[1], sizeof digests[0]) == 0;
-}
-
-static bool log_in(const ld_call *call, ld_bytes user, ld_bytes password)
-{
-    if (!ld_equal(user, ld_text("default")) ||
-        (call->server->password.size && !is_password(call->server, password))) {
-        ld_out_error(call->out, "WRONGPASS invalid username-password pair or user is disabled.");
-        return false;
-    }
-    call->connection->authenticated = true;
-    return true;
-}
-
-void ld_auth(ld_call *call)
-{
-    ld_bytes user = call->argc == 3 ? call->argv[1] : ld_text("default");
-    if (call->argc > 3) {
-        ld_out_error(call->out, LD_SYNTAX_ERROR);
-    } else if (call->argc == 2 && call->server->password.size == 0) {
-        ld_out_error(call->out, "ERR AUTH <password> called without any password configured for "
-                                "the default user. Are you sure your configuration is correct?");
-    } else if (log_in(call, user, call->argv[call->argc - 1])) {
-        ld_out_ok(call->out);
-    }
-}
 
 static bool set_name(const ld_call *call, ld_bytes name)
 {
@@ -68,7 +31,7 @@ static bool take_hello_options(const ld_call *call)
         ld_bytes word = ld_prefix(call->argv[i], 128);
         size_t left = call->argc - i - 1;
         if (ld_is(word, "auth") && left >= 2) {
-            if (!log_in(call, call->argv[i + 1], call->argv[i + 2])) {
+            if (!ld_log_in(call, call->argv[i + 1], call->argv[i + 2])) {
                 return false;
             }
             i += 2;

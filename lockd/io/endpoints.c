@@ -42,14 +42,25 @@ void ld_socket_no_delay(int fd)
     setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int));
 }
 
+static void find_end(int fd, bool own, ld_address *address)
+{
+    struct sockaddr_storage end;
+    struct sockaddr *any = (struct sockaddr *)&end;
+    socklen_t size = sizeof end;
+    if ((own ? getsockname(fd, any, &size) : getpeername(fd, any, &size)) == 0) {
+        getnameinfo(any, size, address->host, sizeof address->host, address->port,
+                    sizeof address->port, NI_NUMERICHOST | NI_NUMERICSERV);
+    }
+}
+
 void ld_socket_own_address(int fd, ld_address *address)
 {
-    struct sockaddr_storage own;
-    socklen_t size = sizeof own;
-    if (getsockname(fd, (struct sockaddr *)&own, &size) == 0) {
-        getnameinfo((struct sockaddr *)&own, size, address->host, sizeof address->host,
-                    address->port, sizeof address->port, NI_NUMERICHOST | NI_NUMERICSERV);
-    }
+    find_end(fd, true, address);
+}
+
+void ld_socket_peer_address(int fd, ld_address *address)
+{
+    find_end(fd, false, address);
 }
 
 uint64_t ld_socket_silent_ms(int fd)

@@ -24,6 +24,9 @@ void ld_socket_no_delay(int fd);
 /* Where the other end of a connection reached this one. */
 void ld_socket_own_address(int fd, ld_address *address);
 
+/* Where the other end of a connection is. */
+void ld_socket_peer_address(int fd, ld_address *address);
+
 /* How long ago the last data arrived, read or not. The kernel counts in steps of the error. */
 #define LD_SILENCE_ERROR_MS 10
 uint64_t ld_socket_silent_ms(int fd);

@@ -19,6 +19,7 @@
 #define SMALL_REPLY 4096
 #define COMMANDS_A_TURN 256 /* of one connection, before the others get theirs */
 #define TURN_MS 5
+#define TLS_GREETING "\x16\x03"
 
 static const char unread[] = "it has left 16 MiB of replies unread";
 static const char crowded[] = "clients' buffers exceed 256 MiB, and its are among the largest";
@@ -50,7 +51,9 @@ static void note_hang_up(ld_connection *connection)
 static void on_ready(ld_watch *watch, uint32_t events)
 {
     ld_connection *connection = LD_CONTAINER(watch, ld_connection, watch);
-    ld_io io = events & EPOLLIN ? ld_receive(watch->fd, &connection->in) : LD_IO_OK;
+    ld_buf *in = connection->tls ? &connection->tls->received : &connection->in;
+    bool takes = !connection->tls || in->size < MAX_READ_AHEAD;
+    ld_io io = events & EPOLLIN && takes ? ld_receive(watch->fd, in) : LD_IO_OK;
     connection->drained |= io == LD_IO_ENDED;
     if (io == LD_IO_ENDED || events & EPOLLRDHUP) {
         note_hang_up(connection);
@@ -90,7 +93,9 @@ void ld_connection_accept(ld_server *server, int fd)
     connection->watch = (ld_watch){.fd = fd, .ready = on_ready};
     connection->server = server;
     connection->id = ++server->counters.connections;
-    connection->authenticated = server->password.size == 0;
+    connection->authenticated = server->credentials.password.size == 0;
+    connection->is_admin = server->credentials.admin_password.size == 0;
+    connection->tls = server->credentials.tls ? ld_tls_open(server->credentials.tls, NULL) : NULL;
     STAILQ_INIT(&connection->requests);
     LIST_INSERT_HEAD(&server->connections, connection, link);
     server->connection_count++;
@@ -131,6 +136,8 @@ void ld_connection_close(ld_connection *connection)
     LIST_REMOVE(connection, link);
     server->connection_count--;
     server->connection_bytes -= connection->charged;
+    ld_backup_abandon(connection);
+    ld_tls_close(connection->tls, connection->watch.fd);
     discard_input(connection->watch.fd);
     ld_watch_close(&server->loop, &connection->watch);
     ld_unsubscribe_all(connection);
@@ -177,6 +184,10 @@ static bool take_commands(ld_connection *connection)
     ld_argv *argv = &connection->server->argv;
     ld_bytes rest = ld_view(&connection->in);
     bool starved = false;
+    if (!connection->has_spoken && ld_equal(ld_prefix(rest, 2), ld_text(TLS_GREETING))) {
+        reject(connection, "this port does not speak TLS");
+    }
+    connection->has_spoken |= rest.size > 0;
     for (size_t taken = 0; !connection->closing && has_room(connection); taken++) {
         if (taken == COMMANDS_A_TURN) {
             ld_connection_stir(connection);
@@ -223,6 +234,7 @@ static void charge(ld_connection *connection, size_t coming)
     trim(&connection->out);
     size_t bytes = connection->in.capacity + connection->out.capacity + connection->request_bytes +
                    transaction->commands.capacity + transaction->watches.capacity + coming;
+    bytes += connection->tls ? connection->tls->unsent.capacity : 0;
     connection->server->connection_bytes += bytes - connection->charged;
     connection->charged = bytes;
 }
@@ -269,7 +281,18 @@ static uint32_t wanted_events(const ld_connection *connection, bool starved)
     bool reads = !connection->closing && !connection->drained &&
                  (starved || connection->in.size < MAX_READ_AHEAD);
     return (reads ? EPOLLIN : 0U) | (connection->hung_up ? 0U : EPOLLRDHUP) |
-           (connection->out.size ? EPOLLOUT : 0U);
+           (ld_tls_would_send(connection->tls, &connection->out) ? EPOLLOUT : 0U);
+}
+
+/* Here and not as it arrives, so that a crowd of handshakes takes turns with the replica. */
+static void decrypt(ld_connection *connection)
+{
+    ld_io io = ld_tls_unwrap(connection->tls, &connection->in);
+    connection->drained |= io == LD_IO_ENDED;
+    if (io == LD_IO_ENDED) {
+        note_hang_up(connection);
+    }
+    connection->broken |= io == LD_IO_FAILED || connection->tls->unsent.size > MAX_UNREAD;
 }
 
 static void serve(ld_connection *connection)
@@ -277,6 +300,9 @@ static void serve(ld_connection *connection)
     if (connection->overflow) {
         drop(connection, connection->overflow);
         return;
+    }
+    if (connection->tls) {
+        decrypt(connection);
     }
     if (connection->broken) {
         ld_connection_close(connection);
@@ -290,8 +316,9 @@ static void serve(ld_connection *connection)
     }
     collect_replies(connection);
 
-    if (ld_send(connection->watch.fd, &connection->out) == LD_IO_FAILED ||
-        (connection->closing && connection->request_count == 0 && connection->out.size == 0)) {
+    if (ld_tls_send(connection->tls, connection->watch.fd, &connection->out) == LD_IO_FAILED ||
+        (connection->closing && connection->request_count == 0 &&
+         !ld_tls_would_send(connection->tls, &connection->out))) {
         ld_connection_close(connection);
     } else if (connection->out.size > MAX_UNREAD) {
         drop(connection, unread);

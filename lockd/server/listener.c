@@ -120,9 +120,9 @@ bool ld_listen(ld_server *server, const char *address, void (*accepted)(ld_serve
     if (opened == 0) {
         return ld_complain("cannot listen on %s: %s", address, strerror(error));
     }
-    if (exposed && accepted == ld_connection_accept && server->password.size == 0) {
-        ld_log(RINGSTAR_LOG_WARNING, "whoever reaches %s has full control: set --password-file",
-               address);
+    if (exposed && accepted == ld_connection_accept && server->credentials.password.size == 0) {
+        ld_log(RINGSTAR_LOG_WARNING, "whoever reaches %s has %s: set --password-file", address,
+               server->settings->admin_password_file ? "every lock" : "full control");
     }
     return true;
 }

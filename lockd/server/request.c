@@ -172,6 +172,9 @@ static void on_done(void *argument, const ringstar_result *done)
             result = (ld_result){.code = RINGSTAR_UNKNOWN, .message = "the reply was lost"};
         }
     }
+    if (request->raises_tokens && result.code == RINGSTAR_OK && result.outcome == LD_DONE) {
+        request->server->may_be_behind = false;
+    }
     if (result.outcome == LD_OVERDUE || result.outcome == LD_TOO_SOON) {
         request->as_query = result.outcome == LD_TOO_SOON;
         request->never_held = false;
@@ -215,6 +218,13 @@ static void hand_to_replica(ld_request *request)
                                       .ticket = request->ticket,
                                       .generation = line->generation,
                                       .stamp_ms = ld_timeline_low(line, now_ms)});
+    /* A replica that leads straight after a start or a forced recovery may have an old or salvaged
+     * state. Tokens start from the founding time and rise more slowly than the clock, so the
+     * present time is above all that were ever granted. */
+    request->raises_tokens = server->may_be_behind && !request->as_query;
+    if (request->raises_tokens) {
+        ld_op_add(batch, &(ld_op){.code = LD_OP_RAISE_TOKENS, .id = ld_wall_us()});
+    }
     /* A client's command carries the expiry of whatever it would otherwise see too late. */
     if (!request->as_query) {
         ld_add_timeouts(&server->store, ld_view(&request->ops), batch);

@@ -46,6 +46,7 @@ static void read_status(ld_server *server)
     ringstar_status status = ld_status(server);
     server->leads = status.role == RINGSTAR_ROLE_LEADER;
     server->has_leader = status.leader != 0;
+    server->may_be_behind &= status.leader == 0 || status.leader == status.id;
     server->is_sole_member = status.members == 1;
     server->format = (uint8_t)ld_max(server->format, ld_min(status.machine_version, LD_FORMAT));
 }
@@ -80,7 +81,12 @@ static void on_signal(ld_watch *watch, uint32_t events)
     (void)events;
     ld_server *server = LD_CONTAINER(watch, ld_server, signal_watch);
     struct signalfd_siginfo signal;
-    if (read(watch->fd, &signal, sizeof signal) == sizeof signal) {
+    if (read(watch->fd, &signal, sizeof signal) != sizeof signal) {
+        return;
+    }
+    if (signal.ssi_signo == SIGHUP) {
+        ld_credentials_reload(&server->credentials, server->settings);
+    } else {
         server->stopping = true;
     }
 }
@@ -92,6 +98,7 @@ static void catch_signals(ld_server *server)
     sigemptyset(&signals);
     sigaddset(&signals, SIGTERM);
     sigaddset(&signals, SIGINT);
+    sigaddset(&signals, SIGHUP);
     sigprocmask(SIG_BLOCK, &signals, NULL);
     (void)signal(SIGPIPE, SIG_IGN);
     (void)signal(SIGHUP, SIG_IGN);
@@ -227,7 +234,7 @@ static void hand_over(ld_server *server)
 static bool start(ld_server *server)
 {
     const ld_settings *settings = server->settings;
-    if (settings->password_file && !ld_read_password(settings->password_file, &server->password)) {
+    if (!ld_credentials_read(&server->credentials, settings)) {
         return false;
     }
     if (!ld_listen(server, settings->listen, ld_connection_accept) ||
@@ -244,6 +251,7 @@ static bool start(ld_server *server)
     if (ringstar_open(&config, &machine, &server->node) != RINGSTAR_OK) {
         return ld_complain("%s", ringstar_error());
     }
+    server->may_be_behind = ld_status(server).members > 0;
     read_status(server);
     ld_orphans_start(server);
     server->node_watch = (ld_watch){.fd = ringstar_fd(server->node), .ready = on_node_ready};
@@ -293,7 +301,7 @@ static void release(ld_server *server)
     ld_watch_close(&server->loop, &server->signal_watch);
     ld_loop_close(&server->loop);
     ld_store_destroy(&server->store);
-    ld_buf_free(&server->password);
+    ld_credentials_free(&server->credentials);
     ld_buf_free(&server->batch);
     ld_buf_free(&server->orphans.ops);
     free(server->scripts);

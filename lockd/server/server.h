@@ -8,7 +8,7 @@
 #include <sys/queue.h>
 
 #include "lockd/io/loop.h"
-#include "lockd/settings/values.h"
+#include "lockd/settings/credentials.h"
 #include "lockd/state/keyspace.h"
 
 /* The Redis release whose replies these match; some clients choose their commands by it. */
@@ -52,6 +52,7 @@ struct ld_request {
     bool as_query;   /* a read too may have to go through the log */
     bool never_held; /* it is among those that make the replica ready */
     bool alone;      /* later commands of its connection wait for it, so it may be tried again */
+    bool raises_tokens;
     bool finished;
     uint64_t ticket;
     uint64_t deadline_ms;
@@ -82,6 +83,7 @@ struct ld_connection {
     size_t request_bytes;
     size_t reads;   /* unfinished requests that are reads */
     size_t charged; /* bytes that count against the server */
+    ld_tls *tls;    /* or NULL */
     ld_buf in;
     ld_buf out;
     ld_buf name;
@@ -92,13 +94,16 @@ struct ld_connection {
     uint8_t db;
     bool resp3;
     bool authenticated;
-    bool stirred;  /* it is in the server's queue of connections with something to do */
-    bool paused;   /* by a request that runs alone */
-    bool hung_up;  /* the client sends no more, though some may be left to read */
-    bool deserted; /* and by the time that this was seen, its input had lain for LD_UNREAD_MS */
-    bool drained;  /* and now there is none */
-    bool closing;  /* answer what was asked, then close */
-    bool broken;   /* close now */
+    bool has_spoken;
+    bool is_admin;
+    bool was_refused; /* an administrator's command, which has been logged */
+    bool stirred;     /* it is in the server's queue of connections with something to do */
+    bool paused;      /* by a request that runs alone */
+    bool hung_up;     /* the client sends no more, though some may be left to read */
+    bool deserted;    /* and by the time that this was seen, its input had lain for LD_UNREAD_MS */
+    bool drained;     /* and now there is none */
+    bool closing;     /* answer what was asked, then close */
+    bool broken;      /* close now */
 };
 
 typedef struct ld_listener {
@@ -129,10 +134,21 @@ typedef struct ld_orphans {
     bool searching;
 } ld_orphans;
 
+/* The one backup that is being written or fetched. */
+typedef struct ld_backup {
+    bool open;
+    bool writing;
+    int fd;
+    uint64_t client; /* the id of its connection, or 0 once that has left */
+    uint64_t fetched;
+    char failure[256];
+    ld_alarm alarm;
+} ld_backup;
+
 struct ld_server {
     const ld_settings *settings;
     ld_dispatch_fn *dispatch;
-    ld_buf password;
+    ld_credentials credentials;
     ringstar_node *node;
     ld_store store;
     ld_loop loop;
@@ -160,6 +176,7 @@ struct ld_server {
     size_t subscription_bytes;
     ld_ticker ticker;
     ld_orphans orphans;
+    ld_backup backup;
     uint64_t last_wait_id;
     uint64_t last_ticket;
     uint64_t started_ms;
@@ -170,9 +187,10 @@ struct ld_server {
     bool has_leader;
     bool caught_up; /* once, since it started */
     bool is_sole_member;
-    bool submitted;  /* since the node was last polled */
-    bool restoring;  /* another thread owns the store */
-    bool recovering; /* a forced recovery is under way */
+    bool submitted;     /* since the node was last polled */
+    bool restoring;     /* another thread owns the store */
+    bool recovering;    /* a forced recovery is under way */
+    bool may_be_behind; /* its state may lack grants that clients have had: see request.c */
     bool stopping;
     bool handed_over;
     bool closed;
@@ -273,6 +291,15 @@ uint64_t ld_next_wait_id(ld_server *server);
 
 /* Catches up, and then looks for them. Call it whenever there may be a new leader. */
 void ld_orphans_start(ld_server *server);
+
+/* backup.c */
+
+/* Each writes its reply. */
+void ld_backup_begin(ld_connection *connection, ld_out out);
+void ld_backup_fetch(ld_connection *connection, ld_out out);
+
+/* Drops the connection's backup, if it has one. */
+void ld_backup_abandon(ld_connection *connection);
 
 /* ticks.c */
 

@@ -132,6 +132,18 @@ static bool is_utf8(const char *text)
     return valid;
 }
 
+/* A semicolon between peers, with a space before it, would make a comment of all but the first. */
+static bool hides_peers(const char *name, const char *value, const char *bare)
+{
+    const char *rest = strstr(value, " ;");
+    if (!ld_is(ld_text(name), "peers") || !rest || strstr(bare, " ;")) {
+        return false;
+    }
+    rest += strspn(rest, " ;");
+    size_t digits = strspn(rest, "0123456789");
+    return digits > 0 && rest[digits] == '=' && !memchr(value, '#', (size_t)(rest - value));
+}
+
 static bool take_pair(ld_settings *settings, const char *section, const char *name,
                       const char *value)
 {
@@ -145,6 +157,10 @@ static bool take_pair(ld_settings *settings, const char *section, const char *na
     if (!bare) {
         return ld_settings_fail(settings, "%s: put the whole value in one pair of straight quotes",
                                 name);
+    }
+    if (hides_peers(name, value, bare)) {
+        return ld_settings_fail(settings, "peers: \";\" starts a comment, which would hide the "
+                                          "replicas after it; separate them with commas");
     }
     if (!is_utf8(bare)) {
         return ld_settings_fail(settings, "%s is not UTF-8; save the file as UTF-8", name);

@@ -152,9 +152,18 @@ static bool apply_setting(ld_settings *settings, const ld_setting *given)
     if (strcmp(name, "caller-polls") == 0) {
         return ld_settings_fail(settings, "unknown setting \"%s\"", name);
     }
-    if (strcmp(name, "password-file") == 0) {
-        settings->password_file = given->value;
-        return true;
+    const struct {
+        const char *name;
+        const char **path;
+    } files[] = {{"password-file", &settings->password_file},
+                 {"admin-password-file", &settings->admin_password_file},
+                 {"tls-cert-file", &settings->tls_cert_file},
+                 {"tls-key-file", &settings->tls_key_file}};
+    for (size_t i = 0; i < LD_COUNT(files); i++) {
+        if (strcmp(name, files[i].name) == 0) {
+            *files[i].path = given->value;
+            return true;
+        }
     }
     return ringstar_config_set(&settings->node, strcmp(name, "data") == 0 ? "data-dir" : name,
                                given->value) == RINGSTAR_OK ||
@@ -221,6 +230,9 @@ bool ld_settings_complete(ld_settings *settings)
     if (!settings->node.peers) {
         return ld_settings_fail(settings, "list the replicas with --peers 1=HOST:PORT,2=...");
     }
+    if (!settings->tls_cert_file != !settings->tls_key_file) {
+        return ld_settings_fail(settings, "TLS needs both --tls-cert-file and --tls-key-file");
+    }
     if (settings->memory != (settings->node.data_dir != NULL)) {
         return true;
     }
@@ -230,8 +242,8 @@ bool ld_settings_complete(ld_settings *settings)
 bool ld_setting_is_switch(ld_bytes name)
 {
     static const char *const switches[] = {
-        "memory", "allow-unauthenticated", "allow_unauthenticated", "join-only", "join_only",
-        "callers-assist", "callers_assist", "salvage"};
+        "memory",    "allow-unauthenticated", "allow_unauthenticated", "join-only",
+        "join_only", "callers-assist",        "callers_assist",        "salvage"};
     for (size_t i = 0; i < LD_COUNT(switches); i++) {
         if (ld_is(name, switches[i])) {
             return true;
@@ -269,6 +281,12 @@ bool ld_read_password(const char *path, ld_buf *password)
     if (password->size == 0 || memchr(password->data, '\n', password->size) ||
         memchr(password->data, '\0', password->size)) {
         return ld_complain("the password file %s must hold one line of UTF-8 text", path);
+    }
+    if (isblank((unsigned char)password->data[0]) ||
+        isblank((unsigned char)password->data[password->size - 1])) {
+        ld_complain("warning: the password in %s starts or ends with white space, which counts as "
+                    "part of it",
+                    path);
     }
     return true;
 }

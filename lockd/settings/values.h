@@ -19,6 +19,9 @@ typedef struct ld_settings {
     const char *advertise;
     const char *http;
     const char *password_file;
+    const char *admin_password_file;
+    const char *tls_cert_file;
+    const char *tls_key_file;
     bool memory;
     uint64_t command_timeout_ms;
     uint64_t script_timeout_ms;

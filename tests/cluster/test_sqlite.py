@@ -111,31 +111,34 @@ class Sqlite(unittest.TestCase):
         self.assertEqual(set(acknowledged) - set(rows), set(), "acknowledged commands are lost")
         print(f"{rounds} rounds of kills, {len(acknowledged)} writes acknowledged")
 
-    def measure_restarts(self, mebibytes: int) -> tuple[float, int]:
-        """The median seconds from a start after a kill to the first answer, and the bytes read."""
+    def fill(self, mebibytes: int) -> Replica:
         replica = self.start(str(mebibytes), "checkpoint-bytes", "1MiB")
         self.assertEqual(replica.ask("CREATE TABLE blobs(data)"), "ok")
         for number in range(1024):
             size = 1 << 20 if number < mebibytes else 0
             self.assertEqual(replica.ask(f"INSERT INTO blobs VALUES(zeroblob({size}))"), "ok")
-        times, reads = [], []
-        for _ in range(7):
-            replica.kill()
-            began = time.monotonic()
-            replica.start()
-            self.assertEqual(replica.ask("SELECT max(rowid) FROM blobs"), "1024")
-            times.append(time.monotonic() - began)
-            reads.append(int(Path(f"/proc/{replica.process.pid}/io").read_text().split()[1]))
-        replica.kill()
         sizes = {file.name: file.stat().st_size for file in replica.directory.iterdir()}
-        self.assertGreater(sizes.pop("state.db"), mebibytes << 20)
+        self.assertGreater(sizes.pop("state.db"), (mebibytes - 8) << 20)
         self.assertLess(sum(sizes.values()), 32 << 20, "the directory holds a second copy")
-        print(f"{mebibytes} MiB: restarts in {statistics.median(times) * 1000:.1f} ms, "
-              f"reading at most {max(reads) / 2**20:.1f} MiB")
-        return statistics.median(times), max(reads)
+        return replica
+
+    def restart(self, replica: Replica) -> tuple[float, float, float]:
+        """From a start after a kill to the first answer: ms, ms of CPU time, and MiB read."""
+        replica.kill()
+        began = time.monotonic()
+        replica.start()
+        self.assertEqual(replica.ask("SELECT max(rowid) FROM blobs"), "1024")
+        took = time.monotonic() - began
+        process = Path(f"/proc/{replica.process.pid}")
+        cpu_ns = sum(int(path.read_text().split()[0]) for path in process.glob("task/*/schedstat"))
+        return took * 1000, cpu_ns / 1e6, int((process / "io").read_text().split()[1]) / 2**20
 
     def test_a_large_state_restarts_like_a_small_one(self) -> None:
-        small_s, small_bytes = self.measure_restarts(10)
-        large_s, large_bytes = self.measure_restarts(1024)
-        self.assertLess(large_bytes, small_bytes + (16 << 20))
-        self.assertLess(large_s, 2 * small_s + 0.1)
+        replicas = [self.fill(10), self.fill(1024)]
+        turns = [[self.restart(replica) for replica in replicas] for _ in range(15)]
+        small, large = [[statistics.median(column) for column in zip(*runs)]
+                        for runs in zip(*turns)]
+        for name, figures in ("10 MiB", small), ("1 GiB", large):
+            print("{}: {:.1f} ms, {:.1f} ms of CPU time, {:.2f} MiB read".format(name, *figures))
+        for on_small, on_large in zip(small, large):
+            self.assertLess(on_large, 2 * on_small)

@@ -129,7 +129,7 @@ class Cluster:
         host = self.settings.get("listen", "127.0.0.1")
         settings = self.settings | changes | {"listen": f"{host}:{self.port(replica)}"}
         for name, value in settings.items():
-            command += ["--" + name.replace("_", "-"), str(value)]
+            command += [f"--{name.replace('_', '-')}={value}"]
         with open(self.path(f"{replica}.log"), "a") as log:
             self.processes[replica] = subprocess.Popen(command, stderr=log)
 

@@ -60,6 +60,7 @@ class Config(Case):
     def test_a_mistake_is_named_with_its_file_and_line(self):
         for line, cause in [("colour = red", "colour"), ("id = 2", "duplicate id"),
                             ("peers = 1=a:1,2=b:1,2=c:1", "replica 2 twice"),
+                            ("peers = 1=a:1 ; 2=b:1", "starts a comment.*commas"),
                             ("heartbeat = 50", "heartbeat.*50"),
                             ("script-timeout = 5", "script-timeout.*unit"),
                             ("script-timeout = 5 fortnights", "script-timeout.*unit"),
@@ -81,3 +82,34 @@ class Config(Case):
         self.assertIn("--data DIR or --memory", self.check(CLEAN.encode(), "--memory").stderr)
         self.assertIn("not text", self.check(b"i\0d\0").stderr)
         self.assertIn("No such file", ringstar("serve", "--config", self.scratch("none")).stderr)
+
+    def test_peers_and_times_are_read_as_people_type_them(self):
+        for line in ["peers = 1=a:1 2=b:1", "peers = 1=a:1;2=b:1", 'peers = "1=a:1 ; 2=b:1"',
+                     "peers = 2=b:1 ; the only one", "peers = 2=b:1 # ; 3=c:1"]:
+            with self.subTest(line):
+                text = f"id = 2\nmemory = yes\nfailure-timeout = 1.5s\nscrub-pause = 1m\n{line}\n"
+                self.assertEqual(self.check(text.encode()).stderr, "")
+
+    def test_the_check_refuses_what_a_start_would(self):
+        missing, password = self.scratch("missing"), self.scratch("password", b"a password\n")
+        for flags, cause in [(["--id", 4], "does not list this replica"),
+                             (["--heartbeat", "1s"], "heartbeat is out of range"),
+                             (["--secret-file", missing], "missing: No such file"),
+                             (["--password-file", missing], "missing: No such file"),
+                             (["--password-file", password, "--admin-password-file", password],
+                              "that every client has"),
+                             (["--tls-key-file", missing], "needs both"),
+                             (["--tls-cert-file", password, "--tls-key-file", missing],
+                              "password as a PEM certificate")]:
+            with self.subTest(cause):
+                result = self.check(CLEAN.encode(), *flags)
+                self.assertEqual((result.returncode, result.stdout), (2, ""))
+                self.assertIn(cause, result.stderr)
+
+    def test_what_cannot_be_seen_in_a_secret_or_password_is_named(self):
+        for flag, content, hint in [("--secret-file", b"\xef\xbb\xbf" + b"s" * 16, "byte-order"),
+                                    ("--secret-file", b"s" * 16 + b" \n", "white space"),
+                                    ("--password-file", b"password \r\n", "white space")]:
+            result = self.check(CLEAN.encode(), flag, self.scratch("file", content))
+            self.assertEqual(result.returncode, 0)
+            self.assertIn(hint, result.stderr)

@@ -135,9 +135,10 @@ class Failures(Case):
         client, survivor = self.client(cluster.leader()), cluster.followers()[0]
         recover = ("recover", "--server", cluster.servers([survivor]))
         self.assertIn("--accept-data-loss", ringstar(*recover).stderr)
-        before_us = time.time() * 1e6
+        first = client("LOCK.ACQUIRE", "refusal", "a", LONG)
+        self.assertEqual(client("LOCK.RELEASE", "refusal", "a"), 1)
         self.assertIn("has a leader", ringstar(*recover, "--accept-data-loss").stderr)
-        self.assertGreater(client("LOCK.ACQUIRE", "after a repeat", "a", LONG), before_us)
+        self.assertEqual(client("LOCK.ACQUIRE", "refusal", "b", LONG), first + 1)
         self.assertEqual(self.client(survivor)("SET", "kept", 1), "OK")
         cluster.stop(survivor)
         lost_token = client("LOCK.ACQUIRE", "job", "a", LONG)
