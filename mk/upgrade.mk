@@ -1,6 +1,7 @@
 # The last release, built from git history, and what is tested and measured beside it.
 #
 #   make compare-release    commit latency and throughput, against the release's
+#   make compare-everyday   the same for default threading and sparse requests
 
 RELEASED := 492ef0951b07f622e8ef844068ba682b5d66fd40
 OLD := build/released-$(shell printf %.7s $(RELEASED))
@@ -9,7 +10,7 @@ OLD_MAKE = $(MAKE) -C $(OLD) VARIANT= WERROR=
 OLD_QUICK := $(OLD)/build/quick
 
 .PHONY: upgrade-programs test-upgrade upgrade-library upgrade-service soak-upgrade \
-	soak-verbs-upgrade compare-release
+	soak-verbs-upgrade compare-release compare-everyday
 TEST_SUITES += test-upgrade
 SOAK_SUITES += soak-upgrade soak-verbs-upgrade
 
@@ -55,3 +56,12 @@ compare-release: $(OLD)/Makefile
 	$(MAKE) $(PARALLEL) VARIANT= build/ringstar-bench
 	+$(OLD_MAKE) $(PARALLEL) build/ringstar-bench
 	/usr/bin/python3 -B bench/study/release.py $(OLD)/build/ringstar-bench --docs $(DOCS) $(STUDY)
+
+build/released-bench: $(OLD)/Makefile $(BENCH_OBJECTS)
+	+$(OLD_MAKE) $(PARALLEL) build/libringstar.a
+	$(LINK) $(OLD)/build/libringstar.a $(LIB_LIBS) -lm
+
+compare-everyday:
+	scripts/setup demo
+	$(MAKE) $(PARALLEL) VARIANT= build/ringstar-bench build/released-bench
+	/usr/bin/python3 -B bench/study/everyday.py build/released-bench --docs $(DOCS) $(STUDY)

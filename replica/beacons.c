@@ -2,6 +2,7 @@
  */
 #include <string.h>
 
+#include "core/delivery.h"
 #include "core/follower.h"
 #include "replica/state.h"
 
@@ -12,9 +13,11 @@ static void connect_if_kin(struct rs_replica *replica, uint32_t peer)
                replica->peers.beacons[peer].cluster == replica->founding.cluster &&
                rs_versions_suit(replica, peer) && !rs_has(replica->context.differing, peer);
     bool connected = rs_has(replica->context.connected, peer);
+    struct rs_lane *lane = &replica->group.lanes[0];
     if (kin && !connected && rs_intake_prepare(&replica->intake, peer)) {
         rs_peers_connect(replica, peer);
-    } else if (!kin && connected) {
+    } else if (!kin && connected &&
+               (lane->follower.promise.to != peer || rs_delivery_may_leave(lane, 0))) {
         rs_peers_disconnect(replica, peer);
     }
 }

@@ -48,6 +48,8 @@ static uint32_t choose_donor(const struct rs_replica *replica)
 static void tell_lanes(struct rs_replica *replica)
 {
     const struct rs_pull *pull = &replica->pull;
+    /* A leader lets a promise go before it says that its follower is behind. */
+    assert(replica->group.lanes[0].follower.promise.to == 0);
     for (uint32_t i = 0; i < replica->group.count; i++) {
         replica->group.lanes[i].restored = pull->phase != RS_PULL_IDLE ? pull->received + 1 : 0;
         /* Entries that only a replica without a state holds could be passed on to no one. With

@@ -31,7 +31,7 @@ class Delivery(ClusterTest):
         leader.await_voter()
 
     def test_a_leader_commits_and_reads_while_its_followers_are_stopped(self):
-        for size in 3, 5:
+        for size in (3,) if EMULATED and not SOAK else (3, 5):
             cluster = self.found(size)
             leader = self.leader_with_promises(cluster)
             followers = cluster.others(leader)

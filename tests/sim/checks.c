@@ -372,6 +372,10 @@ void sim_check_sent(struct sim_node *node, uint32_t peer, const struct rs_header
     if (promises && history->promised[node->id] < lane->term) {
         sim_fail(sim, "replica %u answers in a term that it has not synced", node->id);
     }
+    if (message->type == RS_MSG_ACK && message->flags & RS_ACK_PROMISES &&
+        !rs_log_fits(&lane->log, lane->log.last, ((const struct rs_ack *)message)->index)) {
+        sim_fail(sim, "replica %u promises room that it does not have", node->id);
+    }
     if (promises && message->type == RS_MSG_VOTE) {
         history->promises[peer][node->id] = (struct sim_promise){lane->term, rs_lane_ballot(lane),
                                                                  lane->log.last, node->incarnation};
