@@ -26,9 +26,9 @@ void rs_delivery_promise(struct rs_lane *lane, struct rs_ack *ack)
 {
     struct rs_promise *promise = &lane->follower.promise;
     size_t room = lane->log.limit / 4;
-    if (!promise->invited || ack->header.flags != 0 || ack->header.stream != promise->stream ||
-        promise->brought != lane->log.last || ack->match != lane->log.last ||
-        ack->match < promise->opening || ack->holders != 0 ||
+    if (!promise->invited || lane->frozen || ack->header.flags != 0 ||
+        ack->header.stream != promise->stream || promise->brought != lane->log.last ||
+        ack->match != lane->log.last || ack->match < promise->opening || ack->holders != 0 ||
         !rs_log_fits(&lane->log, lane->log.last, room)) {
         return;
     }
@@ -54,6 +54,15 @@ bool rs_delivery_may_leave(struct rs_lane *lane, uint32_t peer)
     return false;
 }
 
+void rs_delivery_note_loss(struct rs_lane *lane, uint32_t peer)
+{
+    if (lane->follower.promise.to == peer) {
+        lane->doubt = true;
+        lane->follower.settles_at = 0;
+        lane->context->changed = true;
+    }
+}
+
 /* ---- At the leader ---- */
 
 void rs_delivery_restart(struct rs_progress *progress)
@@ -61,6 +70,7 @@ void rs_delivery_restart(struct rs_progress *progress)
     progress->stream++;
     progress->promised.room = 0;
     progress->promised.count = 0;
+    progress->promised.quiet_ns = 0;
 }
 
 unsigned rs_delivery_invite(struct rs_lane *lane, uint32_t peer, unsigned flags)
@@ -91,8 +101,7 @@ static bool covers(const struct rs_lane *lane, const struct rs_promised *promise
            rs_log_bytes(&lane->log, promised->after, through) <= promised->room;
 }
 
-/* The follower is left asleep for as long as news that no commit waits for may be held back. The
- * append that brings it the commit index then wakes it, or on a busy leader a later one. */
+/* The follower is left asleep for as long as news that no commit waits for may be held back. */
 static bool may_let_sleep(const struct rs_lane *lane, struct rs_promised *promised,
                           uint64_t through)
 {

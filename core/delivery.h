@@ -22,6 +22,10 @@ void rs_delivery_promise(struct rs_lane *lane, struct rs_ack *ack);
  * connection to its leader is being ended, after which it may. */
 bool rs_delivery_may_leave(struct rs_lane *lane, uint32_t peer);
 
+/* What `peer` sent could not be read, or was ignored. If a promise was open to it, the follower may
+ * lack what was counted, and is in doubt as after a loss on disk. */
+void rs_delivery_note_loss(struct rs_lane *lane, uint32_t peer);
+
 /* ---- At the leader ---- */
 
 /* Starts another stream of appends, which lets the follower's promise go. */
@@ -37,6 +41,13 @@ void rs_delivery_note_ack(struct rs_progress *progress, const struct rs_ack *ack
 void rs_delivery_watch(struct rs_lane *lane, uint32_t peer, uint64_t through, bool awaited);
 
 void rs_delivery_landed(struct rs_lane *lane, uint32_t peer, uint64_t position);
+
+/* Whether a follower has been left asleep on entries for long enough. */
+static inline bool rs_delivery_must_wake(struct rs_lane *lane, const struct rs_progress *progress)
+{
+    uint64_t quiet_ns = progress->promised.quiet_ns;
+    return quiet_ns != 0 && rs_is_due(lane->context, quiet_ns + lane->context->settings.lazy_ns);
+}
 
 /* Followers whose entries can wait for a batch, because enough others will count at once. */
 uint64_t rs_delivery_spares(struct rs_lane *lane);

@@ -430,7 +430,7 @@ static void send_to(struct rs_lane *lane, uint32_t peer, bool spare)
     uint64_t prev = progress->next - 1;
     if (peer == leader->successor && !leader->successor_told && progress->match == lane->log.last) {
         leader->successor_told = send_append(lane, peer, prev, prev, RS_APPEND_TAKE_OVER);
-    } else if (progress->sent_probe != leader->probe ||
+    } else if (progress->sent_probe != leader->probe || rs_delivery_must_wake(lane, progress) ||
                (progress->sent_commit < rs_min(lane->commit, prev) && is_urgent(lane, peer))) {
         send_append(lane, peer, prev, prev, 0);
     }

@@ -205,6 +205,9 @@ static void drop(struct rs_net *net, uint32_t peer, const struct rs_net_handlers
         connection->link->transport->seal(connection->link);
     }
     rs_channel_poll(&connection->channel, handlers);
+    if (connection->link->misbehaved && handlers->garbled) {
+        handlers->garbled(handlers->arg, peer);
+    }
     epoll_ctl(net->epoll_fd, EPOLL_CTL_DEL, connection->link->doorbell_fd, NULL);
     net->connections[peer] = NULL;
     net->up &= ~(UINT64_C(1) << peer);

@@ -67,6 +67,8 @@ struct rs_net_handlers {
     const char *(*message)(void *arg, uint32_t peer, const void *data, size_t size);
     /* Optional. More of a message has arrived, but not yet all of it. */
     void (*partial)(void *arg, uint32_t peer);
+    /* Optional. Before `down`: something bad has arrived, and what followed it was left unread. */
+    void (*garbled)(void *arg, uint32_t peer);
     /* For rs_net_confirm(). */
     void (*landed)(void *arg, uint32_t peer, uint64_t position);
 };

@@ -66,6 +66,11 @@ void rs_replica_peer_up(struct rs_replica *replica, uint32_t peer,
     }
 }
 
+void rs_replica_peer_garbled(struct rs_replica *replica, uint32_t peer)
+{
+    rs_delivery_note_loss(&replica->group.lanes[0], peer);
+}
+
 void rs_replica_landed(struct rs_replica *replica, uint32_t peer, uint64_t position)
 {
     rs_delivery_landed(&replica->group.lanes[0], peer, position);
@@ -151,6 +156,7 @@ const char *rs_replica_receive(struct rs_replica *replica, uint32_t peer, const 
         return rs_beacons_receive(replica, peer, data, size);
     }
     if (!rs_has(replica->context.connected & ~replica->context.differing, peer)) {
+        rs_replica_peer_garbled(replica, peer);
         return NULL;
     }
     if (header->lane >= replica->group.count) {

@@ -47,6 +47,9 @@ void rs_replica_peer_up(struct rs_replica *replica, uint32_t peer,
                         const struct rs_greeting *greeting);
 void rs_replica_peer_down(struct rs_replica *replica, uint32_t peer);
 
+/* Before a link goes down: not all that had landed on it was handed over. */
+void rs_replica_peer_garbled(struct rs_replica *replica, uint32_t peer);
+
 /* All up to a position that the host's `watch` returned has landed, on the present connection. */
 void rs_replica_landed(struct rs_replica *replica, uint32_t peer, uint64_t position);
 

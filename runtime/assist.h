@@ -9,12 +9,14 @@
 
 #include "ringstar.h"
 
+#include <stdatomic.h>
+
 /* Guarded by the node's `turn`. */
 struct rs_assist {
-    uintptr_t owner;     /* the polling thread */
-    uint64_t resting_ns; /* how long it has gone to sleep for */
-    uint64_t helped_ns;  /* when a caller last assisted */
-    bool helping;        /* one does now */
+    uintptr_t owner;         /* the polling thread */
+    atomic_bool sleeps_long; /* it is in a sleep longer than a nap; cleared without the `turn` */
+    uint64_t helped_ns;      /* when a caller last assisted */
+    bool helping;            /* one does now */
 };
 
 /* On the polling thread, around a sleep. The first returns how long that may be. */

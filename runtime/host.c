@@ -262,6 +262,11 @@ static void receive_part(void *arg, uint32_t peer)
     rs_replica_peer_active(node->replica, peer);
 }
 
+static void garbled(void *arg, uint32_t peer)
+{
+    rs_replica_peer_garbled(((ringstar_node *)arg)->replica, peer);
+}
+
 static void landed(void *arg, uint32_t peer, uint64_t position)
 {
     ringstar_node *node = arg;
@@ -271,5 +276,6 @@ static void landed(void *arg, uint32_t peer, uint64_t position)
 
 struct rs_net_handlers rs_handlers_of(ringstar_node *node)
 {
-    return (struct rs_net_handlers){node, peer_up, peer_down, receive, receive_part, landed};
+    return (struct rs_net_handlers){node,         peer_up, peer_down, receive,
+                                    receive_part, garbled, landed};
 }

@@ -202,6 +202,21 @@ static void act_delay(struct script *script)
     }
 }
 
+/* garble FROM TO: the receiver gives its link up, with all that has landed unread. */
+static void act_garble(struct script *script)
+{
+    struct sim_node *node = running(script, 2);
+    uint32_t from = rs_lowest(ids(script, 1));
+    for (struct sim_packet *packet = script->sim->links[from][node->id].head; packet != NULL;
+         packet = packet->next) {
+        packet->landed = false;
+    }
+    script->sim->links[from][node->id].leaky = true;
+    script->sim->plan.lossy = true;
+    rs_replica_peer_garbled(node->replica, from);
+    sim_net_break(script->sim, from, node->id, 0);
+}
+
 static void act_end(struct script *script)
 {
     script->ended = true;
@@ -478,6 +493,7 @@ static void act(struct script *script)
         {"lose-files", act_operator},
         {"restore", act_operator},
         {"end", act_end},
+        {"garble", act_garble},
     };
     if (!script->begun) {
         script->begun = true;
