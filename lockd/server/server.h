@@ -292,7 +292,7 @@ uint64_t ld_next_wait_id(ld_server *server);
 /* Catches up, and then looks for them. Call it whenever there may be a new leader. */
 void ld_orphans_start(ld_server *server);
 
-/* backup.c */
+/* outgoing_backup.c */
 
 /* Each writes its reply. */
 void ld_backup_begin(ld_connection *connection, ld_out out);
