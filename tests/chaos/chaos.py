@@ -1,6 +1,7 @@
 """Runs the lock service over verbs through one fault after another, and checks what clients saw.
 
-Each configuration is a cluster of its own, and they share the guests and the faults. It runs under
+Each configuration is a cluster of its own. Those on disk share the guests and the faults. The one
+in memory has a turn after them, since it cannot outlive a majority. It runs under
 `soft-roce/run --hosts 3 --drive`; use `make chaos`.
 """
 
@@ -11,14 +12,15 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 
-from service import Service
-from softroce.client import Lab
+from service import RECOVERY_SECONDS, Service
+from softroce.client import Lab, wait_until
 from workload import Workload
 
 CONFIGURATIONS = {
     "raft-star": ["--protocol", "raft-star", "--reads", "quorum-lease"],
     "mencius": ["--protocol", "mencius"],
 }
+IN_MEMORY = {"delivery": ["--memory", "--commit", "delivery"]}
 # Timeouts that suit emulated CPUs, and a limit low enough that checkpoints meet the faults.
 FLAGS = ["--failure-timeout", "1s", "--heartbeat", "100ms", "--lease", "600ms",
          "--lease-margin", "60ms", "--checkpoint-bytes", "256KiB"]
@@ -69,6 +71,17 @@ class Faults:
         self.kill(a, b, c)
         self.kill(b, a, c)
 
+    def kill_with_others_stopped(self, a, b, c):
+        """What `a` commits on delivery meanwhile lies unread in the others' rings."""
+        self._signal_each((b, c), "STOP")
+        self.kill(a, b, c)
+        self._signal_each((b, c), "CONT")
+
+    def _signal_each(self, hosts, name):
+        with ThreadPoolExecutor() as pool:
+            for service in self._services:
+                list(pool.map(service.signal, hosts, [name] * len(hosts)))
+
     def power_off(self, a, b, c):
         self._lab.power_off(a)
 
@@ -78,6 +91,7 @@ class Faults:
 
 
 EVERY_FAULT = [name for name in vars(Faults) if not name.startswith("_")]
+MAJORITY_FAULTS = ["kill_majority", "blackout"]
 SHORT_FAULTS = ["partition", "loss", "delay", "link_flap", "kill"]
 
 
@@ -89,51 +103,53 @@ def heal(lab, services):
         service.start_all()
     for service in services:
         service.await_service()
+        if service.in_memory:
+            service.await_voters()
 
 
-def schedule(chance, seconds):
+def await_delivery(service):
+    """The workload runs, so some leader's count must rise."""
+    def counts():
+        return [int(service.figure(host, "commits_by_delivery")) for host in service.lab.hosts]
+
+    before = counts()
+    wait_until(lambda: counts() != before, "a commit on delivery", RECOVERY_SECONDS)
+
+
+def schedule(chance, seconds, in_memory):
     """Yields faults and their lengths. The blackout at the end is what tests the disks."""
     if seconds == 0:
         yield from ((fault, 1.5) for fault in SHORT_FAULTS)
     end = time.monotonic() + seconds
+    faults = [fault for fault in EVERY_FAULT if not (in_memory and fault in MAJORITY_FAULTS)]
     deck = []
     while time.monotonic() < end:
-        deck = deck or chance.sample(EVERY_FAULT, len(EVERY_FAULT))
+        deck = deck or chance.sample(faults, len(faults))
         yield deck.pop(), chance.uniform(1, 6)
-    yield "blackout", 0
+    yield "kill_with_others_stopped" if in_memory else "blackout", 0
 
 
 def torment(lab, services, chance, seconds):
     faults = Faults(lab, services)
     start = time.monotonic()
-    for fault, length in schedule(chance, seconds):
+    in_memory = services[0].in_memory
+    for fault, length in schedule(chance, seconds, in_memory):
         hosts = chance.sample(lab.hosts, 3)
         if chance.random() < 0.6:
             leaders = services[0].leaders()
             hosts.sort(key=lambda host: host not in leaders)
         time.sleep(length / 3)
-        print(f"{time.monotonic() - start:5.0f} s  {fault:<14} host {hosts[0]}", end="", flush=True)
+        print(f"{time.monotonic() - start:5.0f} s  {fault:<24} host {hosts[0]}", end="", flush=True)
         getattr(faults, fault)(*hosts)
         time.sleep(length)
         healed = time.monotonic()
         heal(lab, services)
         print(f"  serving again after {time.monotonic() - healed:.1f} s", flush=True)
+        if in_memory:
+            await_delivery(services[0])
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=int, default=600, help="0 runs a short, fixed list")
-    parser.add_argument("--seed", type=int, default=random.randrange(1 << 32))
-    parser.add_argument("--only", choices=CONFIGURATIONS, help="run one configuration")
-    parser.add_argument("--logs", type=Path, default=Path("build/logs/chaos"))
-    options = parser.parse_args()
-    options.logs.mkdir(parents=True, exist_ok=True)
-    print(f"chaos: seed {options.seed}; logs and histories go to {options.logs}", flush=True)
-
-    lab = Lab()
-    services = [Service(lab, name, flags + FLAGS, port)
-                for port, (name, flags) in enumerate(CONFIGURATIONS.items(), 7379)
-                if options.only in (None, name)]
+def run_turn(lab, services, options):
     workloads = [Workload(service, options.seed) for service in services]
     with ExitStack() as at_end:
         for service in services:
@@ -146,7 +162,30 @@ def main():
             torment(lab, services, random.Random(options.seed), options.seconds)
         for service, workload in zip(services, workloads):
             print(f"{service.name}: {workload.verify(options.logs)}")
-    print(f"chaos: {len(services)} passed, 0 failed")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seconds", type=int, default=600,
+                        help="of each turn; 0 runs a short, fixed list on the clusters on disk")
+    parser.add_argument("--seed", type=int, default=random.randrange(1 << 32))
+    parser.add_argument("--only", choices=CONFIGURATIONS | IN_MEMORY, help="run one configuration")
+    parser.add_argument("--logs", type=Path, default=Path("build/logs/chaos"))
+    options = parser.parse_args()
+    options.logs.mkdir(parents=True, exist_ok=True)
+    print(f"chaos: seed {options.seed}; logs and histories go to {options.logs}", flush=True)
+
+    lab = Lab()
+    turns = [CONFIGURATIONS, IN_MEMORY] if options.seconds or options.only else [CONFIGURATIONS]
+    passed = 0
+    for turn in turns:
+        services = [Service(lab, name, flags + FLAGS, port)
+                    for port, (name, flags) in enumerate(turn.items(), 7379)
+                    if options.only in (None, name)]
+        if services:
+            run_turn(lab, services, options)
+        passed += len(services)
+    print(f"chaos: {passed} passed, 0 failed")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The lock service over verbs, with a replica on each guest of a lab, and a client for it."""
 
 import os
+import re
 import secrets
 import shutil
 from contextlib import closing
@@ -54,6 +55,7 @@ class Service:
         self.lab = lab
         self.name = name
         self.flags = flags
+        self.in_memory = "--memory" in flags
         self._port = port
         self._peer_port = port + 100
         self._jobs = {}
@@ -68,11 +70,11 @@ class Service:
             return
         self.check()
         peers = ",".join(f"{n}={address_of(n)}:{self._peer_port}" for n in self.lab.hosts)
+        state = [] if self.in_memory else ["--data", f"/run/disk/{self.name}"]
         self._jobs[host] = self.lab.start(host, [
             "build/ringstar", "serve", "--id", str(host), "--peers", peers,
             "--listen", f"{address_of(host)}:{self._port}", "--transport", "verbs",
-            "--data", f"/run/disk/{self.name}", "--secret-file", f"/run/lab/{self.name}.secret",
-            *self.flags])
+            "--secret-file", f"/run/lab/{self.name}.secret", *state, *self.flags])
         self._every_job.append(self._jobs[host])
 
     def start_all(self):
@@ -84,6 +86,9 @@ class Service:
         job = self._jobs.pop(host)
         job.signal("KILL")
         job.wait()
+
+    def signal(self, host, name):
+        self._jobs[host].signal(name)
 
     def check(self):
         for host, job in self._jobs.items():
@@ -117,9 +122,17 @@ class Service:
             self.insist(host, "SET", "probe", host)
             self.insist(host, "GET", "probe")
 
+    def await_voters(self):
+        """A replica that came back blank counts as a failed one until it votes again."""
+        for host in self.lab.hosts:
+            wait_until(lambda: self.figure(host, "role") in ("follower", "leader"),
+                       f"{self.name} on host {host} to vote", RECOVERY_SECONDS)
+
+    def figure(self, host, name):
+        return re.search(rf"^ringstar_{name}:(\S*)", self.insist(host, "INFO"), re.M)[1]
+
     def leaders(self):
-        return [host for host in self.lab.hosts
-                if "ringstar_role:leader" in self.insist(host, "INFO")]
+        return [host for host in self.lab.hosts if self.figure(host, "role") == "leader"]
 
     def close(self, directory):
         """Ends the replicas and saves their logs."""
