@@ -3,6 +3,7 @@
 import json
 import socket
 import subprocess
+import sys
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -54,6 +55,7 @@ class Guest:
         self._link = lab / f"host{host}"
         self._disk = lab / f"disk{host}"
         self._boots = 0
+        self._second_try = 0  # the last boot that took the place of a stalled one
         self._console_bytes = 0
         self._progress_at = 0.0
         self._qemu: subprocess.Popen[bytes] | None = None
@@ -123,8 +125,18 @@ class Guest:
                 raise self._failure("was stopped by a fault in KVM")
         elif (time.monotonic() - self._progress_at > self._hardware.stall_seconds
               and not (self._link / "ready").exists()):
-            raise self._failure(f"made no progress for {self._hardware.stall_seconds} s "
+            self._stalled()
+
+    def _stalled(self) -> None:
+        """On rare occasions an emulated kernel spins before it has printed anything."""
+        failure = self._failure(f"made no progress for {self._hardware.stall_seconds} s "
                                 "while booting")
+        if self._hardware.accel == "kvm" or self._boots == self._second_try:
+            raise failure
+        print(f"soft-roce: {failure}\nsoft-roce: booting it once more", file=sys.stderr)
+        self.power_off()
+        self.power_on()
+        self._second_try = self._boots
 
     def _failure(self, what: str) -> LabError:
         console = (self._link / "console").read_text(errors="replace").splitlines()

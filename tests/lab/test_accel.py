@@ -91,12 +91,13 @@ class Runs(StandIn):
         self.assertRegex(done.stderr, r"\Asoft-roce: KVM does not work here.*\n\Z")
         self.assertEqual(self.accelerators(), ["kvm", "tcg"])
 
-    def test_a_boot_that_stalls_is_reported_with_its_console(self):
+    def test_a_boot_that_stalls_is_reported_with_its_console_and_tried_once_more(self):
         self.qemu(HANG, f"echo last words; {HANG}")
         done = self.run_lab("--stall", "2", RINGSTAR_ACCEL="tcg")
         self.assertEqual(done.returncode, 125)
-        self.assertRegex(done.stderr, "no progress for 2 s while booting.*\nlast words\n")
-        self.assertEqual(self.accelerators(), ["tcg"])
+        self.assertRegex(done.stderr, r"once more\n.*no progress for 2 s while booting.*\n"
+                                      r"last words\n")
+        self.assertEqual(self.accelerators(), ["tcg", "tcg"])
 
     def test_kvm_that_was_insisted_on_fails_at_once(self):
         self.qemu(PAUSED)
