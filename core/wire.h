@@ -217,8 +217,9 @@ struct rs_append {
 #define RS_ACK_RESEND 1U    /* send again from after `index` */
 #define RS_ACK_TOO_SHORT 2U /* the append would shorten a log that ends at `index` */
 #define RS_ACK_RESTORING 4U /* a snapshot is on its way: keep the entries that follow it */
-#define RS_ACK_PROMISES 8U  /* the stream is accepted up to `index` bytes of entries after `match` \
-                             */
+#define RS_ACK_PROMISES                                                                            \
+    8U /* the stream is accepted up to `index` bytes of entries after `match`                      \
+        */
 
 /* With RS_ACK_RESTORING, followed by a word that rises as the snapshot arrives. */
 struct rs_ack {

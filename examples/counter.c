@@ -13,8 +13,9 @@ static void query(void *counter, ringstar_call *call)
 
 static void apply(void *counter, ringstar_call *call)
 {
-    if (call->size == sizeof(int64_t))
+    if (call->size == sizeof(int64_t)) {
         *(int64_t *)counter += *(const int64_t *)call->data;
+    }
     query(counter, call);
 }
 
@@ -48,8 +49,9 @@ int main(int argc, char **argv)
     ringstar_config config = RINGSTAR_CONFIG_INIT;
     config.transport = RINGSTAR_TRANSPORT_SHM;
     config.peers = peers;
-    for (int i = 1; i < argc; i += 2)
+    for (int i = 1; i < argc; i += 2) {
         check(ringstar_config_set(&config, argv[i], i + 1 < argc ? argv[i + 1] : ""));
+    }
     for (uint32_t i = 0; i < 3; i++) {
         ringstar_machine machine = {sizeof machine, &counters[i], apply, query, snapshot,
                                     restore,        NULL,         NULL,  NULL};
@@ -66,7 +68,8 @@ int main(int argc, char **argv)
         printf("replica %d adds %" PRId64 ", replica %d reads %" PRId64 "\n", i + 1, step,
                (i + 1) % 3 + 1, seen);
     }
-    for (int i = 0; i < 3; i++)
+    for (int i = 0; i < 3; i++) {
         ringstar_close(nodes[i]);
+    }
     return 0;
 }

@@ -43,16 +43,18 @@ static entry **find(store *s, const char *line, size_t size)
     size_t length = key_size(line, size);
     entry **link = &s->buckets[ringstar_key(line + VERB_SIZE, length) % BUCKETS];
     while (*link && (key_size((*link)->line, (*link)->size) != length ||
-                     memcmp((*link)->line + VERB_SIZE, line + VERB_SIZE, length) != 0))
+                     memcmp((*link)->line + VERB_SIZE, line + VERB_SIZE, length) != 0)) {
         link = &(*link)->next;
+    }
     return link;
 }
 
 static void drop(entry **link)
 {
     entry *old = *link;
-    if (old)
+    if (old) {
         *link = old->next;
+    }
     free(old);
 }
 
@@ -61,8 +63,9 @@ static void put(store *s, const char *line, size_t size)
     entry **link = find(s, line, size);
     entry *added = (entry *)malloc(sizeof *added + size);
     /* The other replicas apply this command, so to go on without it would be to diverge. */
-    if (!added)
+    if (!added) {
         abort();
+    }
     drop(link);
     added->next = *link;
     added->size = size;
@@ -73,30 +76,34 @@ static void put(store *s, const char *line, size_t size)
 static void clear(store *s)
 {
     for (size_t i = 0; i < BUCKETS; i++) {
-        while (s->buckets[i])
+        while (s->buckets[i]) {
             drop(&s->buckets[i]);
+        }
     }
 }
 
 static void apply(void *state, ringstar_call *call)
 {
     const char *line = (const char *)call->data;
-    if (has_verb(line, call->size, "put "))
+    if (has_verb(line, call->size, "put ")) {
         put((store *)state, line, call->size);
-    else if (has_verb(line, call->size, "del "))
+    } else if (has_verb(line, call->size, "del ")) {
         drop(find((store *)state, line, call->size));
+    }
     ringstar_reply(call, "ok", 2);
 }
 
 static void query(void *state, ringstar_call *call)
 {
     const entry *found = NULL;
-    if (has_verb(call->data, call->size, "get "))
+    if (has_verb(call->data, call->size, "get ")) {
         found = *find((store *)state, (const char *)call->data, call->size);
-    if (found)
+    }
+    if (found) {
         ringstar_reply(call, found->line + VERB_SIZE, found->size - VERB_SIZE);
-    else
+    } else {
         ringstar_reply(call, "not found", 9);
+    }
 }
 
 /* With these, a lease read waits only for writes to its own key, and Mencius need not keep
@@ -106,8 +113,9 @@ static size_t keys(void *state, const void *data, size_t size, bool is_query, ui
     const char *line = (const char *)data;
     (void)state;
     (void)is_query;
-    if (size <= VERB_SIZE)
+    if (size <= VERB_SIZE) {
         return 0;
+    }
     out[0] = ringstar_key(line + VERB_SIZE, key_size(line, size));
     return 1;
 }
@@ -124,12 +132,14 @@ static bool write_line(ringstar_stream *out, const char *line, size_t size)
 
 static bool snapshot(void *state, ringstar_stream *out)
 {
-    if (ringstar_stream_write(out, &FORMAT, 1) != RINGSTAR_OK)
+    if (ringstar_stream_write(out, &FORMAT, 1) != RINGSTAR_OK) {
         return false;
+    }
     for (size_t i = 0; i < BUCKETS; i++) {
         for (const entry *e = ((store *)state)->buckets[i]; e; e = e->next) {
-            if (!write_line(out, e->line, e->size))
+            if (!write_line(out, e->line, e->size)) {
                 return false;
+            }
         }
     }
     return write_line(out, "", 0);
@@ -140,16 +150,19 @@ static bool restore(void *state, ringstar_stream *in)
     uint8_t format = 0;
     uint8_t prefix[2];
     char line[MAX_LINE];
-    if (ringstar_stream_read(in, &format, 1) != RINGSTAR_OK || format != FORMAT)
+    if (ringstar_stream_read(in, &format, 1) != RINGSTAR_OK || format != FORMAT) {
         return false;
+    }
     clear((store *)state);
     while (ringstar_stream_read(in, prefix, sizeof prefix) == RINGSTAR_OK) {
         size_t size = prefix[0] | (size_t)prefix[1] << 8;
-        if (size == 0)
+        if (size == 0) {
             return true;
+        }
         if (size > sizeof line || ringstar_stream_read(in, line, size) != RINGSTAR_OK ||
-            !has_verb(line, size, "put "))
+            !has_verb(line, size, "put ")) {
             return false;
+        }
         put((store *)state, line, size);
     }
     return false;
@@ -161,9 +174,10 @@ static void print_stats(ringstar_node *node)
 {
     ringstar_status status;
     status.size = sizeof status;
-    if (ringstar_get_status(node, &status) == RINGSTAR_OK)
+    if (ringstar_get_status(node, &status) == RINGSTAR_OK) {
         printf("leader %" PRIu32 ", lease reads %" PRIu64 ", checkpoints %" PRIu64 "\n",
                status.leader, status.reads_by_lease, status.checkpoints);
+    }
 }
 
 static void request(ringstar_node *node, const char *line, size_t size, bool is_query)
@@ -174,10 +188,11 @@ static void request(ringstar_node *node, const char *line, size_t size, bool is_
     ringstar_code code =
         is_query ? ringstar_read_wait(node, line, size, timeout_ns, reply, &reply_size)
                  : ringstar_propose_wait(node, line, size, timeout_ns, reply, &reply_size);
-    if (code == RINGSTAR_OK)
+    if (code == RINGSTAR_OK) {
         printf("%.*s\n", (int)reply_size, reply);
-    else
+    } else {
         printf("%s: %s\n", code == RINGSTAR_UNKNOWN ? "unknown" : "refused", ringstar_error());
+    }
 }
 
 static void serve(ringstar_node *node)
@@ -186,8 +201,9 @@ static void serve(ringstar_node *node)
     while (fgets(line, sizeof line, stdin)) {
         size_t size = strcspn(line, "\n");
         if (size == sizeof line - 1) {
-            while (fgets(line, sizeof line, stdin) && !strchr(line, '\n'))
+            while (fgets(line, sizeof line, stdin) && !strchr(line, '\n')) {
                 continue;
+            }
             printf("refused: a line holds at most %d bytes\n", MAX_LINE - 2);
         } else if (has_verb(line, size, "put ") || has_verb(line, size, "del ")) {
             request(node, line, size, false);
@@ -205,8 +221,9 @@ static void serve(ringstar_node *node)
 static void log_line(void *arg, ringstar_log_level level, const char *message)
 {
     (void)arg;
-    if (level <= RINGSTAR_LOG_WARNING)
+    if (level <= RINGSTAR_LOG_WARNING) {
         (void)fprintf(stderr, "kv: %s\n", message);
+    }
 }
 
 int main(int argc, char **argv)
@@ -226,8 +243,9 @@ int main(int argc, char **argv)
 
     ringstar_node *node = NULL;
     ringstar_code code = RINGSTAR_OK;
-    for (int i = 1; i < argc && code == RINGSTAR_OK; i += 2)
+    for (int i = 1; i < argc && code == RINGSTAR_OK; i += 2) {
         code = ringstar_config_set(&config, argv[i], i + 1 < argc ? argv[i + 1] : "");
+    }
     if (code != RINGSTAR_OK || ringstar_open(&config, &machine, &node) != RINGSTAR_OK) {
         (void)fprintf(stderr, "kv: %s\n", ringstar_error());
         return 1;

@@ -17,13 +17,15 @@ bool rs_spawn(pthread_t *thread, const char *name, void *(*run)(void *), void *a
     sigfillset(&all);
     /* A fault that is blocked kills the process without the embedder's handler. */
     static const int faults[] = {SIGSEGV, SIGBUS, SIGFPE, SIGILL, SIGTRAP, SIGSYS};
-    for (size_t i = 0; i < sizeof faults / sizeof *faults; i++)
+    for (size_t i = 0; i < sizeof faults / sizeof *faults; i++) {
         sigdelset(&all, faults[i]);
+    }
     pthread_sigmask(SIG_SETMASK, &all, &before);
     int status = pthread_create(thread, NULL, run, arg);
     pthread_sigmask(SIG_SETMASK, &before, NULL);
-    if (status == 0)
+    if (status == 0) {
         pthread_setname_np(*thread, name);
+    }
     errno = status;
     return status == 0;
 }
@@ -40,24 +42,28 @@ void *rs_pages_map(size_t size, int numa_node)
 {
     int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE;
     void *pages = mmap(NULL, size, PROT_READ | PROT_WRITE, flags, -1, 0);
-    if (pages == MAP_FAILED)
+    if (pages == MAP_FAILED) {
         return NULL;
+    }
     /* A huge page would make 2 MiB resident for the few bytes that most buffers ever hold. */
     madvise(pages, size, MADV_NOHUGEPAGE);
-    if (numa_node >= 0 && numa_node < MAX_NUMA_NODES)
+    if (numa_node >= 0 && numa_node < MAX_NUMA_NODES) {
         prefer_node(pages, size, numa_node);
+    }
     return pages;
 }
 
 void rs_pages_unmap(void *pages, size_t size)
 {
-    if (pages)
+    if (pages) {
         munmap(pages, size);
+    }
 }
 
 void rs_fd_close(int *fd)
 {
-    if (*fd >= 0)
+    if (*fd >= 0) {
         close(*fd);
+    }
     *fd = -1;
 }

@@ -13,8 +13,9 @@ ringstar_code rs_draw_random(uint64_t *number)
 {
     *number = 0;
     while (*number == 0) {
-        if (getrandom(number, sizeof *number, 0) < 0 && errno != EINTR)
+        if (getrandom(number, sizeof *number, 0) < 0 && errno != EINTR) {
             return RS_FAIL(RINGSTAR_SYSTEM, "cannot get random bytes: %m; allow getrandom(2)");
+        }
     }
     return RINGSTAR_OK;
 }
@@ -22,8 +23,9 @@ ringstar_code rs_draw_random(uint64_t *number)
 ringstar_code rs_buffer_map(struct rs_buffer *buffer, size_t size)
 {
     void *data = rs_pages_map(size, -1);
-    if (!data)
+    if (!data) {
         return RS_FAIL(RINGSTAR_SYSTEM, "cannot map %zu bytes: %m; raise the memory limit", size);
+    }
     *buffer = (struct rs_buffer){data, size};
     return RINGSTAR_OK;
 }
@@ -38,22 +40,25 @@ void rs_prefer_huge_pages(void *memory, size_t size)
 {
     size_t page = (size_t)getpagesize();
     size_t skip = -(uintptr_t)memory % page;
-    if (size > skip)
+    if (size > skip) {
         madvise((char *)memory + skip, (size - skip) / page * page, MADV_HUGEPAGE);
+    }
 }
 
 ringstar_code rs_thread_start(struct rs_thread *thread, const char *name, void *(*run)(void *),
                               void *arg)
 {
     thread->started = rs_spawn(&thread->handle, name, run, arg);
-    if (!thread->started)
+    if (!thread->started) {
         return RS_FAIL(RINGSTAR_SYSTEM, "cannot start a thread: %m; raise `ulimit -u`");
+    }
     return RINGSTAR_OK;
 }
 
 void rs_thread_join(struct rs_thread *thread)
 {
-    if (thread->started)
+    if (thread->started) {
         pthread_join(thread->handle, NULL);
+    }
     thread->started = false;
 }

@@ -33,29 +33,35 @@ static const char *check_v6(const char *host)
     const char *zone = host[length] ? host + length + 1 : NULL;
     snprintf(bare, sizeof bare, "%.*s", (int)length, host);
     bool bad_zone = zone && (!*zone || zone[strspn(zone, NAME_CHARACTERS)]);
-    if (bad_zone || inet_pton(AF_INET6, bare, &parsed) != 1)
+    if (bad_zone || inet_pton(AF_INET6, bare, &parsed) != 1) {
         return "the brackets do not hold an IPv6 address";
+    }
     return NULL;
 }
 
 static const char *check_name(const char *host)
 {
-    if (!*host)
+    if (!*host) {
         return "the host is missing; write HOST:PORT";
-    if (strchr(host, ':'))
+    }
+    if (strchr(host, ':')) {
         return "an IPv6 address needs brackets, as in [::1]:7000";
-    if (host[strspn(host, NAME_CHARACTERS)])
+    }
+    if (host[strspn(host, NAME_CHARACTERS)]) {
         return "a host is made of letters, digits, '.', '-' and '_'";
+    }
     return NULL;
 }
 
 static const char *split(const char *text, struct parts *parts)
 {
-    if (strlen(text) >= RINGSTAR_MAX_ADDRESS)
+    if (strlen(text) >= RINGSTAR_MAX_ADDRESS) {
         return "it is longer than 255 bytes";
+    }
     const char *colon = strrchr(text, ':');
-    if (!colon || strchr(colon, ']'))
+    if (!colon || strchr(colon, ']')) {
         return "the port is missing; write HOST:PORT";
+    }
     int length = (int)(colon - text);
     int bracket = length >= 2 && text[0] == '[' && colon[-1] == ']';
     snprintf(parts->host, sizeof parts->host, "%.*s", length - 2 * bracket, text + bracket);
@@ -81,13 +87,15 @@ static const char *resolve(const char *text, int flags, struct rs_endpoints *end
 {
     struct parts parts;
     const char *cause = split(text, &parts);
-    if (cause)
+    if (cause) {
         return cause;
+    }
     struct addrinfo hints = {.ai_flags = flags | AI_NUMERICSERV, .ai_socktype = SOCK_STREAM};
     struct addrinfo *found;
     int status = getaddrinfo(parts.host, parts.port, &hints, &found);
-    if (status != 0)
+    if (status != 0) {
         return gai_strerror(status);
+    }
     *endpoints = (struct rs_endpoints){0};
     size_t room = sizeof endpoints->at / sizeof *endpoints->at;
     for (struct addrinfo *each = found; each && endpoints->count < room; each = each->ai_next) {
@@ -116,8 +124,9 @@ socklen_t rs_endpoint_size(const union rs_endpoint *endpoint)
 
 bool rs_endpoint_is_loopback(const union rs_endpoint *endpoint)
 {
-    if (endpoint->any.sa_family == AF_INET)
+    if (endpoint->any.sa_family == AF_INET) {
         return ntohl(endpoint->v4.sin_addr.s_addr) >> 24 == IN_LOOPBACKNET;
+    }
     return IN6_IS_ADDR_LOOPBACK(&endpoint->v6.sin6_addr);
 }
 
@@ -131,8 +140,9 @@ bool rs_endpoint_is_wildcard(const union rs_endpoint *endpoint)
 
 bool rs_endpoint_host(const union rs_endpoint *endpoint, char host[INET6_ADDRSTRLEN])
 {
-    if (endpoint->any.sa_family == AF_INET)
+    if (endpoint->any.sa_family == AF_INET) {
         return inet_ntop(AF_INET, &endpoint->v4.sin_addr, host, INET6_ADDRSTRLEN) != NULL;
+    }
     return inet_ntop(endpoint->any.sa_family, &endpoint->v6.sin6_addr, host, INET6_ADDRSTRLEN) !=
            NULL;
 }
@@ -155,12 +165,14 @@ static void *look_up(void *arg)
 struct rs_lookup *rs_lookup_start(const char *text)
 {
     struct rs_lookup *lookup = calloc(1, sizeof *lookup);
-    if (!lookup)
+    if (!lookup) {
         return NULL;
+    }
     bool is_name = resolve(text, AI_NUMERICHOST, &lookup->endpoints) != NULL;
     atomic_init(&lookup->holders, is_name ? 2 : 1);
-    if (!is_name)
+    if (!is_name) {
         return lookup;
+    }
     snprintf(lookup->text, sizeof lookup->text, "%s", text);
     pthread_t thread;
     if (!rs_spawn(&thread, "ringstar-dns", look_up, lookup)) {
@@ -173,8 +185,9 @@ struct rs_lookup *rs_lookup_start(const char *text)
 
 bool rs_lookup_result(struct rs_lookup *lookup, struct rs_endpoints *endpoints, const char **cause)
 {
-    if (atomic_load(&lookup->holders) > 1)
+    if (atomic_load(&lookup->holders) > 1) {
         return false;
+    }
     *endpoints = lookup->endpoints;
     *cause = lookup->cause;
     return true;
@@ -182,6 +195,7 @@ bool rs_lookup_result(struct rs_lookup *lookup, struct rs_endpoints *endpoints, 
 
 void rs_lookup_release(struct rs_lookup *lookup)
 {
-    if (lookup && atomic_fetch_sub(&lookup->holders, 1) == 1)
+    if (lookup && atomic_fetch_sub(&lookup->holders, 1) == 1) {
         free(lookup);
+    }
 }

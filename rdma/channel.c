@@ -56,8 +56,9 @@ void rs_channel_close(struct rs_channel *channel)
 
 static void reject(struct rs_channel *channel, const char *cause)
 {
-    if (channel->link->misbehaved)
+    if (channel->link->misbehaved) {
         return;
+    }
     channel->link->misbehaved = true;
     rs_link_break(channel->link, rs_cause(channel->cause, "%s", cause));
 }
@@ -66,10 +67,12 @@ static void reject(struct rs_channel *channel, const char *cause)
 
 static const char *take_credit(struct rs_channel *channel, uint64_t consumed)
 {
-    if (consumed > channel->out.position || consumed % RS_RING_LINE != 0)
+    if (consumed > channel->out.position || consumed % RS_RING_LINE != 0) {
         return "garbage in its ring: credit for bytes that were never written";
-    if (consumed > channel->credit)
+    }
+    if (consumed > channel->credit) {
         channel->credit = consumed;
+    }
     return NULL;
 }
 
@@ -77,22 +80,26 @@ static const char *take_credit(struct rs_channel *channel, uint64_t consumed)
 static const char *take_frame_credit(struct rs_channel *channel, uint32_t lines)
 {
     uint32_t ahead = lines - (uint32_t)(channel->credit / RS_RING_LINE);
-    if (ahead > INT32_MAX)
+    if (ahead > INT32_MAX) {
         return NULL;
+    }
     return take_credit(channel, channel->credit + (uint64_t)ahead * RS_RING_LINE);
 }
 
 /* Returns false if the note is not whole. */
 static bool read_note(struct rs_channel *channel)
 {
-    if (rs_ring_load(&channel->in, RS_RING_NOTE) == channel->note_checksum)
+    if (rs_ring_load(&channel->in, RS_RING_NOTE) == channel->note_checksum) {
         return true;
-    if (!rs_ring_peek_note(&channel->in, &channel->heard, &channel->note_checksum))
+    }
+    if (!rs_ring_peek_note(&channel->in, &channel->heard, &channel->note_checksum)) {
         return false;
+    }
     channel->chores = true;
     const char *cause = take_credit(channel, channel->heard.consumed);
-    if (cause)
+    if (cause) {
         reject(channel, cause);
+    }
     return true;
 }
 
@@ -102,11 +109,13 @@ static const char *assemble(struct rs_channel *channel, const uint8_t *bytes, si
     memcpy(channel->assembly + channel->assembled, bytes, size);
     channel->assembled += size;
     channel->missing -= size;
-    if (channel->missing == 0)
+    if (channel->missing == 0) {
         return handlers->message(handlers->arg, channel->peer, channel->assembly,
                                  channel->assembled);
-    if (handlers->partial)
+    }
+    if (handlers->partial) {
         handlers->partial(handlers->arg, channel->peer);
+    }
     return NULL;
 }
 
@@ -120,8 +129,9 @@ static const char *deliver(struct rs_channel *channel, const struct rs_frame *fr
         /* Read once: the peer can still write here. */
         uint64_t size = le64toh(*(const volatile uint64_t *)(frame->payload + at));
         at += RS_MESSAGE_PREFIX;
-        if (size > channel->max_message || size % 8 != 0)
+        if (size > channel->max_message || size % 8 != 0) {
             return "garbage in its ring: a message of an impossible size";
+        }
         if (size > frame->size - at) {
             channel->assembled = 0;
             channel->missing = size;
@@ -167,10 +177,12 @@ bool rs_channel_receive(struct rs_channel *channel, const struct rs_net_handlers
     while (!channel->link->misbehaved && channel->in.position - start < channel->in.bytes &&
            rs_ring_may_have_frame(&channel->in) && rs_ring_peek(&channel->in, &frame)) {
         const char *cause = take_frame_credit(channel, frame.credit);
-        if (!cause)
+        if (!cause) {
             cause = deliver(channel, &frame, handlers);
-        if (cause)
+        }
+        if (cause) {
             reject(channel, cause);
+        }
         channel->counters->bytes_received += frame.size;
         rs_ring_advance(&channel->in, frame.size);
     }
@@ -200,10 +212,12 @@ static void consume_outbox(struct rs_channel *channel, size_t size)
 {
     channel->head += size;
     size_t left = rs_channel_backlog(channel);
-    if (left != 0 && (channel->head < COMPACT_BYTES || channel->head < left))
+    if (left != 0 && (channel->head < COMPACT_BYTES || channel->head < left)) {
         return;
-    if (left != 0)
+    }
+    if (left != 0) {
         memcpy(channel->outbox, channel->outbox + channel->head, left);
+    }
     channel->head = 0;
     channel->tail = left;
 }
@@ -253,19 +267,23 @@ static void post(struct rs_channel *channel, const struct batch *batch, bool doo
 bool rs_channel_transmit(struct rs_channel *channel)
 {
     size_t room = link_room(channel);
-    if (room == 0)
+    if (room == 0) {
         return false;
+    }
     struct batch batch;
     batch.count = 0;
     add_frames(channel, &batch, channel->note_due ? room - 1 : room);
     bool wrote = batch.count != 0;
     bool doorbell = is_asked_to_ring(channel);
-    if (doorbell)
+    if (doorbell) {
         channel->said.answered = channel->heard.sleeps;
-    if (channel->note_due || credit_is_due(channel) || (doorbell && !wrote))
+    }
+    if (channel->note_due || credit_is_due(channel) || (doorbell && !wrote)) {
         add_note(channel, &batch);
-    if (batch.count != 0)
+    }
+    if (batch.count != 0) {
         post(channel, &batch, doorbell);
+    }
     channel->chores = false;
     return wrote;
 }
@@ -281,10 +299,12 @@ static bool request_is_spent(const struct rs_channel *channel)
 
 static void request_doorbell(struct rs_channel *channel, bool doorbell)
 {
-    if (!doorbell && !request_is_spent(channel))
+    if (!doorbell && !request_is_spent(channel)) {
         return;
-    if (doorbell)
+    }
+    if (doorbell) {
         channel->said.answered = channel->heard.sleeps;
+    }
     channel->said.sleeps++;
     channel->asked_at = channel->in.position;
     struct batch batch = {.count = 0};
@@ -296,14 +316,18 @@ enum rs_channel_rest rs_channel_arm(struct rs_channel *channel)
 {
     struct rs_frame frame;
     bool whole = read_note(channel);
-    if (rs_ring_peek(&channel->in, &frame))
+    if (rs_ring_peek(&channel->in, &frame)) {
         return RS_REST_NONE;
-    if (link_room(channel) == 0)
+    }
+    if (link_room(channel) == 0) {
         return RS_REST_BRIEF;
-    if (next_frame_size(channel) != 0 || credit_is_due(channel))
+    }
+    if (next_frame_size(channel) != 0 || credit_is_due(channel)) {
         return RS_REST_NONE;
-    if (!channel->link->transport->writes_wake)
+    }
+    if (!channel->link->transport->writes_wake) {
         request_doorbell(channel, owes_doorbell(channel));
+    }
     /* A note that had a doorbell may be half overwritten by one that has none. */
     return whole ? RS_REST_UNTIL_DOORBELL : RS_REST_BRIEF;
 }
@@ -335,10 +359,11 @@ void rs_channel_tick(struct rs_channel *channel, uint64_t elapsed_ns)
     channel->note_due = true;
     channel->chores = true;
     /* The note came after the frames that it counts, so they have had a whole tick to land. */
-    if (channel->stuck_ticks >= 2)
+    if (channel->stuck_ticks >= 2) {
         reject(channel, "garbage in its ring: a frame whose checksum never matched");
-    else if (channel->silent_ns >= channel->link->site->silence_ns && !whole)
+    } else if (channel->silent_ns >= channel->link->site->silence_ns && !whole) {
         reject(channel, "garbage in its ring: a note whose checksum never matched");
-    else if (channel->silent_ns >= channel->link->site->silence_ns)
+    } else if (channel->silent_ns >= channel->link->site->silence_ns) {
         rs_link_break(channel->link, "it fell silent");
+    }
 }

@@ -97,8 +97,9 @@ static inline size_t rs_channel_backlog(const struct rs_channel *channel)
 
 static inline void *rs_channel_reserve(struct rs_channel *channel, size_t size)
 {
-    if (size > channel->max_message || rs_channel_backlog(channel) + size > channel->max_backlog)
+    if (size > channel->max_message || rs_channel_backlog(channel) + size > channel->max_backlog) {
         return NULL;
+    }
     uint8_t *prefix = channel->outbox + channel->tail;
     uint64_t encoded = htole64(size);
     memcpy(prefix, &encoded, sizeof encoded);
@@ -121,11 +122,13 @@ static inline uint64_t rs_channel_watch(struct rs_channel *channel, bool quiet)
 static inline bool rs_channel_poll(struct rs_channel *channel,
                                    const struct rs_net_handlers *handlers)
 {
-    if (channel->pump)
+    if (channel->pump) {
         channel->pump(channel->link);
+    }
     if (!rs_ring_may_have_frame(&channel->in) &&
-        rs_ring_load(&channel->in, RS_RING_NOTE) == channel->note_checksum)
+        rs_ring_load(&channel->in, RS_RING_NOTE) == channel->note_checksum) {
         return false;
+    }
     return rs_channel_receive(channel, handlers);
 }
 

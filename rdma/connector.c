@@ -78,8 +78,9 @@ static void read_clock(struct rs_connector *connector)
 /* Whether `at_ns` has come. If not, the thread wakes then. */
 static bool is_due(struct rs_connector *connector, uint64_t at_ns)
 {
-    if (at_ns > connector->now_ns && at_ns < connector->wake_at_ns)
+    if (at_ns > connector->now_ns && at_ns < connector->wake_at_ns) {
         connector->wake_at_ns = at_ns;
+    }
     return at_ns <= connector->now_ns;
 }
 
@@ -114,8 +115,9 @@ static struct rs_connection *find_attempt(struct rs_connector *connector, uint32
 {
     for (struct rs_connection *each = connector->connections; each; each = each->next) {
         if (each->state == RS_CONNECTION_GREETING && each->handshake.dialler &&
-            each->handshake.peer == peer)
+            each->handshake.peer == peer) {
             return each;
+        }
     }
     return NULL;
 }
@@ -143,13 +145,15 @@ static void refuse(struct rs_connector *connector, struct rs_connection *connect
     uint8_t record[RS_RECORD_BYTES];
     struct rs_link *link = connection->link;
     char who[32] = "a peer";
-    if (connection->handshake.peer)
+    if (connection->handshake.peer) {
         snprintf(who, sizeof who, "replica %" PRIu32, connection->handshake.peer);
+    }
     /* The id is only a claim. The port is left out, so that repeated tries give one line. */
     char host[INET6_ADDRSTRLEN];
     char where[sizeof host + 16] = "";
-    if (rs_endpoint_host(&link->remote, host))
+    if (rs_endpoint_host(&link->remote, host)) {
         snprintf(where, sizeof where, " (host %s)", host);
+    }
     REPORT(connector, RINGSTAR_LOG_WARNING, MUTE_PROBLEM_NS, "refused %s: %s%s", who, cause, where);
     bool told = rs_handshake_farewell(&connection->handshake, record) &&
                 !link->transport->send(link, record);
@@ -160,10 +164,12 @@ static void refuse(struct rs_connector *connector, struct rs_connection *connect
 static bool settle_crossing(struct rs_connector *connector, uint32_t peer)
 {
     struct rs_connection *own = find_attempt(connector, peer);
-    if (own && connector->identity.id < peer && own->handshake.turn > RS_TURN_DIALLER_PROOF)
+    if (own && connector->identity.id < peer && own->handshake.turn > RS_TURN_DIALLER_PROOF) {
         return false;
-    if (own)
+    }
+    if (own) {
         own->state = RS_CONNECTION_OVER;
+    }
     return true;
 }
 
@@ -177,11 +183,13 @@ static const char *lend(struct rs_connector *connector, struct rs_connection *co
     options.in_nonce = rs_handshake_nonce(handshake, true);
     options.out_nonce = rs_handshake_nonce(handshake, false);
     options.out_bytes = handshake->offer.ring_bytes;
-    if (!rs_channel_open(&connection->channel, &options))
+    if (!rs_channel_open(&connection->channel, &options)) {
         return rs_link_fault(link, "map message buffers");
+    }
     const char *cause = link->transport->start(link);
-    if (cause)
+    if (cause) {
         return cause;
+    }
     connection->state = RS_CONNECTION_LENT;
     REPORT(connector, RINGSTAR_LOG_INFO, MUTE_NEWS_NS, "connected to replica %" PRIu32,
            options.peer);
@@ -191,8 +199,9 @@ static const char *lend(struct rs_connector *connector, struct rs_connection *co
                handshake->cause);
     }
     struct rs_connection *unused = atomic_exchange(&connector->on_offer[options.peer], connection);
-    if (unused)
+    if (unused) {
         unused->state = RS_CONNECTION_OVER;
+    }
     rs_alarm_raise(&connector->site->alarm);
     return NULL;
 }
@@ -205,8 +214,9 @@ static const char *take_turn(struct rs_connection *connection)
     /* By the turn for an offer the peer has been authenticated; before it, no ring exists. */
     if (connection->handshake.turn >= RS_TURN_ACCEPTOR_OFFER) {
         const char *cause = link->transport->expose(link, &offer);
-        if (cause)
+        if (cause) {
             return cause;
+        }
     }
     rs_handshake_write(&connection->handshake, &offer, record);
     return link->transport->send(link, record);
@@ -227,12 +237,15 @@ static const char *take_record(struct rs_connector *connector, struct rs_connect
         connection->state = RS_CONNECTION_OVER;
         return NULL;
     }
-    if (turn >= RS_TURN_ACCEPTOR_OFFER)
+    if (turn >= RS_TURN_ACCEPTOR_OFFER) {
         cause = connection->link->transport->attach(connection->link, &handshake->offer);
-    if (!cause && handshake->turn != RS_TURN_DONE)
+    }
+    if (!cause && handshake->turn != RS_TURN_DONE) {
         cause = take_turn(connection);
-    if (!cause && handshake->turn == RS_TURN_DONE)
+    }
+    if (!cause && handshake->turn == RS_TURN_DONE) {
         cause = lend(connector, connection);
+    }
     return cause;
 }
 
@@ -244,14 +257,17 @@ static void greet(struct rs_connector *connector, struct rs_connection *connecti
     bool received = false;
     const char *cause = link->transport->progress(link, record, &received);
     bool opens = handshake->dialler && handshake->turn == RS_TURN_DIALLER_HELLO;
-    if (!cause && opens && link->connected)
+    if (!cause && opens && link->connected) {
         cause = take_turn(connection);
-    if (!cause && received)
+    }
+    if (!cause && received) {
         cause = connection->state == RS_CONNECTION_PARTING
                     ? "it went on after a refusal"
                     : take_record(connector, connection, record);
-    if (cause)
+    }
+    if (cause) {
         fail(connector, connection, cause);
+    }
 }
 
 static void serve(struct rs_connector *connector, struct rs_connection *connection)
@@ -259,8 +275,9 @@ static void serve(struct rs_connector *connector, struct rs_connection *connecti
     struct rs_link *link = connection->link;
     if (connection->state == RS_CONNECTION_LENT) {
         const char *cause = link->transport->progress(link, NULL, NULL);
-        if (cause)
+        if (cause) {
             rs_link_break(link, cause);
+        }
     } else if (connection->state != RS_CONNECTION_OVER) {
         greet(connector, connection);
     }
@@ -302,14 +319,16 @@ static void take_back(struct rs_connector *connector, struct rs_connection *conn
     uint32_t id = connection->handshake.peer;
     const char *cause = connection->channel.cause[0] ? connection->channel.cause
                                                      : atomic_load(&connection->link->broken);
-    if (connection->link->misbehaved)
+    if (connection->link->misbehaved) {
         REPORT(connector, RINGSTAR_LOG_WARNING, MUTE_PROBLEM_NS,
                "closed the link to replica %" PRIu32 ": %s", id, cause);
-    else
+    } else {
         REPORT(connector, RINGSTAR_LOG_INFO, MUTE_NEWS_NS, "lost replica %" PRIu32 ": %s", id,
                cause);
-    if (connector->now_ns - connection->since_ns >= STABLE_NS)
+    }
+    if (connector->now_ns - connection->since_ns >= STABLE_NS) {
         connector->peers[id].backoff_ns = 0;
+    }
     connection->state = RS_CONNECTION_OVER;
 }
 
@@ -323,8 +342,9 @@ static uint64_t sweep(struct rs_connector *connector)
         if (connection->state < RS_CONNECTION_LENT) {
             /* The oldest make way, so strangers that only sit there cannot shut peers out. */
             bool surplus = !connection->handshake.dialler && ++accepted > MAX_ACCEPTED;
-            if (surplus || is_due(connector, connection->since_ns + connector->step_ns))
+            if (surplus || is_due(connector, connection->since_ns + connector->step_ns)) {
                 fail(connector, connection, "it does not answer");
+            }
         } else if (atomic_load(&connection->returned)) {
             take_back(connector, connection);
         }
@@ -344,14 +364,16 @@ static uint64_t sweep(struct rs_connector *connector)
 static bool locate(struct peer *peer, union rs_endpoint *endpoint, const char **cause)
 {
     struct rs_endpoints found;
-    if (!peer->lookup)
+    if (!peer->lookup) {
         peer->lookup = rs_lookup_start(peer->address);
-    if (!peer->lookup)
+    }
+    if (!peer->lookup) {
         *cause = "out of memory or threads";
-    else if (!rs_lookup_result(peer->lookup, &found, cause))
+    } else if (!rs_lookup_result(peer->lookup, &found, cause)) {
         return false;
-    else if (!*cause)
+    } else if (!*cause) {
         *endpoint = found.at[peer->attempts++ % found.count];
+    }
     rs_lookup_release(peer->lookup);
     peer->lookup = NULL;
     return true;
@@ -369,8 +391,9 @@ static void dial(struct rs_connector *connector, uint32_t id)
         peer->dial_at_ns = connector->now_ns + LOOKUP_POLL_NS;
         return;
     }
-    if (!cause && site->loopback_only && !rs_endpoint_is_loopback(&endpoint))
+    if (!cause && site->loopback_only && !rs_endpoint_is_loopback(&endpoint)) {
         cause = "it is beyond loopback; set secret-file, or allow-unauthenticated";
+    }
     struct rs_link *link = cause ? NULL : site->transport->dial(site, peer->address, &endpoint);
     if (link) {
         link->remote = endpoint;
@@ -390,11 +413,13 @@ static void take_wishes(struct rs_connector *connector)
     pthread_mutex_lock(&connector->lock);
     for (uint32_t id = 1; id < PEERS; id++) {
         struct peer *peer = &connector->peers[id];
-        if (strcmp(peer->address, connector->wanted[id]) == 0)
+        if (strcmp(peer->address, connector->wanted[id]) == 0) {
             continue;
+        }
         struct rs_connection *attempt = find_attempt(connector, id);
-        if (attempt)
+        if (attempt) {
             attempt->state = RS_CONNECTION_OVER;
+        }
         rs_lookup_release(peer->lookup);
         *peer = (struct peer){0};
         memcpy(peer->address, connector->wanted[id], sizeof peer->address);
@@ -443,8 +468,9 @@ static void wait_and_serve(struct rs_connector *connector, bool listening)
     nfds_t count = 2;
     for (struct rs_connection *each = connector->connections; each; each = each->next) {
         bool broken = atomic_load(&each->link->broken) != NULL;
-        for (size_t i = 0; i < 2; i++)
+        for (size_t i = 0; i < 2; i++) {
             fds[count++] = broken ? (struct pollfd){.fd = -1} : each->link->watch[i];
+        }
         if (each->link->restless) {
             is_due(connector, connector->now_ns + RESTLESS_NS);
         }
@@ -455,13 +481,16 @@ static void wait_and_serve(struct rs_connector *connector, bool listening)
 
     const struct pollfd *pair = fds + 2;
     for (struct rs_connection *each = connector->connections; each; each = each->next, pair += 2) {
-        if (pair[0].revents || pair[1].revents || each->link->restless)
+        if (pair[0].revents || pair[1].revents || each->link->restless) {
             serve(connector, each);
+        }
     }
-    if (fds[1].revents)
+    if (fds[1].revents) {
         accept_one(connector);
-    if (fds[0].revents)
+    }
+    if (fds[0].revents) {
         take_wishes(connector);
+    }
 }
 
 static void *run(void *arg)
@@ -473,8 +502,9 @@ static void *run(void *arg)
         uint64_t engaged = sweep(connector);
         for (uint32_t id = 1; id < PEERS; id++) {
             const struct peer *peer = &connector->peers[id];
-            if (peer->address[0] && !(engaged >> id & 1) && is_due(connector, peer->dial_at_ns))
+            if (peer->address[0] && !(engaged >> id & 1) && is_due(connector, peer->dial_at_ns)) {
                 dial(connector, id);
+            }
         }
         wait_and_serve(connector, keep_listening(connector));
     }
@@ -483,10 +513,12 @@ static void *run(void *arg)
 
 static void destroy(struct rs_connector *connector)
 {
-    while (connector->connections)
+    while (connector->connections) {
         destroy_connection(connector, &connector->connections);
-    for (uint32_t id = 1; id < PEERS; id++)
+    }
+    for (uint32_t id = 1; id < PEERS; id++) {
         rs_lookup_release(connector->peers[id].lookup);
+    }
     rs_fd_close(&connector->kick_fd);
     pthread_mutex_destroy(&connector->lock);
     sodium_memzero(&connector->identity, sizeof connector->identity);
@@ -497,8 +529,9 @@ struct rs_connector *rs_connector_start(const struct rs_net_options *options, st
                                         struct rs_net_counters *counters)
 {
     struct rs_connector *connector = sodium_init() < 0 ? NULL : calloc(1, sizeof *connector);
-    if (!connector)
+    if (!connector) {
         return NULL;
+    }
     connector->site = site;
     connector->step_ns = options->silence_ns > MIN_STEP_NS ? options->silence_ns : MIN_STEP_NS;
     rs_identity_init(&connector->identity, options);
@@ -510,8 +543,9 @@ struct rs_connector *rs_connector_start(const struct rs_net_options *options, st
     connector->reporter.log_arg = options->log_arg;
     pthread_mutex_init(&connector->lock, NULL);
     connector->kick_fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
-    if (connector->kick_fd >= 0 && rs_spawn(&connector->thread, "ringstar-dial", run, connector))
+    if (connector->kick_fd >= 0 && rs_spawn(&connector->thread, "ringstar-dial", run, connector)) {
         return connector;
+    }
     int error = errno;
     destroy(connector);
     errno = error;
@@ -528,8 +562,9 @@ void rs_connector_stop(struct rs_connector *connector)
 
 void rs_connector_dial(struct rs_connector *connector, uint32_t peer, const char *address)
 {
-    if (peer == 0 || peer >= PEERS || peer == connector->identity.id)
+    if (peer == 0 || peer >= PEERS || peer == connector->identity.id) {
         return;
+    }
     pthread_mutex_lock(&connector->lock);
     snprintf(connector->wanted[peer], RINGSTAR_MAX_ADDRESS, "%s", address ? address : "");
     pthread_mutex_unlock(&connector->lock);
@@ -538,8 +573,9 @@ void rs_connector_dial(struct rs_connector *connector, uint32_t peer, const char
 
 struct rs_connection *rs_connector_borrow(struct rs_connector *connector, uint32_t peer)
 {
-    if (!atomic_load(&connector->on_offer[peer]))
+    if (!atomic_load(&connector->on_offer[peer])) {
         return NULL;
+    }
     return atomic_exchange(&connector->on_offer[peer], NULL);
 }
 

@@ -124,8 +124,9 @@ void rs_handshake_write(struct rs_handshake *handshake, const struct rs_offer *o
 {
     struct record out = blank_record(handshake, handshake->turn);
     bool hello = handshake->turn <= RS_TURN_ACCEPTOR_HELLO;
-    if (hello)
+    if (hello) {
         write_hello(handshake, &out);
+    }
     if (handshake->turn >= RS_TURN_ACCEPTOR_OFFER) {
         out.ring_bytes = htole64(offer->ring_bytes);
         out.address = htole64(offer->address);
@@ -136,8 +137,9 @@ void rs_handshake_write(struct rs_handshake *handshake, const struct rs_offer *o
     }
     absorb(handshake, &out);
     /* A hello has no MAC: anyone who connects gets one, and could guess the secret against it. */
-    if (!hello)
+    if (!hello) {
         crypto_auth(out.mac, handshake->transcript, RS_KEY_BYTES, key_of(handshake));
+    }
     handshake->turn++;
     memcpy(record, &out, sizeof out);
 }
@@ -147,39 +149,46 @@ static void make_printable(char *text, size_t size)
 {
     text[size - 1] = '\0';
     for (; *text; text++) {
-        if (*text < ' ' || *text > '~')
+        if (*text < ' ' || *text > '~') {
             *text = '?';
+        }
     }
 }
 
 static const char *compare_term(struct rs_handshake *handshake, const struct rs_wire_term *ours,
                                 struct rs_wire_term theirs)
 {
-    if (memcmp(ours, &theirs, sizeof theirs) == 0)
+    if (memcmp(ours, &theirs, sizeof theirs) == 0) {
         return NULL;
+    }
     make_printable(theirs.name, sizeof theirs.name);
     make_printable(theirs.value, sizeof theirs.value);
-    if (strcmp(ours->name, theirs.name) != 0)
+    if (strcmp(ours->name, theirs.name) != 0) {
         return rs_cause(handshake->cause, "it has the setting \"%s\" where this replica has \"%s\"",
                         theirs.name, ours->name);
+    }
     return rs_cause(handshake->cause, "its %s is \"%s\", but this replica's is \"%s\"", ours->name,
                     theirs.value, ours->value);
 }
 
 static const char *check_ids(struct rs_handshake *handshake, uint32_t id, uint32_t target)
 {
-    if (id < 1 || id > RINGSTAR_MAX_ID)
+    if (id < 1 || id > RINGSTAR_MAX_ID) {
         return "its id is out of range";
-    if (handshake->dialler && id != handshake->peer)
+    }
+    if (handshake->dialler && id != handshake->peer) {
         return rs_cause(handshake->cause,
                         "replica %" PRIu32 " answers at its address; check the list of peers", id);
-    if (id == handshake->self->id)
+    }
+    if (id == handshake->self->id) {
         return "it has this replica's id; give each replica its own";
+    }
     handshake->peer = id;
-    if (target != handshake->self->id)
+    if (target != handshake->self->id) {
         return rs_cause(handshake->cause,
                         "it takes this address for replica %" PRIu32 "; check its list of peers",
                         target);
+    }
     return NULL;
 }
 
@@ -212,8 +221,9 @@ static const char *read_release(struct rs_handshake *handshake, const struct rec
 static const char *read_hello(struct rs_handshake *handshake, const struct record *record)
 {
     const struct rs_identity *self = handshake->self;
-    if (!sodium_is_zero(record->mac, sizeof record->mac))
+    if (!sodium_is_zero(record->mac, sizeof record->mac)) {
         return "its hello is malformed";
+    }
     const char *cause = check_ids(handshake, le32toh(record->id), le32toh(record->target));
     bool may_change = handshake->least_wire > 1 || le32toh(record->version) > 1;
     for (size_t i = 0; !cause && !handshake->differs && i < RS_MAX_TERMS; i++) {
@@ -221,11 +231,13 @@ static const char *read_hello(struct rs_handshake *handshake, const struct recor
         handshake->differs = cause && may_change && i >= self->fixed_terms;
         cause = handshake->differs ? NULL : cause;
     }
-    if (cause)
+    if (cause) {
         return cause;
-    if (self->has_secret != (record->has_secret != 0))
+    }
+    if (self->has_secret != (record->has_secret != 0)) {
         return self->has_secret ? "it has no secret, but this replica has one"
                                 : "it has a secret, but this replica has none";
+    }
     handshake->silence_ns = le64toh(record->silence_ns);
     handshake->incarnation = le64toh(record->incarnation);
     return read_release(handshake, record);
@@ -253,10 +265,12 @@ static bool is_authentic(struct rs_handshake *handshake, const struct record *re
 static const char *read_signed(struct rs_handshake *handshake, const struct record *record,
                                const uint8_t *before)
 {
-    if (le32toh(record->kind) == KIND_REFUSAL || !is_authentic(handshake, record, before))
+    if (le32toh(record->kind) == KIND_REFUSAL || !is_authentic(handshake, record, before)) {
         return "authentication failed: its secret differs, or the handshake was replayed";
-    if (handshake->turn == RS_TURN_DIALLER_PROOF)
+    }
+    if (handshake->turn == RS_TURN_DIALLER_PROOF) {
         return NULL;
+    }
     handshake->offer = (struct rs_offer){le64toh(record->ring_bytes), le64toh(record->address),
                                          le32toh(record->key)};
     return rs_ring_size_is_valid(handshake->offer.ring_bytes) ? NULL : "its ring has a bad size";
@@ -266,36 +280,42 @@ const char *rs_handshake_read(struct rs_handshake *handshake, const void *record
 {
     struct record in;
     memcpy(&in, record, sizeof in);
-    if (memcmp(in.magic, MAGIC, sizeof in.magic) != 0)
+    if (memcmp(in.magic, MAGIC, sizeof in.magic) != 0) {
         return "it does not speak Ringstar's peer protocol";
-    if (in.version == 0 || le32toh(in.version) > handshake->self->release.wire)
+    }
+    if (in.version == 0 || le32toh(in.version) > handshake->self->release.wire) {
         return rs_cause(handshake->cause,
                         "its wire version is %" PRIu32 ", but this replica's is %" PRIu64
                         "; upgrade this replica",
                         le32toh(in.version), handshake->self->release.wire);
+    }
     uint32_t kind = le32toh(in.kind);
     bool refusal = kind == KIND_REFUSAL && handshake->turn == RS_TURN_ACCEPTOR_OFFER;
-    if (kind != handshake->turn && !refusal)
+    if (kind != handshake->turn && !refusal) {
         return "its handshake is out of order";
+    }
     uint8_t before[RS_KEY_BYTES];
     memcpy(before, handshake->transcript, sizeof before);
     absorb(handshake, &in);
     const char *cause = handshake->turn <= RS_TURN_ACCEPTOR_HELLO
                             ? read_hello(handshake, &in)
                             : read_signed(handshake, &in, before);
-    if (!cause)
+    if (!cause) {
         handshake->turn++;
+    }
     return cause;
 }
 
 bool rs_handshake_farewell(struct rs_handshake *handshake, void *record)
 {
     bool hello = handshake->turn == RS_TURN_DIALLER_HELLO;
-    if (!hello && handshake->turn != RS_TURN_DIALLER_PROOF)
+    if (!hello && handshake->turn != RS_TURN_DIALLER_PROOF) {
         return false;
+    }
     struct record out = blank_record(handshake, hello ? RS_TURN_ACCEPTOR_HELLO : KIND_REFUSAL);
-    if (hello)
+    if (hello) {
         write_hello(handshake, &out);
+    }
     memcpy(record, &out, sizeof out);
     return true;
 }

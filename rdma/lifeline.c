@@ -31,8 +31,10 @@ static void *watch(void *arg)
     /* The limit keeps a peer that scribbles on the futex from holding up rs_lifeline_stop(). */
     const struct timespec limit = {.tv_sec = 1};
     uint32_t seen;
-    while (!((seen = atomic_load(theirs)) & FUTEX_OWNER_DIED) && !atomic_load(&lifeline->stopping))
+    while (!((seen = atomic_load(theirs)) & FUTEX_OWNER_DIED) &&
+           !atomic_load(&lifeline->stopping)) {
         syscall(SYS_futex, theirs, FUTEX_WAIT, seen, &limit, NULL, 0);
+    }
     rs_link_break(lifeline->link, RS_PEER_CLOSED);
     return NULL;
 }
@@ -46,8 +48,9 @@ bool rs_lifeline_start(struct rs_lifeline *lifeline, struct rs_link *link)
 
 void rs_lifeline_stop(struct rs_lifeline *lifeline)
 {
-    if (!lifeline->running)
+    if (!lifeline->running) {
         return;
+    }
     _Atomic uint32_t *theirs = futex_in(lifeline->link->incoming);
     atomic_store(&lifeline->stopping, true);
     atomic_fetch_or(theirs, FUTEX_OWNER_DIED);

@@ -10,8 +10,9 @@
 
 void rs_alarm_raise(struct rs_alarm *alarm)
 {
-    if (!atomic_exchange(&alarm->raised, true))
+    if (!atomic_exchange(&alarm->raised, true)) {
         eventfd_write(alarm->fd, 1);
+    }
 }
 
 void *rs_link_create(struct rs_site *site, size_t size)
@@ -39,8 +40,9 @@ struct rs_link *rs_link_abandon(struct rs_link *link, const char *cause)
 void rs_link_break(struct rs_link *link, const char *cause)
 {
     const char *none = NULL;
-    if (atomic_compare_exchange_strong(&link->broken, &none, cause))
+    if (atomic_compare_exchange_strong(&link->broken, &none, cause)) {
         rs_alarm_raise(&link->site->alarm);
+    }
 }
 
 const char *rs_link_fault(struct rs_link *link, const char *action)

@@ -68,10 +68,12 @@ static const char *check_options(const struct rs_net_options *options, char *cau
 {
     assert(options->id >= 1 && options->id < PEERS && options->term_count <= RS_MAX_TERMS);
     assert(options->max_message > 0 && options->max_backlog >= options->max_message);
-    if (!find_transport(options->transport))
+    if (!find_transport(options->transport)) {
         return "the transport must be verbs, shm or tcp";
-    if (!rs_ring_size_is_valid(options->ring_bytes))
+    }
+    if (!rs_ring_size_is_valid(options->ring_bytes)) {
         return "the size of a ring must be a power of two from 4 KiB to 1 GiB";
+    }
     const char *flaw = rs_address_check(options->address);
     return flaw ? rs_cause(cause, "bad address \"%.255s\": %s", options->address, flaw) : NULL;
 }
@@ -81,14 +83,16 @@ static const char *listen_on_host(struct rs_site *site)
 {
     struct rs_endpoints found;
     const char *cause = rs_address_resolve(site->address, &found);
-    if (cause)
+    if (cause) {
         return rs_cause(site->cause, "cannot resolve %s: %s; check the name, or give an IP address",
                         site->address, cause);
+    }
     for (size_t i = 0; i < found.count; i++) {
         site->endpoint = found.at[i];
         cause = site->transport->listen(site);
-        if (!cause || errno == EADDRINUSE)
+        if (!cause || errno == EADDRINUSE) {
             break;
+        }
     }
     return cause;
 }
@@ -97,8 +101,9 @@ static ringstar_code start(struct rs_net *net, const struct rs_net_options *opti
 {
     struct rs_site *site = &net->site;
     bool uses_ip = site->transport->uses_ip;
-    if (uses_ip ? listen_on_host(site) : site->transport->listen(site))
+    if (uses_ip ? listen_on_host(site) : site->transport->listen(site)) {
         return RINGSTAR_TRANSPORT;
+    }
     site->loopback_only = uses_ip && !options->secret && !options->allow_unauthenticated;
     if (site->loopback_only && !rs_endpoint_is_loopback(&site->endpoint)) {
         rs_cause(site->cause,
@@ -109,10 +114,12 @@ static ringstar_code start(struct rs_net *net, const struct rs_net_options *opti
     }
     net->epoll_fd = epoll_create1(EPOLL_CLOEXEC);
     site->alarm.fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
-    if (net->epoll_fd >= 0 && site->alarm.fd >= 0 && watch(net, site->alarm.fd, ALARM, true))
+    if (net->epoll_fd >= 0 && site->alarm.fd >= 0 && watch(net, site->alarm.fd, ALARM, true)) {
         net->connector = rs_connector_start(options, site, &net->counters);
-    if (net->connector)
+    }
+    if (net->connector) {
         return RINGSTAR_OK;
+    }
     rs_cause(site->cause, "cannot start the links: %s", strerror(errno));
     return RINGSTAR_SYSTEM;
 }
@@ -120,8 +127,9 @@ static ringstar_code start(struct rs_net *net, const struct rs_net_options *opti
 static struct rs_net *create(const struct rs_net_options *options)
 {
     struct rs_net *net = calloc(1, sizeof *net);
-    if (!net)
+    if (!net) {
         return NULL;
+    }
     snprintf(net->address, sizeof net->address, "%s", options->address);
     net->tick_ns = tick_for(options->silence_ns);
     net->epoll_fd = -1;
@@ -160,10 +168,12 @@ ringstar_code rs_net_open(const struct rs_net_options *options, struct rs_net **
 
 void rs_net_close(struct rs_net *net)
 {
-    if (!net)
+    if (!net) {
         return;
-    if (net->connector)
+    }
+    if (net->connector) {
         rs_connector_stop(net->connector);
+    }
     net->site.transport->unlisten(&net->site);
     rs_fd_close(&net->site.alarm.fd);
     rs_fd_close(&net->epoll_fd);
@@ -188,11 +198,13 @@ static void set_pace(struct rs_net *net)
     uint64_t silence_ns = net->site.silence_ns;
     for (uint32_t peer = 1; peer < PEERS; peer++) {
         const struct rs_connection *connection = net->connections[peer];
-        if (connection && connection->handshake.silence_ns < silence_ns)
+        if (connection && connection->handshake.silence_ns < silence_ns) {
             silence_ns = connection->handshake.silence_ns;
+        }
     }
-    if (tick_for(silence_ns) != net->tick_ns)
+    if (tick_for(silence_ns) != net->tick_ns) {
         net->tick_at_ns = 0;
+    }
     net->tick_ns = tick_for(silence_ns);
 }
 
@@ -221,8 +233,9 @@ static void adopt(struct rs_net *net, struct rs_connection *connection,
 {
     struct rs_link *link = connection->link;
     uint32_t peer = connection->handshake.peer;
-    if (!watch(net, link->doorbell_fd, peer, link->transport->doorbell_edges))
+    if (!watch(net, link->doorbell_fd, peer, link->transport->doorbell_edges)) {
         rs_link_break(link, "its doorbell cannot be watched; raise fs.epoll.max_user_watches");
+    }
     net->connections[peer] = connection;
     net->up |= UINT64_C(1) << peer;
     net->counters.connections++;
@@ -236,15 +249,19 @@ __attribute__((cold)) static void heed_alarm(struct rs_net *net,
     for (uint32_t peer = 1; peer < PEERS; peer++) {
         struct rs_connection *fresh = rs_connector_borrow(net->connector, peer);
         struct rs_connection *old = net->connections[peer];
-        if (old && fresh)
+        if (old && fresh) {
             rs_link_break(old->link, "it connected anew");
-        if (old && atomic_load(&old->link->broken))
+        }
+        if (old && atomic_load(&old->link->broken)) {
             drop(net, peer, handlers);
-        if (fresh)
+        }
+        if (fresh) {
             adopt(net, fresh, handlers);
+        }
         /* Its own alarm may have been heeded while it was on offer. */
-        if (fresh && atomic_load(&fresh->link->broken))
+        if (fresh && atomic_load(&fresh->link->broken)) {
             drop(net, peer, handlers);
+        }
     }
     set_pace(net);
 }
@@ -305,10 +322,12 @@ void rs_net_hang_up(struct rs_net *net, uint32_t peer, const char *cause)
 bool rs_net_poll(struct rs_net *net, const struct rs_net_handlers *handlers)
 {
     bool busy = atomic_load_explicit(&net->site.alarm.raised, memory_order_relaxed);
-    if (busy)
+    if (busy) {
         heed_alarm(net, handlers);
-    for (uint64_t peers = net->up; peers; peers &= peers - 1)
+    }
+    for (uint64_t peers = net->up; peers; peers &= peers - 1) {
         busy |= rs_channel_poll(first_channel(net, peers), handlers);
+    }
     return busy;
 }
 
@@ -316,21 +335,25 @@ __attribute__((cold)) static void tick(struct rs_net *net, uint64_t now_ns)
 {
     /* Time beyond a tick is time in which this thread was not looking: not the peers' fault. */
     uint64_t elapsed_ns = now_ns - net->ticked_at_ns;
-    if (elapsed_ns > net->tick_ns)
+    if (elapsed_ns > net->tick_ns) {
         elapsed_ns = net->tick_ns;
+    }
     net->ticked_at_ns = now_ns;
     net->tick_at_ns = now_ns + net->tick_ns;
-    for (uint64_t peers = net->up; peers; peers &= peers - 1)
+    for (uint64_t peers = net->up; peers; peers &= peers - 1) {
         rs_channel_tick(first_channel(net, peers), elapsed_ns);
+    }
 }
 
 bool rs_net_flush(struct rs_net *net, uint64_t now_ns)
 {
     bool wrote = false;
-    if (now_ns >= net->tick_at_ns)
+    if (now_ns >= net->tick_at_ns) {
         tick(net, now_ns);
-    for (uint64_t peers = net->up; peers; peers &= peers - 1)
+    }
+    for (uint64_t peers = net->up; peers; peers &= peers - 1) {
         wrote |= rs_channel_flush(first_channel(net, peers));
+    }
     return wrote;
 }
 
@@ -343,23 +366,27 @@ static void clear_doorbells(struct rs_net *net)
     struct epoll_event events[PEERS];
     int count = epoll_wait(net->epoll_fd, events, PEERS, 0);
     for (int i = 0; i < count; i++) {
-        if (events[i].data.u32 != ALARM && transport->answer)
+        if (events[i].data.u32 != ALARM && transport->answer) {
             transport->answer(net->connections[events[i].data.u32]->link);
+        }
     }
 }
 
 uint64_t rs_net_arm(struct rs_net *net, uint64_t now_ns)
 {
     clear_doorbells(net);
-    if (now_ns >= net->tick_at_ns || atomic_load(&net->site.alarm.raised))
+    if (now_ns >= net->tick_at_ns || atomic_load(&net->site.alarm.raised)) {
         return 0;
+    }
     uint64_t rest_ns = net->tick_at_ns - now_ns;
     for (uint64_t peers = net->up; peers; peers &= peers - 1) {
         enum rs_channel_rest rest = rs_channel_arm(first_channel(net, peers));
-        if (rest == RS_REST_NONE)
+        if (rest == RS_REST_NONE) {
             return 0;
-        if (rest == RS_REST_BRIEF && rest_ns > BRIEF_REST_NS)
+        }
+        if (rest == RS_REST_BRIEF && rest_ns > BRIEF_REST_NS) {
             rest_ns = BRIEF_REST_NS;
+        }
     }
     /* A completion brings no doorbell. */
     return net->watched != 0 && net->site.transport->pump && rest_ns > BRIEF_REST_NS ? BRIEF_REST_NS

@@ -21,13 +21,15 @@ void rs_report(struct rs_reporter *reporter, ringstar_log_level level, uint64_t 
     struct rs_recent_line *vacant = NULL;
     for (size_t i = 0; i < RS_RECENT_LINES; i++) {
         struct rs_recent_line *recent = &reporter->recent[level][i];
-        if (recent->until_ns <= now_ns)
+        if (recent->until_ns <= now_ns) {
             vacant = recent;
-        else if (recent->hash == hash)
+        } else if (recent->hash == hash) {
             return;
+        }
     }
-    if (!vacant || !reporter->log)
+    if (!vacant || !reporter->log) {
         return;
+    }
     *vacant = (struct rs_recent_line){hash, until_ns};
     reporter->log(reporter->log_arg, level, line);
 }

@@ -18,8 +18,9 @@ static uint64_t frame_checksum(const struct rs_ring *ring, uint64_t label, const
                                size_t size)
 {
     uint64_t seed = ((ring->nonce + ring->position) * UINT64_C(0x9e3779b97f4a7c15)) ^ label;
-    for (; size > PIECE_BYTES; size -= PIECE_BYTES, payload += PIECE_BYTES)
+    for (; size > PIECE_BYTES; size -= PIECE_BYTES, payload += PIECE_BYTES) {
         seed = XXH3_64bits_withSeed(payload, PIECE_BYTES, seed);
+    }
     return XXH3_64bits_withSeed(payload, size, seed);
 }
 
@@ -67,13 +68,16 @@ bool rs_ring_peek(const struct rs_ring *ring, struct rs_frame *frame)
     uint64_t label = rs_ring_load(ring, offset + 8);
     size_t size = (size_t)(uint16_t)(label >> 16) * 8;
     if ((uint16_t)label != rs_ring_tag(ring) || size == 0 ||
-        size > rs_ring_max_frame(ring->bytes) - RS_RING_HEADER)
+        size > rs_ring_max_frame(ring->bytes) - RS_RING_HEADER) {
         return false;
+    }
     const uint8_t *payload = ring->region + offset + RS_RING_HEADER;
-    for (size_t at = RS_RING_LINE; at < size && at < PREFETCH_BYTES; at += RS_RING_LINE)
+    for (size_t at = RS_RING_LINE; at < size && at < PREFETCH_BYTES; at += RS_RING_LINE) {
         __builtin_prefetch(payload + at);
-    if (frame_checksum(ring, label, payload, size) != rs_ring_load(ring, offset))
+    }
+    if (frame_checksum(ring, label, payload, size) != rs_ring_load(ring, offset)) {
         return false;
+    }
     /* Later reads of the payload must not see older bytes than the hash did. */
     acquire_fence();
     *frame = (struct rs_frame){payload, size, (uint32_t)(label >> 32)};
@@ -97,8 +101,9 @@ bool rs_ring_peek_note(const struct rs_ring *ring, struct rs_note *note, uint64_
     memcpy(words, ring->region + RS_RING_NOTE + 8, sizeof words);
     /* Keeps the compiler from reading the ring again in place of the copy. */
     __asm__ volatile("" : : "r"(words) : "memory");
-    if (XXH3_64bits_withSeed(words, sizeof words, ring->nonce) != claimed)
+    if (XXH3_64bits_withSeed(words, sizeof words, ring->nonce) != claimed) {
         return false;
+    }
     uint64_t doorbell = le64toh(words[3]);
     *note = (struct rs_note){le64toh(words[0]), le64toh(words[1]), le64toh(words[2]),
                              (uint32_t)doorbell, (uint32_t)(doorbell >> 32)};

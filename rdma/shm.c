@@ -75,9 +75,10 @@ static struct rs_link *wrap(struct rs_site *site, int fd)
     shm->link.has_door = site->delivers;
     struct ucred peer;
     socklen_t size = sizeof peer;
-    if (getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &size) != 0 || peer.uid != geteuid())
+    if (getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &size) != 0 || peer.uid != geteuid()) {
         return rs_link_abandon(&shm->link,
                                "it runs as another user; shm joins one user's replicas");
+    }
     return &shm->link;
 }
 
@@ -98,8 +99,9 @@ static struct rs_link *shm_dial(struct rs_site *site, const char *address,
 static void keep_descriptors(struct shm_link *shm, const struct msghdr *message)
 {
     const struct cmsghdr *header = CMSG_FIRSTHDR(message);
-    if (!header || header->cmsg_level != SOL_SOCKET || header->cmsg_type != SCM_RIGHTS)
+    if (!header || header->cmsg_level != SOL_SOCKET || header->cmsg_type != SCM_RIGHTS) {
         return;
+    }
     rs_fd_close(&shm->theirs[MEMORY]);
     rs_fd_close(&shm->theirs[DOORBELL]);
     size_t size = header->cmsg_len - CMSG_LEN(0);
@@ -109,8 +111,9 @@ static void keep_descriptors(struct shm_link *shm, const struct msghdr *message)
 static const char *shm_progress(struct rs_link *link, void *record, bool *received)
 {
     /* After the handshake the socket carries nothing but its end. */
-    if (!record)
+    if (!record) {
         return RS_PEER_CLOSED;
+    }
     union control control;
     struct iovec part = {record, RS_RECORD_BYTES};
     struct msghdr message = {.msg_iov = &part,
@@ -119,8 +122,9 @@ static const char *shm_progress(struct rs_link *link, void *record, bool *receiv
                              .msg_controllen = sizeof control};
     memset(record, 0, RS_RECORD_BYTES);
     ssize_t size = recvmsg(shm_of(link)->socket, &message, MSG_CMSG_CLOEXEC);
-    if (size >= 0)
+    if (size >= 0) {
         keep_descriptors(shm_of(link), &message);
+    }
     *received = size > 0;
     return rs_socket_failure(size);
 }
@@ -128,8 +132,9 @@ static const char *shm_progress(struct rs_link *link, void *record, bool *receiv
 static const char *shm_send(struct rs_link *link, const void *record)
 {
     struct shm_link *shm = shm_of(link);
-    if (shm->own_memory < 0)
+    if (shm->own_memory < 0) {
         return rs_socket_send_record(shm->socket, record, NULL, 0);
+    }
     int passed[PASSED] = {[MEMORY] = shm->own_memory, [DOORBELL] = link->doorbell_fd};
     union control control = {.header = {.cmsg_len = CMSG_LEN(sizeof passed),
                                         .cmsg_level = SOL_SOCKET,
@@ -153,11 +158,13 @@ static const char *shm_expose(struct rs_link *link, struct rs_offer *offer)
     int fd = memfd_create("ringstar-ring", MFD_CLOEXEC | MFD_ALLOW_SEALING);
     shm_of(link)->own_memory = fd;
     if (fd < 0 || fchmod(fd, S_IRUSR | S_IWUSR) != 0 || ftruncate(fd, (off_t)size) != 0 ||
-        fcntl(fd, F_ADD_SEALS, F_SEAL_SHRINK | F_SEAL_GROW | F_SEAL_SEAL) != 0)
+        fcntl(fd, F_ADD_SEALS, F_SEAL_SHRINK | F_SEAL_GROW | F_SEAL_SEAL) != 0) {
         return rs_link_fault(link, "create a shared ring");
+    }
     link->incoming = map_region(fd, size);
-    if (!link->incoming)
+    if (!link->incoming) {
         return rs_link_fault(link, "map a shared ring");
+    }
     link->doorbell_fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
     return link->doorbell_fd < 0 ? rs_link_fault(link, "create a doorbell") : NULL;
 }
@@ -176,19 +183,22 @@ static const char *shm_attach(struct rs_link *link, const struct rs_offer *offer
     struct shm_link *shm = shm_of(link);
     link->outgoing_bytes = rs_ring_region_bytes(offer->ring_bytes);
     if (!is_sealed_at(shm->theirs[MEMORY], link->outgoing_bytes) ||
-        fcntl(shm->theirs[DOORBELL], F_SETFL, O_NONBLOCK) != 0)
+        fcntl(shm->theirs[DOORBELL], F_SETFL, O_NONBLOCK) != 0) {
         return "its offer came without a sealed ring and a doorbell";
+    }
     link->outgoing = map_region(shm->theirs[MEMORY], link->outgoing_bytes);
-    if (!link->outgoing)
+    if (!link->outgoing) {
         return rs_link_fault(link, "map the peer's ring");
+    }
     rs_fd_close(&shm->theirs[MEMORY]);
     return NULL;
 }
 
 static const char *shm_start(struct rs_link *link)
 {
-    if (!rs_lifeline_start(&shm_of(link)->lifeline, link))
+    if (!rs_lifeline_start(&shm_of(link)->lifeline, link)) {
         return rs_link_fault(link, "start a thread");
+    }
     return NULL;
 }
 
@@ -243,8 +253,9 @@ static void shm_post(struct rs_link *link, const struct rs_write *writes, size_t
 {
     (void)writes;
     (void)count;
-    if (doorbell)
+    if (doorbell) {
         eventfd_write(shm_of(link)->theirs[DOORBELL], 1);
+    }
 }
 
 const struct rs_transport rs_transport_shm = {

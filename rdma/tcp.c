@@ -54,8 +54,9 @@ static struct rs_link *wrap(struct rs_site *site, int fd)
 static struct rs_link *tcp_accept(struct rs_site *site)
 {
     struct rs_link *link = wrap(site, rs_socket_accept(site));
-    if (link)
+    if (link) {
         getpeername(link->doorbell_fd, &link->remote.any, &(socklen_t){sizeof link->remote});
+    }
     return link;
 }
 
@@ -81,22 +82,26 @@ static const char *tcp_progress(struct rs_link *link, void *record, bool *receiv
 {
     struct tcp_link *tcp = tcp_of(link);
     if (!link->connected) {
-        if (poll(link->watch, 1, 0) != 1)
+        if (poll(link->watch, 1, 0) != 1) {
             return NULL;
-        if (reached_itself(link->doorbell_fd))
+        }
+        if (reached_itself(link->doorbell_fd)) {
             return "nothing listens there";
+        }
         link->connected = true;
         link->watch[0].events = POLLIN;
     }
     /* Never past the record: writes may follow it. A failed connect shows here too. */
     ssize_t size =
         recv(link->doorbell_fd, tcp->stage + tcp->staged, RS_RECORD_BYTES - tcp->staged, 0);
-    if (size <= 0)
+    if (size <= 0) {
         return rs_socket_failure(size);
+    }
     tcp->staged = (tcp->staged + (size_t)size) % RS_RECORD_BYTES;
     *received = tcp->staged == 0;
-    if (*received)
+    if (*received) {
         memcpy(record, tcp->stage, RS_RECORD_BYTES);
+    }
     return NULL;
 }
 
@@ -139,15 +144,17 @@ static void tcp_destroy(struct rs_link *link)
 static size_t moved(struct rs_link *link, ssize_t result)
 {
     const char *cause = rs_socket_failure(result);
-    if (cause)
+    if (cause) {
         rs_link_break(link, cause);
+    }
     return result > 0 ? (size_t)result : 0;
 }
 
 static void push(struct tcp_link *tcp)
 {
-    if (tcp->next_part == tcp->part_count)
+    if (tcp->next_part == tcp->part_count) {
         return;
+    }
     struct msghdr message = {.msg_iov = tcp->parts + tcp->next_part,
                              .msg_iovlen = tcp->part_count - tcp->next_part};
     size_t sent = moved(&tcp->link, sendmsg(tcp->link.doorbell_fd, &message, MSG_NOSIGNAL));
@@ -203,8 +210,9 @@ static bool unpack(struct tcp_link *tcp)
         at += sizeof header;
         header = (struct rs_write){le32toh(header.offset), le32toh(header.size)};
         if ((uint64_t)header.offset + header.size >
-            rs_ring_region_bytes(tcp->link.site->ring_bytes))
+            rs_ring_region_bytes(tcp->link.site->ring_bytes)) {
             return false;
+        }
         tcp->landing = header;
         size_t taken = land(tcp, tcp->staged - at);
         memcpy(tcp->link.incoming + header.offset, tcp->stage + at, taken);
@@ -226,8 +234,9 @@ static bool read_once(struct tcp_link *tcp)
         link, tcp->landing.size ? recvmsg(link->doorbell_fd, &message, 0)
                                 : recv(link->doorbell_fd, parts[1].iov_base, parts[1].iov_len, 0));
     tcp->staged += size - land(tcp, size);
-    if (unpack(tcp))
+    if (unpack(tcp)) {
         return size == parts[0].iov_len + parts[1].iov_len;
+    }
     link->misbehaved = true;
     rs_link_break(link, "it wrote outside its ring");
     return false;
@@ -238,8 +247,9 @@ static void tcp_pump(struct rs_link *link)
     struct tcp_link *tcp = tcp_of(link);
     push(tcp);
     bool more = !link->misbehaved;
-    for (int i = 0; more && i < READS_PER_PUMP; i++)
+    for (int i = 0; more && i < READS_PER_PUMP; i++) {
         more = read_once(tcp);
+    }
 }
 
 const struct rs_transport rs_transport_tcp = {

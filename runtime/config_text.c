@@ -33,8 +33,9 @@ bool rs_scan_number(const char **text, uint64_t *number)
     *number = 0;
     for (; **text >= '0' && **text <= '9'; (*text)++) {
         if (__builtin_mul_overflow(*number, 10, number) ||
-            __builtin_add_overflow(*number, **text - '0', number))
+            __builtin_add_overflow(*number, **text - '0', number)) {
             return false;
+        }
     }
     return *text != start;
 }
@@ -42,8 +43,9 @@ bool rs_scan_number(const char **text, uint64_t *number)
 static bool parse_scaled(const char *text, const struct unit *units, uint64_t *field)
 {
     uint64_t number;
-    if (!rs_scan_number(&text, &number))
+    if (!rs_scan_number(&text, &number)) {
         return false;
+    }
     uint64_t fraction = 0;
     uint64_t divisor = 1;
     if (*text == '.') {
@@ -56,16 +58,18 @@ static bool parse_scaled(const char *text, const struct unit *units, uint64_t *f
         }
     }
     text += *text == ' ' && text[1] != '\0';
-    while (units->suffix && strcasecmp(text, units->suffix) != 0)
+    while (units->suffix && strcasecmp(text, units->suffix) != 0) {
         units++;
+    }
     if (number == 0 && divisor == 1 && !*text) {
         *field = 0;
         return true;
     }
     if (!units->suffix || (divisor > 1 && units->scale == 1) ||
         __builtin_mul_overflow(number, units->scale, &number) ||
-        __builtin_add_overflow(number, fraction * units->scale / divisor, &number))
+        __builtin_add_overflow(number, fraction * units->scale / divisor, &number)) {
         return false;
+    }
     *field = number;
     return true;
 }
@@ -89,8 +93,9 @@ static bool parse_count(const char *text, void *field)
 static bool parse_byte(const char *text, void *field)
 {
     uint64_t number;
-    if (!parse_count(text, &number) || number > UINT8_MAX)
+    if (!parse_count(text, &number) || number > UINT8_MAX) {
         return false;
+    }
     *(uint32_t *)field = (uint32_t)number;
     return true;
 }
@@ -103,8 +108,9 @@ static bool scan_id(const char **text, uint64_t *id)
 static bool parse_id(const char *text, void *field)
 {
     uint64_t id;
-    if (!scan_id(&text, &id) || *text)
+    if (!scan_id(&text, &id) || *text) {
         return false;
+    }
     *(uint32_t *)field = (uint32_t)id;
     return true;
 }
@@ -125,8 +131,9 @@ static bool parse_ids(const char *text, void *field)
     do {
         uint64_t id;
         text += strspn(text, " ");
-        if (!scan_id(&text, &id) || (*text && *text != ','))
+        if (!scan_id(&text, &id) || (*text && *text != ',')) {
             return false;
+        }
         set |= UINT64_C(1) << id;
     } while (*text++);
     *(uint64_t *)field = set;
@@ -136,14 +143,15 @@ static bool parse_ids(const char *text, void *field)
 static bool parse_cpu(const char *text, void *field)
 {
     uint64_t number;
-    if (strcasecmp(text, "auto") == 0)
+    if (strcasecmp(text, "auto") == 0) {
         *(int32_t *)field = RINGSTAR_CPU_AUTO;
-    else if (strcasecmp(text, "any") == 0)
+    } else if (strcasecmp(text, "any") == 0) {
         *(int32_t *)field = RINGSTAR_CPU_ANY;
-    else if (parse_count(text, &number) && number <= INT32_MAX)
+    } else if (parse_count(text, &number) && number <= INT32_MAX) {
         *(int32_t *)field = (int32_t)number;
-    else
+    } else {
         return false;
+    }
     return true;
 }
 
@@ -199,8 +207,9 @@ static const char *flag_name(unsigned choice)
 static bool parse_flag(const char *text, void *field)
 {
     unsigned choice;
-    if (!parse_choice(text, flag_name, &choice))
+    if (!parse_choice(text, flag_name, &choice)) {
         return false;
+    }
     *(bool *)field = choice % 2 == 1;
     return true;
 }
@@ -269,24 +278,31 @@ static bool is_named(const struct setting *setting, const char *name)
 
 ringstar_code ringstar_config_set(ringstar_config *config, const char *name, const char *value)
 {
-    if (!config || !name || !value)
+    if (!config || !name || !value) {
         return RS_FAIL(RINGSTAR_INVALID, "ringstar_config_set() needs a config, name and value");
-    if (config->size < RS_SIZE_THROUGH(ringstar_config, log_arg))
+    }
+    if (config->size < RS_SIZE_THROUGH(ringstar_config, log_arg)) {
         return RS_FAIL(RINGSTAR_INVALID, "the config did not start from RINGSTAR_CONFIG_INIT");
+    }
     for (size_t i = 0; i < sizeof settings / sizeof *settings; i++) {
         const struct setting *setting = &settings[i];
-        if (!is_named(setting, name))
+        if (!is_named(setting, name)) {
             continue;
-        if (setting->offset >= config->size)
+        }
+        if (setting->offset >= config->size) {
             return RS_FAIL(RINGSTAR_INVALID,
                            "%s is newer than this program; build it against Ringstar %s", name,
                            RINGSTAR_VERSION);
-        if (setting->offset == offsetof(ringstar_config, peers))
+        }
+        if (setting->offset == offsetof(ringstar_config, peers)) {
             RS_TRY(rs_check_peers(value));
-        if (setting->offset == offsetof(ringstar_config, bind))
+        }
+        if (setting->offset == offsetof(ringstar_config, bind)) {
             RS_TRY(rs_check_address(value));
-        if (setting->parse(value, (char *)config + setting->offset))
+        }
+        if (setting->parse(value, (char *)config + setting->offset)) {
             return RINGSTAR_OK;
+        }
         return RS_FAIL(RINGSTAR_INVALID, "%s must be %s, not \"%.200s\"", name, setting->expected,
                        value);
     }

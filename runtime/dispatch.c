@@ -17,10 +17,12 @@ static inline ringstar_code hand_over(ringstar_node *node, enum rs_request_kind 
                                       const void *bytes, size_t size, uint64_t timeout_ns,
                                       const struct rs_ticket *ticket)
 {
-    if (kind == RS_PROPOSAL)
+    if (kind == RS_PROPOSAL) {
         return rs_replica_propose(node->replica, bytes, size, timeout_ns, ticket);
-    if (kind == RS_READ)
+    }
+    if (kind == RS_READ) {
         return rs_replica_read(node->replica, bytes, size, timeout_ns, ticket);
+    }
     const struct rs_admin_call *admin = bytes;
     if (admin->save != RS_SAVE_NONE) {
         return rs_save_request(node, admin->save, admin->fd, timeout_ns, ticket);
@@ -38,8 +40,9 @@ __attribute__((cold)) static ringstar_code refuse(ringstar_node *node, enum rs_r
                                                   ringstar_code code)
 {
     atomic_fetch_add(&node->calls_refused, 1);
-    if (code != RINGSTAR_CLOSED)
+    if (code != RINGSTAR_CLOSED) {
         return RS_FAIL(code, "%s", explain(kind, code));
+    }
     code = (ringstar_code)atomic_load(&node->fault.code);
     return RS_FAIL(code, "%s", node->fault.message);
 }
@@ -57,8 +60,9 @@ ringstar_code rs_dispatch(ringstar_node *node, enum rs_request_kind kind, const 
     } else if (on_poller && node->place != RS_FENCED && rs_inbox_is_empty(inbox)) {
         code = hand_over(node, kind, bytes, size, timeout_ns, ticket);
         node->step_due = true;
-        if (node->armed)
+        if (node->armed) {
             rs_poll_recall(node);
+        }
     } else {
         struct rs_request request = {
             .ticket = *ticket, .timeout_ns = timeout_ns, .size = (uint32_t)size};
@@ -80,10 +84,12 @@ static bool forward(ringstar_node *node, enum rs_request_kind kind,
 {
     ringstar_code code = hand_over(node, kind, rs_request_bytes(request), request->size,
                                    time_left(node, request), &request->ticket);
-    if (code == RINGSTAR_BUSY && kind != RS_ADMIN)
+    if (code == RINGSTAR_BUSY && kind != RS_ADMIN) {
         return false;
-    if (code != RINGSTAR_OK)
+    }
+    if (code != RINGSTAR_OK) {
         rs_node_finish(node, &request->ticket, code, explain(kind, code));
+    }
     return true;
 }
 
@@ -95,14 +101,17 @@ __attribute__((noinline)) static bool drain(ringstar_node *node, enum rs_request
     uint64_t taken = walk.count;
     struct rs_request *request;
     while ((request = rs_inbox_peek(inbox, &walk)) &&
-           (request->ended || forward(node, kind, request)))
+           (request->ended || forward(node, kind, request))) {
         rs_inbox_advance(&walk, request);
+    }
 
     node->stalled[kind] = request != NULL;
-    if (request && node->sweep_ns == 0)
+    if (request && node->sweep_ns == 0) {
         node->sweep_ns = node->now_ns + SWEEP_EVERY_NS;
-    if (walk.count != taken)
+    }
+    if (walk.count != taken) {
         rs_inbox_take(inbox, &walk);
+    }
     return walk.count != taken;
 }
 
@@ -110,8 +119,9 @@ bool rs_dispatch_drain(ringstar_node *node)
 {
     bool moved = false;
     for (enum rs_request_kind kind = 0; kind < RS_REQUEST_KINDS; kind++) {
-        if (!rs_inbox_is_empty(&node->inboxes[kind]))
+        if (!rs_inbox_is_empty(&node->inboxes[kind])) {
             moved |= drain(node, kind);
+        }
     }
     return moved;
 }
@@ -119,8 +129,9 @@ bool rs_dispatch_drain(ringstar_node *node)
 static void end_in_inbox(ringstar_node *node, struct rs_request *request, ringstar_code code,
                          const char *message)
 {
-    if (!request->ended)
+    if (!request->ended) {
         rs_node_finish(node, &request->ticket, code, message);
+    }
     request->ended = true;
 }
 
@@ -128,16 +139,19 @@ void rs_dispatch_sweep(ringstar_node *node)
 {
     node->sweep_ns = 0;
     for (enum rs_request_kind kind = 0; kind < RS_REQUEST_KINDS; kind++) {
-        if (!node->stalled[kind])
+        if (!node->stalled[kind]) {
             continue;
+        }
         node->sweep_ns = node->now_ns + SWEEP_EVERY_NS;
         struct rs_inbox *inbox = &node->inboxes[kind];
         struct rs_inbox_walk walk = rs_inbox_walk(inbox);
         for (struct rs_request *request; (request = rs_inbox_peek(inbox, &walk));) {
-            if (request->stalled_since_ns == 0)
+            if (request->stalled_since_ns == 0) {
                 request->stalled_since_ns = node->now_ns;
-            if (time_left(node, request) == 0)
+            }
+            if (time_left(node, request) == 0) {
                 end_in_inbox(node, request, RINGSTAR_BUSY, full_queue[kind]);
+            }
             rs_inbox_advance(&walk, request);
         }
     }

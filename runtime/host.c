@@ -25,8 +25,9 @@ void rs_node_log_line(void *arg, ringstar_log_level level, const char *message)
 {
     ringstar_node *node = arg;
     const ringstar_config *config = &node->setup.config;
-    if (!config->log)
+    if (!config->log) {
         return;
+    }
     if (!rs_on_poller(node)) {
         config->log(config->log_arg, level, message);
         return;
@@ -52,14 +53,17 @@ void rs_node_log(ringstar_node *node, ringstar_log_level level, const char *form
 /* The limit holds whether or not the reply is wanted, so that every replica gets the same code. */
 ringstar_code ringstar_reply(ringstar_call *call, const void *data, size_t size)
 {
-    if (!call || (!data && size > 0))
+    if (!call || (!data && size > 0)) {
         return RS_FAIL(RINGSTAR_INVALID, "ringstar_reply() needs a call and its bytes");
+    }
     struct call *own = (struct call *)call;
-    if (size > RINGSTAR_MAX_REPLY - own->reply_size)
+    if (size > RINGSTAR_MAX_REPLY - own->reply_size) {
         return RS_FAIL(RINGSTAR_TOO_LARGE, "a reply holds at most %u bytes; answer in parts",
                        RINGSTAR_MAX_REPLY);
-    if (call->local && size > 0)
+    }
+    if (call->local && size > 0) {
         memcpy(own->reply + own->reply_size, data, size);
+    }
     own->reply_size += size;
     return RINGSTAR_OK;
 }
@@ -68,10 +72,11 @@ ringstar_result rs_node_execute(ringstar_node *node, const ringstar_call *call, 
 {
     struct call own = {*call, node->reply.data, 0};
     const ringstar_machine *machine = &node->machine;
-    if (!is_query)
+    if (!is_query) {
         machine->apply(machine->state, &own.shown);
-    else if (machine->query)
+    } else if (machine->query) {
         machine->query(machine->state, &own.shown);
+    }
     return (ringstar_result){RINGSTAR_OK, "", own.reply, own.reply_size};
 }
 
@@ -79,8 +84,9 @@ static void end_request(ringstar_node *node, const struct rs_ticket *ticket,
                         const ringstar_result *result)
 {
     node->request_ended = true;
-    if (ticket->done)
+    if (ticket->done) {
         ticket->done(ticket->arg, result);
+    }
 }
 
 static bool is_halted(const ringstar_node *node)
@@ -110,10 +116,11 @@ void rs_node_finish(void *arg, const struct rs_ticket *ticket, ringstar_code cod
                     const char *message)
 {
     ringstar_node *node = arg;
-    if (code == RINGSTAR_UNKNOWN)
+    if (code == RINGSTAR_UNKNOWN) {
         node->requests_unknown++;
-    else if (code != RINGSTAR_OK)
+    } else if (code != RINGSTAR_OK) {
         node->requests_refused++;
+    }
     ringstar_result result = {code, message ? message : "", node->reply.data, 0};
     end_request(node, ticket, &result);
 }
@@ -134,8 +141,9 @@ static bool overdue(void *arg)
 static void report_event(void *arg, ringstar_event event)
 {
     const ringstar_machine *machine = &((ringstar_node *)arg)->machine;
-    if (machine->event)
+    if (machine->event) {
         machine->event(machine->state, event);
+    }
 }
 
 static void fail(void *arg, const char *message)
@@ -193,14 +201,17 @@ static void dial(void *arg, uint32_t peer, const char *address, bool founding)
 {
     ringstar_node *node = arg;
     const char *listed = rs_setup_address(&node->setup, peer);
-    if (peer == node->setup.config.id)
+    if (peer == node->setup.config.id) {
         return;
-    if (address && founding && listed)
+    }
+    if (address && founding && listed) {
         address = listed;
-    if (node->net)
+    }
+    if (node->net) {
         rs_net_dial(node->net, peer, address);
-    else
+    } else {
         snprintf(node->early_dials[peer], RINGSTAR_MAX_ADDRESS, "%s", address ? address : "");
+    }
 }
 
 struct rs_host rs_host_of(ringstar_node *node)

@@ -39,8 +39,9 @@ ringstar_code rs_inbox_open(struct rs_inbox *inbox, size_t bytes, uint64_t max_r
 
 void rs_inbox_free(struct rs_inbox *inbox)
 {
-    if (inbox->ring.data)
+    if (inbox->ring.data) {
         pthread_mutex_destroy(&inbox->lock);
+    }
     rs_buffer_unmap(&inbox->ring);
 }
 
@@ -52,8 +53,9 @@ static bool seems_to_fit(const struct rs_inbox *inbox, uint64_t end)
 
 static bool fits(struct rs_inbox *inbox, uint64_t end)
 {
-    if (seems_to_fit(inbox, end))
+    if (seems_to_fit(inbox, end)) {
         return true;
+    }
     inbox->seen_head = atomic_load_explicit(&inbox->head, memory_order_acquire);
     inbox->seen_taken_count = atomic_load_explicit(&inbox->taken_count, memory_order_relaxed);
     return seems_to_fit(inbox, end);
@@ -62,21 +64,25 @@ static bool fits(struct rs_inbox *inbox, uint64_t end)
 static ringstar_code put_locked(struct rs_inbox *inbox, const struct rs_request *request,
                                 const void *bytes)
 {
-    if (inbox->closed)
+    if (inbox->closed) {
         return RINGSTAR_CLOSED;
+    }
     uint64_t tail = atomic_load_explicit(&inbox->tail, memory_order_relaxed);
     size_t span = span_of(request);
     size_t room = room_before_wrap(inbox, tail);
     uint64_t start = span <= room ? tail : tail + room;
-    if (!fits(inbox, start + span))
+    if (!fits(inbox, start + span)) {
         return RINGSTAR_BUSY;
+    }
 
-    if (start != tail)
+    if (start != tail) {
         slot_at(inbox, tail)->size = WRAPS;
+    }
     struct rs_request *slot = slot_at(inbox, start);
     *slot = *request;
-    if (request->size > 0)
+    if (request->size > 0) {
         memcpy(slot + 1, bytes, request->size);
+    }
     inbox->put_count++;
     atomic_store(&inbox->tail, start + span); /* pairs with rs_inbox_walk() */
     return RINGSTAR_OK;
@@ -110,10 +116,12 @@ struct rs_inbox_walk rs_inbox_walk(struct rs_inbox *inbox)
 
 struct rs_request *rs_inbox_peek(struct rs_inbox *inbox, struct rs_inbox_walk *walk)
 {
-    if (walk->position == walk->end)
+    if (walk->position == walk->end) {
         return NULL;
-    if (slot_at(inbox, walk->position)->size == WRAPS)
+    }
+    if (slot_at(inbox, walk->position)->size == WRAPS) {
         walk->position += room_before_wrap(inbox, walk->position);
+    }
     return slot_at(inbox, walk->position);
 }
 

@@ -8,9 +8,10 @@
 
 static void warn_of_callback(ringstar_node *node, const char *name)
 {
-    if (node->job.stream.error == RINGSTAR_OK && !atomic_load(&node->job.stream.broken))
+    if (node->job.stream.error == RINGSTAR_OK && !atomic_load(&node->job.stream.broken)) {
         rs_node_log(node, RINGSTAR_LOG_WARNING, "the %s callback failed; it will be tried again",
                     name);
+    }
 }
 
 static bool take_snapshot(ringstar_node *node)
@@ -18,8 +19,9 @@ static bool take_snapshot(ringstar_node *node)
     ringstar_stream *stream = &node->job.stream;
     bool taken = node->machine.snapshot(node->machine.state, stream);
     ringstar_stream_detach(stream);
-    if (!taken)
+    if (!taken) {
         warn_of_callback(node, "snapshot");
+    }
     return taken && stream->error == RINGSTAR_OK && !atomic_load(&node->halted);
 }
 
@@ -111,10 +113,12 @@ static void send_to_peer(ringstar_node *node)
 static bool restore_from_peer(ringstar_node *node)
 {
     ringstar_stream *stream = &node->job.stream;
-    if (node->job.writes_file && !create_file(node))
+    if (node->job.writes_file && !create_file(node)) {
         return false;
-    if (node->machine.restore(node->machine.state, stream))
+    }
+    if (node->machine.restore(node->machine.state, stream)) {
         return rs_job_end_restore(node);
+    }
     warn_of_callback(node, "restore");
     return false;
 }
@@ -130,8 +134,9 @@ static void run_job(ringstar_node *node)
         write_checkpoint(node);
     } else {
         bool restored = restore_from_peer(node);
-        if (!restored && job->writes_file)
+        if (!restored && job->writes_file) {
             discard_file(node);
+        }
         atomic_store(&job->restored, restored ? RS_STREAM_DONE : RS_STREAM_FAILED);
     }
 }
@@ -142,8 +147,9 @@ static void *run(void *arg)
     struct rs_job *job = &node->job;
     for (;;) {
         rs_gate_wait(&job->start, 0);
-        if (atomic_load(&job->quit))
+        if (atomic_load(&job->quit)) {
             return NULL;
+        }
         run_job(node);
         atomic_store(&job->holds_machine, false);
         atomic_store(&job->running, false);
@@ -228,8 +234,9 @@ static bool machine_busy(void *arg)
 static bool snapshot_begin(void *arg)
 {
     ringstar_node *node = arg;
-    if (!rs_job_is_idle(node))
+    if (!rs_job_is_idle(node)) {
         return false;
+    }
     atomic_store(&node->job.sent, RS_STREAM_OPEN);
     begin(node, RS_TO_PEER);
     return true;
@@ -262,10 +269,12 @@ static bool restore_begin(void *arg, bool installs)
 {
     ringstar_node *node = arg;
     struct rs_job *job = &node->job;
-    if (node->store && !rs_journal_make_way_for_restore(node))
+    if (node->store && !rs_journal_make_way_for_restore(node)) {
         return false;
-    if (!rs_job_is_idle(node))
+    }
+    if (!rs_job_is_idle(node)) {
         return false;
+    }
     node->journal.install_due = false;
     job->applied = 0;
     rs_job_plan_file(node, installs);
@@ -292,10 +301,11 @@ static void restore_end(void *arg, bool complete)
     struct rs_job *job = &node->job;
     job->pipe_in_use = false;
     node->journal.install_due = complete && job->writes_file;
-    if (complete)
+    if (complete) {
         rs_stream_complete(&job->stream);
-    else
+    } else {
         rs_stream_break(&job->stream);
+    }
 }
 
 /* The outcome is held back until the job thread is idle, so that another job can follow at once. */
@@ -303,8 +313,9 @@ static enum rs_stream_state restore_state(void *arg)
 {
     ringstar_node *node = arg;
     struct rs_job *job = &node->job;
-    if (job->stream.route == RS_FROM_PEER && atomic_load(&job->running))
+    if (job->stream.route == RS_FROM_PEER && atomic_load(&job->running)) {
         return RS_STREAM_OPEN;
+    }
     return atomic_load(&job->restored);
 }
 

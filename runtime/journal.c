@@ -124,10 +124,12 @@ static void *run(void *arg)
 {
     ringstar_node *node = arg;
     ringstar_code code = serve(node);
-    if (code != RINGSTAR_OK && atomic_load(&node->closing))
+    if (code != RINGSTAR_OK && atomic_load(&node->closing)) {
         rs_node_log_line(node, RINGSTAR_LOG_WARNING, ringstar_error());
-    if (code != RINGSTAR_OK)
+    }
+    if (code != RINGSTAR_OK) {
         rs_node_raise(node, RINGSTAR_STORAGE, ringstar_error());
+    }
     return NULL;
 }
 
@@ -138,8 +140,9 @@ bool rs_journal_publish_checkpoint(ringstar_node *node)
     struct rs_journal *journal = &node->journal;
     ringstar_stream *stream = &node->job.stream;
     while (atomic_load(&journal->segment_after_base) == 0) {
-        if (atomic_load(&stream->broken))
+        if (atomic_load(&stream->broken)) {
             return false;
+        }
         rs_gate_wait(&stream->moved, 0);
     }
     rs_watch_begin(&node->job.watch);
@@ -279,8 +282,9 @@ void rs_journal_write(ringstar_node *node)
 void rs_journal_collect(ringstar_node *node)
 {
     struct rs_journal *journal = &node->journal;
-    if (!atomic_load(&journal->synced))
+    if (!atomic_load(&journal->synced)) {
         return;
+    }
     atomic_store(&journal->synced, false);
     journal->in_flight = false;
     journal->syncs++;

@@ -35,8 +35,9 @@ static ringstar_code read_machine(ringstar_node *node, const ringstar_machine *m
     ringstar_machine *own = &node->machine;
     RS_TRY(rs_copy_sized(own, sizeof *own, machine, RS_SIZE_THROUGH(ringstar_machine, event),
                          "ringstar_machine"));
-    if (!own->apply || !own->snapshot || !own->restore)
+    if (!own->apply || !own->snapshot || !own->restore) {
         return RS_FAIL(RINGSTAR_INVALID, "the machine needs apply, snapshot and restore callbacks");
+    }
     node->setup.replica.settings.persists = own->persist != NULL;
     const char *problem = rs_tables_check(&node->setup.replica.settings);
     return problem ? RS_FAIL(RINGSTAR_INVALID, "%s", problem) : RINGSTAR_OK;
@@ -57,8 +58,9 @@ static ringstar_code open_queues(ringstar_node *node)
 static ringstar_code find_incarnation(ringstar_node *node)
 {
     const ringstar_config *config = &node->setup.config;
-    if (!config->data_dir)
+    if (!config->data_dir) {
         return rs_draw_random(&node->setup.replica.incarnation);
+    }
     struct rs_dir_identity identity = {.id = config->id, .protocol = config->protocol};
     snprintf(identity.cluster, sizeof identity.cluster, "%s", config->cluster);
     RS_TRY(rs_store_open(config->data_dir, &identity, &node->store));
@@ -133,13 +135,15 @@ static ringstar_code open_links(ringstar_node *node)
     };
     char error[RS_ERROR_SIZE];
     ringstar_code code = rs_net_open(&options, &node->net, error, sizeof error);
-    if (code != RINGSTAR_OK)
+    if (code != RINGSTAR_OK) {
         return RS_FAIL(code, "%s", error);
+    }
     node->handlers = rs_handlers_of(node);
 
     for (uint32_t peer = 1; peer <= RINGSTAR_MAX_ID; peer++) {
-        if (node->early_dials[peer][0] != '\0')
+        if (node->early_dials[peer][0] != '\0') {
             rs_net_dial(node->net, peer, node->early_dials[peer]);
+        }
     }
     return RINGSTAR_OK;
 }
@@ -150,12 +154,14 @@ static ringstar_code create_replica(ringstar_node *node)
     RS_TRY(rs_draw_random(&options->seed));
     options->wall_time_ns = rs_clock_ns(CLOCK_REALTIME);
     struct rs_host host = rs_host_of(node);
-    for (uint32_t i = 0; i < options->founder_count; i++)
+    for (uint32_t i = 0; i < options->founder_count; i++) {
         host.dial(node, options->founders[i].id, options->founders[i].address, true);
+    }
     node->replica = rs_replica_create(options, &host);
-    if (!node->replica)
+    if (!node->replica) {
         return RS_FAIL(RINGSTAR_SYSTEM,
                        "out of memory for the log and queues; lower log_bytes or queue_bytes");
+    }
     return RINGSTAR_OK;
 }
 
@@ -170,11 +176,13 @@ static ringstar_code start(ringstar_node *node, const ringstar_config *config,
     RS_TRY(find_incarnation(node));
     RS_TRY(create_replica(node));
     rs_status_publish(node);
-    if (node->store)
+    if (node->store) {
         RS_TRY(rs_journal_start(node));
+    }
     RS_TRY(rs_job_start(node));
-    if (node->store)
+    if (node->store) {
         RS_TRY(rs_scrub_start(node));
+    }
     RS_TRY(open_links(node));
     rs_status_publish(node);
     return rs_poll_start(node);
@@ -183,8 +191,9 @@ static ringstar_code start(ringstar_node *node, const ringstar_config *config,
 static ringstar_node *allocate(void)
 {
     ringstar_node *node = aligned_alloc(_Alignof(ringstar_node), sizeof *node);
-    if (!node)
+    if (!node) {
         return NULL;
+    }
     memset(node, 0, sizeof *node);
     node->opener = (uintptr_t)pthread_self();
     atomic_init(&node->poller, node->opener);
@@ -215,11 +224,13 @@ void rs_node_stop(ringstar_node *node)
     rs_status_publish(node);
     rs_net_close(net);
 
-    if (code == RINGSTAR_CLOSED)
+    if (code == RINGSTAR_CLOSED) {
         return;
+    }
     rs_node_log(node, RINGSTAR_LOG_ERROR, "this replica has stopped: %s", node->fault.message);
-    if (node->machine.event)
+    if (node->machine.event) {
         node->machine.event(node->machine.state, RINGSTAR_EVENT_FAILED);
+    }
 }
 
 /* A thread that hangs on the disk may still write, so it keeps the node and the directory's lock.
@@ -253,11 +264,13 @@ static void destroy(ringstar_node *node)
     rs_buffer_unmap(&node->journal.base);
     rs_buffer_unmap(&node->job.stream.pipe);
     rs_board_free(&node->board);
-    if (node->replica)
+    if (node->replica) {
         rs_replica_destroy(node->replica);
+    }
     rs_store_close(node->store);
-    for (int kind = 0; kind < RS_REQUEST_KINDS; kind++)
+    for (int kind = 0; kind < RS_REQUEST_KINDS; kind++) {
         rs_inbox_free(&node->inboxes[kind]);
+    }
     rs_buffer_unmap(&node->reply);
     rs_bell_close(&node->bell);
     rs_fd_close(&node->epoll_fd);
@@ -283,12 +296,14 @@ static void give_up(ringstar_node *node)
 ringstar_code ringstar_open(const ringstar_config *config, const ringstar_machine *machine,
                             ringstar_node **node)
 {
-    if (!node)
+    if (!node) {
         return RS_FAIL(RINGSTAR_INVALID, "ringstar_open() needs a place to store the node");
+    }
     /* Stored first, because callbacks may run, and use it, before this returns. */
     *node = allocate();
-    if (!*node)
+    if (!*node) {
         return RS_FAIL(RINGSTAR_SYSTEM, "out of memory for a node");
+    }
     ringstar_code code = start(*node, config, machine);
     if (code != RINGSTAR_OK) {
         give_up(*node);
@@ -299,8 +314,9 @@ ringstar_code ringstar_open(const ringstar_config *config, const ringstar_machin
 
 void ringstar_stop(ringstar_node *node)
 {
-    if (node)
+    if (node) {
         rs_node_raise(node, RINGSTAR_CLOSED, "the node is closing");
+    }
 }
 
 void ringstar_fail(ringstar_node *node, const char *cause)
@@ -313,8 +329,9 @@ void ringstar_fail(ringstar_node *node, const char *cause)
 
 void ringstar_close(ringstar_node *node)
 {
-    if (!node)
+    if (!node) {
         return;
+    }
     if (rs_on_poller(node) && node->place != RS_OUTSIDE) {
         rs_node_log(node, RINGSTAR_LOG_ERROR, "ringstar_close() from a callback is ignored");
         return;
@@ -326,7 +343,8 @@ void ringstar_close(ringstar_node *node)
 
     /* The node's own thread has stopped it. The caller's leaves that to this one. */
     atomic_store(&node->poller, (uintptr_t)pthread_self());
-    while (!node->stopped)
+    while (!node->stopped) {
         rs_poll_pass(node);
+    }
     destroy(node);
 }

@@ -51,11 +51,13 @@ static bool drive_replica(ringstar_node *node)
     node->pass_messages = 0;
     node->request_ended = false;
     rs_net_poll(node->net, &node->handlers);
-    if (rs_dispatch_drain(node))
+    if (rs_dispatch_drain(node)) {
         node->step_due = true;
+    }
     node->now_ns = rs_boot_ns();
-    if (node->wrote_at_ns != 0)
+    if (node->wrote_at_ns != 0) {
         rs_spin_note_write(&node->spin, node->now_ns - node->wrote_at_ns);
+    }
     bool worked = node->step_due;
 
     bool wrote = step_and_flush(node);
@@ -66,39 +68,46 @@ static bool drive_replica(ringstar_node *node)
     }
     node->wrote_at_ns = wrote ? node->now_ns : 0;
     node->asked_ns = node->request_ended ? node->now_ns : node->asked_ns;
-    if (node->sweep_ns != 0 && node->now_ns >= node->sweep_ns)
+    if (node->sweep_ns != 0 && node->now_ns >= node->sweep_ns) {
         rs_dispatch_sweep(node);
+    }
     return worked || wrote || node->request_ended;
 }
 
 static void heed_news(ringstar_node *node)
 {
-    if (node->stopped)
+    if (node->stopped) {
         return;
+    }
     node->step_due = true;
-    if (atomic_load(&node->fault.code) != RINGSTAR_OK)
+    if (atomic_load(&node->fault.code) != RINGSTAR_OK) {
         rs_node_stop(node);
-    else if (node->store)
+    } else if (node->store) {
         rs_journal_collect(node);
+    }
 }
 
 bool rs_poll_pass(ringstar_node *node)
 {
     bool slept = node->armed;
-    if (slept)
+    if (slept) {
         disarm(node);
+    }
     node->place = RS_IN_PASS;
     bool news = rs_bell_take_news(&node->bell);
-    if (news)
+    if (news) {
         heed_news(node);
+    }
     bool worked = node->stopped ? news : drive_replica(node);
-    if (news || node->now_ns >= node->board.stale_ns)
+    if (news || node->now_ns >= node->board.stale_ns) {
         rs_status_refresh(node);
+    }
     node->place = RS_OUTSIDE;
     if (worked && node->idle_since_ns != 0) {
         uint64_t idle_ns = node->now_ns - node->idle_since_ns;
-        if (slept && idle_ns / RS_LULL_SPINS >= node->setup.config.spin_ns)
+        if (slept && idle_ns / RS_LULL_SPINS >= node->setup.config.spin_ns) {
             rs_spin_note_lull(&node->spin);
+        }
         rs_spin_note_wait(&node->spin, idle_ns);
         node->idle_since_ns = 0;
     }
@@ -111,8 +120,9 @@ bool rs_poll_pass(ringstar_node *node)
 static bool has_requests(ringstar_node *node)
 {
     for (int kind = 0; kind < RS_REQUEST_KINDS; kind++) {
-        if (!node->stalled[kind] && !rs_inbox_is_empty(&node->inboxes[kind]))
+        if (!node->stalled[kind] && !rs_inbox_is_empty(&node->inboxes[kind])) {
             return true;
+        }
     }
     return false;
 }
@@ -120,8 +130,9 @@ static bool has_requests(ringstar_node *node)
 static uint64_t time_to_deadline(const ringstar_node *node)
 {
     uint64_t until_ns = node->deadline_ns;
-    if (node->sweep_ns != 0 && node->sweep_ns < until_ns)
+    if (node->sweep_ns != 0 && node->sweep_ns < until_ns) {
         until_ns = node->sweep_ns;
+    }
     return until_ns > node->now_ns ? until_ns - node->now_ns : 0;
 }
 
@@ -131,8 +142,9 @@ static uint64_t arm(ringstar_node *node)
     node->armed = true;
     rs_bell_arm(&node->bell);
     uint64_t rest_ns = node->net ? rs_net_arm(node->net, node->now_ns) : MAX_REST_NS;
-    if (atomic_load(&node->bell.news) || has_requests(node))
+    if (atomic_load(&node->bell.news) || has_requests(node)) {
         return 0;
+    }
     uint64_t due_ns = time_to_deadline(node);
     rest_ns = due_ns < rest_ns ? due_ns : rest_ns;
     return rest_ns < MAX_REST_NS ? rest_ns : MAX_REST_NS;
@@ -161,28 +173,37 @@ static uint64_t poll_once(ringstar_node *node)
 {
     bool worked = rs_poll_pass(node);
     /* A bystander that slept would cost the busy replica beside it a doorbell a message. */
-    if (node->just_yielded && node->pass_messages >= MESSAGES_OF_A_BYSTANDER)
+    if (node->just_yielded && node->pass_messages >= MESSAGES_OF_A_BYSTANDER) {
         node->crowded_until_ns = 0;
+    }
     node->just_yielded = false;
-    if (node->stopped)
+    if (node->stopped) {
         return worked ? 0 : arm(node);
-    if (node->step_due || time_to_deadline(node) == 0)
+    }
+    if (node->step_due || time_to_deadline(node) == 0) {
         return 0;
-    if (may_nap(node))
+    }
+    if (may_nap(node)) {
         return arm(node);
-    if (worked)
+    }
+    if (worked) {
         return 0;
+    }
 
-    if (node->idle_since_ns == 0)
+    if (node->idle_since_ns == 0) {
         node->idle_since_ns = node->now_ns;
+    }
     uint64_t idle_ns = node->now_ns - node->idle_since_ns;
-    if (idle_ns >= node->setup.config.spin_ns)
+    if (idle_ns >= node->setup.config.spin_ns) {
         return arm(node);
-    if (idle_ns < rs_spin_ns(&node->spin))
+    }
+    if (idle_ns < rs_spin_ns(&node->spin)) {
         return 0;
+    }
     bool expects_work = rs_spin_is_steady(&node->spin) || rs_replica_is_busy(node->replica);
-    if (!expects_work || node->now_ns < node->crowded_until_ns)
+    if (!expects_work || node->now_ns < node->crowded_until_ns) {
         return arm(node);
+    }
     yield(node);
     return 0;
 }
@@ -190,8 +211,9 @@ static uint64_t poll_once(ringstar_node *node)
 void rs_poll_and_rest(ringstar_node *node, uint64_t limit_ns)
 {
     uint64_t rest_ns = poll_once(node);
-    if (rest_ns == 0)
+    if (rest_ns == 0) {
         return;
+    }
     struct pollfd fds[] = {{node->bell.fd, POLLIN, 0},
                            {node->net ? rs_net_fd(node->net) : -1, POLLIN, 0}};
     bool offers = node->setup.config.callers_assist && !node->assist.helping;
@@ -227,8 +249,9 @@ uint64_t ringstar_poll(ringstar_node *node)
         atomic_store(&node->poller, (uintptr_t)pthread_self());
         pthread_mutex_unlock(&node->turn);
     }
-    if (node->place != RS_OUTSIDE)
+    if (node->place != RS_OUTSIDE) {
         return 0;
+    }
     uint64_t rest_ns = poll_once(node);
     node->caller_may_sleep = rest_ns > 0;
     return rest_ns;
@@ -236,25 +259,29 @@ uint64_t ringstar_poll(ringstar_node *node)
 
 int ringstar_fd(const ringstar_node *node)
 {
-    if (node && node->epoll_fd >= 0)
+    if (node && node->epoll_fd >= 0) {
         return node->epoll_fd;
+    }
     rs_set_error("ringstar_fd() needs a node that was opened with caller_polls");
     return -1;
 }
 
 void rs_poll_recall(ringstar_node *node)
 {
-    if (!node->caller_may_sleep)
+    if (!node->caller_may_sleep) {
         return;
-    if (node->armed)
+    }
+    if (node->armed) {
         disarm(node);
+    }
     rs_bell_hold(&node->bell);
 }
 
 bool rs_poll_stand_in(ringstar_node *node)
 {
-    if (atomic_load(&node->poller) != 0)
+    if (atomic_load(&node->poller) != 0) {
         return false;
+    }
     pthread_mutex_lock(&node->turn);
     bool vacant = atomic_load(&node->poller) == 0;
     if (vacant) {
@@ -277,8 +304,9 @@ static ringstar_code offer_descriptor(ringstar_node *node)
 {
     node->epoll_fd = epoll_create1(EPOLL_CLOEXEC);
     if (node->epoll_fd < 0 || !watch(node->epoll_fd, node->bell.fd) ||
-        !watch(node->epoll_fd, rs_net_fd(node->net)))
+        !watch(node->epoll_fd, rs_net_fd(node->net))) {
         return RS_FAIL(RINGSTAR_SYSTEM, "cannot set up epoll: %m; raise `ulimit -n`");
+    }
     node->caller_may_sleep = true; /* a loop that starts by waiting must get to its first poll */
     rs_poll_recall(node);
     return RINGSTAR_OK;
@@ -299,12 +327,14 @@ static void *run(void *arg)
     ringstar_node *node = launch->node;
     launch->pin_error = launch->cpu >= 0 ? rs_pin_to_cpu(launch->cpu) : 0;
     bool refused = launch->pin_error == EINVAL && node->setup.config.cpu >= 0;
-    if (!refused)
+    if (!refused) {
         atomic_store(&node->poller, (uintptr_t)pthread_self());
+    }
     pthread_mutex_lock(&node->turn);
     rs_gate_open(&launch->placed);
-    while (!refused && !(node->stopped && atomic_load(&node->closing)))
+    while (!refused && !(node->stopped && atomic_load(&node->closing))) {
         rs_poll_and_rest(node, MAX_REST_NS);
+    }
     pthread_mutex_unlock(&node->turn);
     return NULL;
 }
@@ -313,8 +343,9 @@ static ringstar_code launch_thread(ringstar_node *node)
 {
     const ringstar_config *config = &node->setup.config;
     struct launch launch = {.node = node, .cpu = config->cpu};
-    if (config->cpu == RINGSTAR_CPU_AUTO)
+    if (config->cpu == RINGSTAR_CPU_AUTO) {
         launch.cpu = rs_choose_cpu(config->id, rs_net_numa_node(node->net));
+    }
     RS_TRY(rs_thread_start(&node->thread, "ringstar-poll", run, &launch));
     rs_gate_wait(&launch.placed, 0);
 
@@ -323,9 +354,10 @@ static ringstar_code launch_thread(ringstar_node *node)
         rs_thread_join(&node->thread);
         return RS_FAIL(RINGSTAR_INVALID, RS_BAD_CPU, config->cpu);
     }
-    if (errno != 0)
+    if (errno != 0) {
         rs_node_log(node, RINGSTAR_LOG_WARNING, "polling unpinned: cannot pin to cpu %d: %m",
                     launch.cpu);
+    }
     return RINGSTAR_OK;
 }
 

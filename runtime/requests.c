@@ -21,14 +21,18 @@ struct request {
 static inline ringstar_code check(ringstar_node *node, const struct request *request)
 {
     const char *what = request->kind == RS_READ ? "query" : "command";
-    if (!node)
+    if (!node) {
         return RS_FAIL(RINGSTAR_INVALID, "the node is NULL");
-    if (!request->bytes && request->size > 0)
+    }
+    if (!request->bytes && request->size > 0) {
         return RS_FAIL(RINGSTAR_INVALID, "the %s is NULL but its size is not 0", what);
-    if (request->kind == RS_READ && !node->machine.query)
+    }
+    if (request->kind == RS_READ && !node->machine.query) {
         return RS_FAIL(RINGSTAR_INVALID, "the machine has no query callback; set one to read");
-    if (request->size <= RINGSTAR_MAX_COMMAND)
+    }
+    if (request->size <= RINGSTAR_MAX_COMMAND) {
         return RINGSTAR_OK;
+    }
     atomic_fetch_add(&node->calls_refused, 1);
     return RS_FAIL(RINGSTAR_TOO_LARGE, "a %s of %zu bytes is over the limit of %u; split it", what,
                    request->size, RINGSTAR_MAX_COMMAND);
@@ -71,10 +75,12 @@ struct waiter {
 static void copy_reply(const ringstar_result *result, void *reply, size_t room, size_t *reply_size)
 {
     size_t size = result->size < room ? result->size : room;
-    if (size > 0)
+    if (size > 0) {
         memcpy(reply, result->data, size);
-    if (reply_size)
+    }
+    if (reply_size) {
         *reply_size = result->size;
+    }
 }
 
 static void wake_waiter(void *arg, const ringstar_result *result)
@@ -82,18 +88,21 @@ static void wake_waiter(void *arg, const ringstar_result *result)
     struct waiter *waiter = arg;
     waiter->code = result->code;
     copy_reply(result, waiter->reply, waiter->room, waiter->reply_size);
-    if (result->code != RINGSTAR_OK)
+    if (result->code != RINGSTAR_OK) {
         snprintf(waiter->message, sizeof waiter->message, "%s", result->message);
-    if (waiter->polls)
+    }
+    if (waiter->polls) {
         waiter->ended = true;
-    else
+    } else {
         rs_gate_open(&waiter->gate);
+    }
 }
 
 static void poll_until_ended(ringstar_node *node, const struct waiter *waiter)
 {
-    while (!waiter->ended)
+    while (!waiter->ended) {
         rs_poll_and_rest(node, UINT64_MAX);
+    }
     rs_poll_recall(node);
 }
 
@@ -113,8 +122,9 @@ static ringstar_code submit_and_wait(ringstar_node *node, const struct request *
     waiter.polls = rs_on_poller(node);
     waiter.ended = false;
     atomic_init(&waiter.gate.state, 0);
-    if (waiter.polls && node->place != RS_OUTSIDE)
+    if (waiter.polls && node->place != RS_OUTSIDE) {
         return RS_FAIL(RINGSTAR_INVALID, "a callback cannot block; give the request a `done`");
+    }
     bool stands_in = atomic_load(&node->poller) == 0 && node->opener == (uintptr_t)pthread_self();
 
     if (node->setup.config.callers_assist && !waiter.polls && rs_assist_begin(node)) {
@@ -132,10 +142,12 @@ static ringstar_code submit_and_wait(ringstar_node *node, const struct request *
         poll_until_ended(node, &waiter);
     } else {
         bool through = false;
-        while (stands_in && !through && rs_poll_stand_in(node))
+        while (stands_in && !through && rs_poll_stand_in(node)) {
             through = rs_gate_pass(&waiter.gate);
-        if (!through)
+        }
+        if (!through) {
             rs_gate_wait(&waiter.gate, node->setup.config.spin_ns);
+        }
     }
     return outcome_of(&waiter);
 }
@@ -152,8 +164,9 @@ static bool read_now(ringstar_node *node, const void *query, size_t size, ringst
 {
     uint64_t aligned[MAX_REALIGNED_QUERY / sizeof(uint64_t)];
     if ((uintptr_t)query % sizeof(uint64_t) != 0) {
-        if (size > sizeof aligned)
+        if (size > sizeof aligned) {
             return false;
+        }
         query = memcpy(aligned, query, size);
     }
     uint64_t now_ns = rs_boot_ns();
@@ -162,8 +175,9 @@ static bool read_now(ringstar_node *node, const void *query, size_t size, ringst
         rs_poll_recall(node);
         now_ns = rs_boot_ns();
     }
-    if (node->stopped)
+    if (node->stopped) {
         return false;
+    }
 
     node->place = RS_IN_PASS;
     ringstar_call call = {.data = query, .size = size, .local = true};
@@ -183,8 +197,9 @@ ringstar_code ringstar_read_wait(ringstar_node *node, const void *query, size_t 
     RS_TRY(check(node, &request));
     ringstar_result result;
     if (!query || !rs_on_poller(node) || node->place != RS_OUTSIDE || node->founded_at_ns == 0 ||
-        !read_now(node, query, size, &result))
+        !read_now(node, query, size, &result)) {
         return submit_and_wait(node, &request, reply, reply_size);
+    }
     copy_reply(&result, reply, reply && reply_size ? *reply_size : 0, reply_size);
     return RINGSTAR_OK;
 }
@@ -196,9 +211,10 @@ static ringstar_code administer(ringstar_node *node, const struct rs_admin_call 
 {
     bool needs_id = admin->op != RS_ADMIN_TRANSFER && admin->op != RS_ADMIN_RECOVER &&
                     admin->save == RS_SAVE_NONE;
-    if (admin->id > RINGSTAR_MAX_ID || (admin->id == 0 && needs_id))
+    if (admin->id > RINGSTAR_MAX_ID || (admin->id == 0 && needs_id)) {
         return RS_FAIL(RINGSTAR_INVALID, "%u is not a replica id; they run from 1 to %d", admin->id,
                        RINGSTAR_MAX_ID);
+    }
     struct request request = {RS_ADMIN, admin, sizeof *admin, timeout_ns};
     return done ? submit(node, &request, done, arg) : submit_and_wait(node, &request, NULL, NULL);
 }

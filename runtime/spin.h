@@ -39,8 +39,9 @@ static inline uint64_t rs_spin_ns(const struct rs_spin *spin)
 static inline void rs_spin_note_write(struct rs_spin *spin, uint64_t took_ns)
 {
     spin->last_write_ns = took_ns;
-    if (spin->cheapest_write_ns == 0 || took_ns < spin->cheapest_write_ns)
+    if (spin->cheapest_write_ns == 0 || took_ns < spin->cheapest_write_ns) {
         spin->cheapest_write_ns = took_ns;
+    }
 }
 
 static inline bool rs_spin_is_steady(const struct rs_spin *spin)
@@ -63,8 +64,9 @@ static inline void rs_spin_note_wait(struct rs_spin *spin, uint64_t idle_ns)
         spin->short_spins = 0;
     } else {
         spin->short_spins_left = spin->short_spins;
-        if (spin->short_spins < RS_MAX_SHORT_SPINS)
+        if (spin->short_spins < RS_MAX_SHORT_SPINS) {
             spin->short_spins = 2 * spin->short_spins + 1;
+        }
     }
 }
 

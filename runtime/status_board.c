@@ -25,8 +25,9 @@ void rs_board_free(struct rs_board *board)
 static void add_link_counts(const ringstar_node *node, ringstar_status *status)
 {
     struct rs_net_counters counters = node->last_counters;
-    if (node->net)
+    if (node->net) {
         rs_net_get_counters(node->net, &counters);
+    }
     status->messages_sent = counters.messages_sent;
     status->bytes_sent = counters.bytes_sent;
     status->bytes_received = counters.bytes_received;
@@ -48,8 +49,9 @@ static void gather_status(ringstar_node *node, ringstar_status *status)
     status->repairs = atomic_load(&node->journal.repaired);
     status->disk_bytes = atomic_load(&node->journal.used_bytes);
     status->disk_free_bytes = atomic_load(&node->journal.free_bytes);
-    if (!node->stopped)
+    if (!node->stopped) {
         return;
+    }
     status->role = RINGSTAR_ROLE_FAILED;
     status->leader = 0;
     status->lanes_led = 0;
@@ -73,18 +75,21 @@ void rs_status_publish(ringstar_node *node)
     pthread_mutex_lock(&board->lock);
     gather_status(node, &board->status);
     uint32_t count = 0;
-    while (count < RINGSTAR_MAX_MEMBERS && gather_member(node, count, &board->members[count]))
+    while (count < RINGSTAR_MAX_MEMBERS && gather_member(node, count, &board->members[count])) {
         count++;
+    }
     board->member_count = count;
-    if (atomic_exchange(&board->wanted, false))
+    if (atomic_exchange(&board->wanted, false)) {
         rs_gate_open(&board->answered);
+    }
     pthread_mutex_unlock(&board->lock);
 }
 
 void rs_status_refresh(ringstar_node *node)
 {
-    if (node->now_ns >= node->board.stale_ns || atomic_load(&node->board.wanted))
+    if (node->now_ns >= node->board.stale_ns || atomic_load(&node->board.wanted)) {
         rs_status_publish(node);
+    }
 }
 
 /* ---- On any thread ---- */
@@ -98,8 +103,9 @@ static void ask(ringstar_node *node)
     bool asked_before = atomic_exchange(&board->wanted, true);
     pthread_mutex_unlock(&board->lock);
     rs_bell_post_news(&node->bell);
-    if (!asked_before)
+    if (!asked_before) {
         rs_gate_wait_for(&board->answered, 0, PATIENCE_NS);
+    }
 }
 
 /* Reads the status, and the nth member if there is one. Returns whether there is. */
@@ -120,11 +126,13 @@ static bool look(ringstar_node *node, ringstar_status *status, uint32_t nth,
     pthread_mutex_lock(&board->lock);
     *status = board->status;
     bool found = nth < board->member_count;
-    if (found)
+    if (found) {
         *member = board->members[nth];
+    }
     pthread_mutex_unlock(&board->lock);
-    if (asks)
+    if (asks) {
         pthread_mutex_unlock(&board->asking);
+    }
     return found;
 }
 
@@ -142,8 +150,9 @@ static ringstar_code fill_sized(void *theirs, const void *own, size_t own_size, 
 
 ringstar_code ringstar_get_status(ringstar_node *node, ringstar_status *status)
 {
-    if (!node || !status)
+    if (!node || !status) {
         return RS_FAIL(RINGSTAR_INVALID, "ringstar_get_status() needs a node and a status");
+    }
     ringstar_status own;
     look(node, &own, UINT32_MAX, NULL);
     return fill_sized(status, &own, sizeof own, RS_SIZE_THROUGH(ringstar_status, connections),
@@ -152,13 +161,15 @@ ringstar_code ringstar_get_status(ringstar_node *node, ringstar_status *status)
 
 ringstar_code ringstar_get_member(ringstar_node *node, uint32_t nth, ringstar_member *member)
 {
-    if (!node || !member)
+    if (!node || !member) {
         return RS_FAIL(RINGSTAR_INVALID, "ringstar_get_member() needs a node and a member");
+    }
     ringstar_status status;
     ringstar_member own;
-    if (!look(node, &status, nth, &own))
+    if (!look(node, &status, nth, &own)) {
         return RS_FAIL(RINGSTAR_INVALID, "there is no member %u: there are %u, counted from 0", nth,
                        status.members);
+    }
     return fill_sized(member, &own, sizeof own, RS_SIZE_THROUGH(ringstar_member, address),
                       "ringstar_member");
 }

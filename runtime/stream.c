@@ -96,24 +96,28 @@ ringstar_code rs_stream_check_disk(ringstar_stream *stream, ringstar_code code)
         return drop_checkpoint(stream);
     }
     code = rs_refuse_damage(code, "check the disk and restart this replica");
-    if (code != RINGSTAR_OK)
+    if (code != RINGSTAR_OK) {
         stream->error = rs_node_raise(stream->node, code, ringstar_error());
+    }
     return code;
 }
 
 static ringstar_code check_intact(ringstar_stream *stream)
 {
-    if (stream->error == RINGSTAR_OK && atomic_load(&stream->broken))
+    if (stream->error == RINGSTAR_OK && atomic_load(&stream->broken)) {
         stream->error = RINGSTAR_ABORTED;
-    if (stream->error != RINGSTAR_OK)
+    }
+    if (stream->error != RINGSTAR_OK) {
         return RS_FAIL(stream->error, "the snapshot stream was broken off; return false");
+    }
     return RINGSTAR_OK;
 }
 
 static void announce(ringstar_stream *stream, size_t at_least)
 {
-    if (stream->unannounced < at_least)
+    if (stream->unannounced < at_least) {
         return;
+    }
     stream->unannounced = 0;
     rs_bell_post_news(&stream->node->bell);
 }
@@ -226,11 +230,13 @@ static bool is_outgoing(const ringstar_stream *stream)
 
 ringstar_code ringstar_stream_write(ringstar_stream *stream, const void *data, size_t size)
 {
-    if (!stream || !is_outgoing(stream) || (!data && size > 0))
+    if (!stream || !is_outgoing(stream) || (!data && size > 0)) {
         return RS_FAIL(RINGSTAR_INVALID, "only `snapshot` writes to a stream, and not from NULL");
+    }
     RS_TRY(check_intact(stream));
-    if (stream->route == RS_TO_DISK)
+    if (stream->route == RS_TO_DISK) {
         return write_to_disk(stream, data, size);
+    }
     if (stream->route == RS_TO_BACKUP) {
         return write_to_backup(stream, data, size);
     }
@@ -239,8 +245,9 @@ ringstar_code ringstar_stream_write(ringstar_stream *stream, const void *data, s
 
 void ringstar_stream_detach(ringstar_stream *stream)
 {
-    if (stream && is_outgoing(stream) && atomic_exchange(&stream->node->job.holds_machine, false))
+    if (stream && is_outgoing(stream) && atomic_exchange(&stream->node->job.holds_machine, false)) {
         rs_bell_post_news(&stream->node->bell);
+    }
 }
 
 /* Takes the next bytes, into `data`, and onto the disk if there is one. Sets
@@ -253,14 +260,16 @@ static ringstar_code take_from_pipe(ringstar_stream *stream, void *data, size_t 
         /* In this order: once the stream is complete, the pipe shows all of it. */
         bool complete = atomic_load(&stream->complete);
         ready_size = rs_pipe_peek(stream, &ready);
-        if (ready_size > 0 || complete)
+        if (ready_size > 0 || complete) {
             break;
+        }
         RS_TRY(wait_for_poller(stream));
     }
     *size = rs_min(*size, ready_size);
     memcpy(data, ready, *size);
-    if (stream->keeps_copy)
+    if (stream->keeps_copy) {
         RS_TRY(write_to_disk(stream, ready, *size));
+    }
     rs_pipe_consume(stream, *size);
     count_progress(stream, *size);
     return RINGSTAR_OK;
@@ -288,12 +297,14 @@ static ringstar_code read_from_backup(ringstar_stream *stream, void *data, size_
 ringstar_code ringstar_stream_read_some(ringstar_stream *stream, void *data, size_t size,
                                         size_t *count)
 {
-    if (!stream || is_outgoing(stream) || (!data && size > 0) || !count)
+    if (!stream || is_outgoing(stream) || (!data && size > 0) || !count) {
         return RS_FAIL(RINGSTAR_INVALID, "only `restore` reads from a stream, and not into NULL");
+    }
     *count = 0;
     RS_TRY(check_intact(stream));
-    if (stream->route == RS_FROM_PEER)
+    if (stream->route == RS_FROM_PEER) {
         return read_from_pipe(stream, data, size, count);
+    }
     if (stream->route == RS_FROM_BACKUP) {
         return read_from_backup(stream, data, size, count);
     }
@@ -306,8 +317,9 @@ ringstar_code ringstar_stream_read(ringstar_stream *stream, void *data, size_t s
 {
     size_t count = 0;
     RS_TRY(ringstar_stream_read_some(stream, data, size, &count));
-    if (count < size)
+    if (count < size) {
         return RS_FAIL(RINGSTAR_ABORTED, "`restore` asked for more bytes than `snapshot` wrote");
+    }
     return RINGSTAR_OK;
 }
 

@@ -65,8 +65,9 @@ void rs_bell_hold(struct rs_bell *bell);
 static inline uint64_t rs_crowded_until(uint64_t until_ns, uint64_t yield_ns, uint64_t now_ns)
 {
     uint64_t lost_ns = now_ns - yield_ns;
-    if (lost_ns < RS_SLOW_YIELD_NS)
+    if (lost_ns < RS_SLOW_YIELD_NS) {
         return until_ns;
+    }
     return now_ns + RS_CROWDED_SLICES * (lost_ns < 10 * RINGSTAR_MS ? lost_ns : 10 * RINGSTAR_MS);
 }
 

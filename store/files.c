@@ -79,26 +79,31 @@ ringstar_code rs_file_read_head(const struct rs_file *file, const char *magic,
                                 struct rs_file_head *head)
 {
     RS_TRY(rs_file_read(file, head, sizeof *head, 0));
-    if (memcmp(head->magic, magic, sizeof head->magic) != 0)
+    if (memcmp(head->magic, magic, sizeof head->magic) != 0) {
         return RS_DAMAGED(file, "is damaged or not Ringstar's: it does not start with %s", magic);
-    if (head->checksum != rs_disk_checksum(head, offsetof(struct rs_file_head, checksum), 0))
+    }
+    if (head->checksum != rs_disk_checksum(head, offsetof(struct rs_file_head, checksum), 0)) {
         return RS_DAMAGED(file, "is damaged in its first bytes");
-    if (head->format > RS_DISK_FORMAT)
+    }
+    if (head->format > RS_DISK_FORMAT) {
         return RS_FAIL(RINGSTAR_STORAGE,
                        "%s/%s has format %u, newer than the format %d that Ringstar %s reads; "
                        "upgrade to the release that wrote it",
                        file->dir->path, file->name, head->format, RS_DISK_FORMAT, RINGSTAR_VERSION);
-    if (file->dir->incarnation != 0 && head->incarnation != file->dir->incarnation)
+    }
+    if (file->dir->incarnation != 0 && head->incarnation != file->dir->incarnation) {
         return RS_FAIL(RINGSTAR_STORAGE,
                        "%s/%s comes from another data directory; put the right file back",
                        file->dir->path, file->name);
+    }
     return RINGSTAR_OK;
 }
 
 ringstar_code rs_block_check_size(const struct rs_file *file, size_t size)
 {
-    if (size <= RS_MAX_BLOCK)
+    if (size <= RS_MAX_BLOCK) {
         return RINGSTAR_OK;
+    }
     return RS_FAIL(RINGSTAR_STORAGE,
                    "cannot write %s/%s: a record of %zu bytes is too large; keep log-bytes under "
                    "4 GiB with a disk that falls this far behind",
@@ -137,8 +142,9 @@ bool rs_dir_has(const struct rs_dir *dir, const char *name)
 
 ringstar_code rs_dir_remove(const struct rs_dir *dir, const char *name)
 {
-    if (unlinkat(dir->fd, name, 0) != 0 && errno != ENOENT)
+    if (unlinkat(dir->fd, name, 0) != 0 && errno != ENOENT) {
         return failed(dir, "remove", name);
+    }
     return RINGSTAR_OK;
 }
 
@@ -171,8 +177,9 @@ ringstar_code rs_file_open(struct rs_file *file, const struct rs_dir *dir, const
     do {
         file->fd = openat(dir->fd, name, flags | O_CLOEXEC, 0600);
     } while (file->fd < 0 && gave_up_reserve(dir, &was_gone));
-    if (file->fd >= 0)
+    if (file->fd >= 0) {
         return RINGSTAR_OK;
+    }
     return errno == ENOENT ? RS_DAMAGED(file, "is missing") : failed(dir, "open", name);
 }
 
@@ -189,8 +196,9 @@ void rs_file_drop_cache(const struct rs_file *file)
 ringstar_code rs_file_size(const struct rs_file *file, uint64_t *size)
 {
     struct stat status;
-    if (fstat(file->fd, &status) != 0)
+    if (fstat(file->fd, &status) != 0) {
         return failed(file->dir, "examine", file->name);
+    }
     *size = (uint64_t)status.st_size;
     return RINGSTAR_OK;
 }
@@ -199,15 +207,19 @@ ringstar_code rs_file_read(const struct rs_file *file, void *data, size_t size, 
 {
     for (size_t done = 0; done < size;) {
         ssize_t moved = pread(file->fd, (char *)data + done, size - done, (off_t)(offset + done));
-        if (moved == 0)
+        if (moved == 0) {
             return RS_DAMAGED(file, "is damaged: it ends early, at byte %" PRIu64, offset + done);
-        if (moved < 0 && (errno == EIO || errno == EBADMSG || errno == EUCLEAN))
+        }
+        if (moved < 0 && (errno == EIO || errno == EBADMSG || errno == EUCLEAN)) {
             return RS_DAMAGED(file, "is damaged: byte %" PRIu64 " cannot be read: %m",
                               offset + done);
-        if (moved < 0 && errno != EINTR)
+        }
+        if (moved < 0 && errno != EINTR) {
             return failed(file->dir, "read", file->name);
-        if (moved > 0)
+        }
+        if (moved > 0) {
             done += (size_t)moved;
+        }
     }
     return RINGSTAR_OK;
 }
@@ -227,10 +239,12 @@ ringstar_code rs_file_write(const struct rs_file *file, const void *data, size_t
         ssize_t moved =
             pwrite(file->fd, (const char *)data + done, size - done, (off_t)(offset + done));
         if (moved < 0 && errno != EINTR && !gave_up_direct_io(file->fd) &&
-            !gave_up_reserve(file->dir, &was_gone))
+            !gave_up_reserve(file->dir, &was_gone)) {
             return failed(file->dir, "write", file->name);
-        if (moved > 0)
+        }
+        if (moved > 0) {
             done += (size_t)moved;
+        }
     }
     return RINGSTAR_OK;
 }
@@ -243,8 +257,9 @@ bool rs_file_write_if_room(const struct rs_file *file, const void *data, size_t 
 
 ringstar_code rs_file_truncate(const struct rs_file *file, uint64_t size)
 {
-    if (ftruncate(file->fd, (off_t)size) != 0)
+    if (ftruncate(file->fd, (off_t)size) != 0) {
         return failed(file->dir, "truncate", file->name);
+    }
     return RINGSTAR_OK;
 }
 
@@ -257,8 +272,9 @@ ringstar_code rs_file_sync(const struct rs_file *file)
 ringstar_code rs_file_publish(struct rs_file *file, const char *name)
 {
     RS_TRY(rs_file_sync(file));
-    if (renameat(file->dir->fd, file->name, file->dir->fd, name) != 0)
+    if (renameat(file->dir->fd, file->name, file->dir->fd, name) != 0) {
         return failed(file->dir, "rename", file->name);
+    }
     snprintf(file->name, sizeof file->name, "%s", name);
     return rs_dir_sync(file->dir);
 }
@@ -286,8 +302,9 @@ static ringstar_code read_small(const struct rs_file *file, const char *magic, v
     RS_TRY(rs_file_read_head(file, magic, content));
     RS_TRY(rs_file_read(file, content, size, 0));
     const uint64_t *checksum = (uint64_t *)content + size / sizeof *checksum - 1;
-    if (*checksum != rs_disk_checksum(content, size - sizeof *checksum, 0))
+    if (*checksum != rs_disk_checksum(content, size - sizeof *checksum, 0)) {
         return RS_DAMAGED(file, "is damaged");
+    }
     return RINGSTAR_OK;
 }
 

@@ -39,18 +39,20 @@ ringstar_code rs_identity_claim(struct rs_dir *dir, const struct rs_identity_fil
                                 const struct rs_dir_identity *expected)
 {
     const struct rs_dir_identity *found = &content->identity;
-    if (found->id != expected->id || strcmp(found->cluster, expected->cluster) != 0)
+    if (found->id != expected->id || strcmp(found->cluster, expected->cluster) != 0) {
         return RS_FAIL(RINGSTAR_STORAGE,
                        "%s/%s belongs to replica %u of cluster \"%s\", not replica %u of \"%s\"; "
                        "give each replica its own data directory",
                        dir->path, RS_IDENTITY_NAME, found->id, found->cluster, expected->id,
                        expected->cluster);
-    if (found->protocol != expected->protocol)
+    }
+    if (found->protocol != expected->protocol) {
         return RS_FAIL(RINGSTAR_STORAGE,
                        "%s/%s was written under protocol %s, not %s; keep the protocol that the "
                        "cluster was founded with",
                        dir->path, RS_IDENTITY_NAME, rs_protocol_name(found->protocol),
                        rs_protocol_name(expected->protocol));
+    }
     dir->incarnation = content->head.incarnation;
     dir->salt = content->head.number;
     return RINGSTAR_OK;

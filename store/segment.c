@@ -25,8 +25,9 @@ void rs_segment_name(char name[RS_NAME_SIZE], uint64_t number)
 
 uint64_t rs_segment_number(const char *name)
 {
-    if (strncmp(name, NAME_PREFIX, strlen(NAME_PREFIX)) != 0)
+    if (strncmp(name, NAME_PREFIX, strlen(NAME_PREFIX)) != 0) {
         return 0;
+    }
     uint64_t number = strtoull(name + strlen(NAME_PREFIX), NULL, 16);
     char expected[RS_NAME_SIZE];
     rs_segment_name(expected, number);
@@ -39,8 +40,9 @@ static void bypass_cache(struct rs_segment *segment)
 {
     struct rs_file *file = &segment->file;
     int direct = openat(file->dir->fd, file->name, O_WRONLY | O_DIRECT | O_CLOEXEC);
-    if (direct < 0)
+    if (direct < 0) {
         return;
+    }
     rs_file_close(file);
     file->fd = direct;
 }
@@ -68,10 +70,12 @@ ringstar_code rs_segment_create(struct rs_segment *segment, const struct rs_dir 
 static void write_zeros_ahead(struct rs_segment *segment)
 {
     uint64_t size = segment->end < MIN_ZEROS ? MIN_ZEROS : segment->end;
-    if (size > MAX_ZEROS)
+    if (size > MAX_ZEROS) {
         size = MAX_ZEROS;
-    if (rs_file_write_if_room(&segment->file, zeros, size, segment->end))
+    }
+    if (rs_file_write_if_room(&segment->file, zeros, size, segment->end)) {
         segment->file_size = segment->end + size;
+    }
 }
 
 ringstar_code rs_segment_append(struct rs_segment *segment, enum rs_segment_record kind,
@@ -88,8 +92,9 @@ ringstar_code rs_segment_append(struct rs_segment *segment, enum rs_segment_reco
     RS_TRY(rs_file_write(&segment->file, buffer, span, segment->end));
     segment->end += span;
     if (kind == RS_SEGMENT_BATCH && segment->end >= segment->file_size &&
-        span <= MAX_SPAN_WORTH_ZEROS)
+        span <= MAX_SPAN_WORTH_ZEROS) {
         write_zeros_ahead(segment);
+    }
     return rs_file_sync(&segment->file);
 }
 

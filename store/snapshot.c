@@ -54,8 +54,9 @@ static ringstar_code write_chunk(struct rs_snapshot_file *snapshot)
 {
     RS_TRY(write_block(snapshot, BLOCK_STATE, snapshot->chunk, snapshot->filled));
     snapshot->filled = 0;
-    if (snapshot->offset - snapshot->synced < SYNC_EVERY_BYTES)
+    if (snapshot->offset - snapshot->synced < SYNC_EVERY_BYTES) {
         return RINGSTAR_OK;
+    }
     RS_TRY(rs_file_sync(&snapshot->file));
     snapshot->synced = snapshot->offset;
     rs_file_drop_cache(&snapshot->file);
@@ -65,8 +66,9 @@ static ringstar_code write_chunk(struct rs_snapshot_file *snapshot)
 ringstar_code rs_snapshot_write(struct rs_snapshot_file *snapshot, const void *data, size_t size)
 {
     for (size_t done = 0; done < size;) {
-        if (snapshot->filled == RS_SNAPSHOT_CHUNK)
+        if (snapshot->filled == RS_SNAPSHOT_CHUNK) {
             RS_TRY(write_chunk(snapshot));
+        }
         size_t room = RS_SNAPSHOT_CHUNK - snapshot->filled;
         size_t part = size - done < room ? size - done : room;
         memcpy(snapshot->chunk + snapshot->filled, (const uint8_t *)data + done, part);
@@ -84,8 +86,9 @@ ringstar_code rs_snapshot_write_position(struct rs_snapshot_file *snapshot, uint
 ringstar_code rs_snapshot_publish(struct rs_snapshot_file *snapshot, const void *base,
                                   size_t base_size, uint64_t first_segment)
 {
-    if (snapshot->filled > 0)
+    if (snapshot->filled > 0) {
         RS_TRY(write_chunk(snapshot));
+    }
     RS_TRY(write_block(snapshot, BLOCK_BASE, base, base_size));
     RS_TRY(write_block(snapshot, BLOCK_END, &first_segment, sizeof first_segment));
     RS_TRY(rs_file_publish(&snapshot->file, RS_SNAPSHOT_NAME));
@@ -95,8 +98,9 @@ ringstar_code rs_snapshot_publish(struct rs_snapshot_file *snapshot, const void 
 
 void rs_snapshot_discard(struct rs_snapshot_file *snapshot)
 {
-    if (snapshot->file.fd < 0)
+    if (snapshot->file.fd < 0) {
         return;
+    }
     rs_file_close(&snapshot->file);
     /* If this fails, the next snapshot or restart replaces the file. */
     rs_dir_remove(snapshot->file.dir, RS_SNAPSHOT_TEMP);
@@ -113,8 +117,9 @@ static ringstar_code damaged_here(const struct rs_snapshot_file *snapshot)
 static ringstar_code read_head(struct rs_snapshot_file *snapshot)
 {
     RS_TRY(rs_file_read(&snapshot->file, &snapshot->head, sizeof snapshot->head, snapshot->offset));
-    if (!rs_block_head_is_valid(&snapshot->head, next_seed(snapshot)))
+    if (!rs_block_head_is_valid(&snapshot->head, next_seed(snapshot))) {
         return damaged_here(snapshot);
+    }
     return RINGSTAR_OK;
 }
 
@@ -123,11 +128,13 @@ static ringstar_code read_body(struct rs_snapshot_file *snapshot, uint32_t kind,
                                size_t room)
 {
     const struct rs_block_head *head = &snapshot->head;
-    if (head->kind != kind || head->size > room)
+    if (head->kind != kind || head->size > room) {
         return damaged_here(snapshot);
+    }
     RS_TRY(rs_file_read(&snapshot->file, body, head->size, snapshot->offset + sizeof *head));
-    if (rs_disk_checksum(body, head->size, next_seed(snapshot)) != head->body_checksum)
+    if (rs_disk_checksum(body, head->size, next_seed(snapshot)) != head->body_checksum) {
         return damaged_here(snapshot);
+    }
     snapshot->offset += sizeof *head + head->size;
     return RINGSTAR_OK;
 }
@@ -162,8 +169,9 @@ ringstar_code rs_snapshot_read(struct rs_snapshot_file *snapshot, void *data, si
 {
     for (*count = 0; *count < size;) {
         if (snapshot->consumed == snapshot->filled) {
-            if (snapshot->head.kind != BLOCK_STATE)
+            if (snapshot->head.kind != BLOCK_STATE) {
                 break;
+            }
             RS_TRY(read_chunk(snapshot));
         }
         size_t ready = snapshot->filled - snapshot->consumed;
@@ -181,8 +189,9 @@ static ringstar_code read_end(struct rs_snapshot_file *snapshot, uint64_t file_s
     *first_segment = 0;
     RS_TRY(read_head(snapshot));
     RS_TRY(read_body(snapshot, BLOCK_END, first_segment, sizeof *first_segment));
-    if (*first_segment == 0 || snapshot->offset != file_size)
+    if (*first_segment == 0 || snapshot->offset != file_size) {
         return damaged_here(snapshot);
+    }
     return RINGSTAR_OK;
 }
 

@@ -19,25 +19,30 @@
 
 static ringstar_code lock_directory(struct rs_dir *dir, const char *path, bool create)
 {
-    if (snprintf(dir->path, sizeof dir->path, "%s", path) >= (int)sizeof dir->path)
+    if (snprintf(dir->path, sizeof dir->path, "%s", path) >= (int)sizeof dir->path) {
         return RS_FAIL(RINGSTAR_INVALID, "data_dir is longer than %d bytes", PATH_MAX - 1);
-    if (create && mkdir(path, 0700) != 0 && errno != EEXIST)
+    }
+    if (create && mkdir(path, 0700) != 0 && errno != EEXIST) {
         return RS_FAIL(RINGSTAR_STORAGE,
                        "cannot create data directory %s: %m; its parent must exist and be writable",
                        path);
+    }
     dir->fd = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     rs_unforked_add(dir->fd);
-    if (dir->fd < 0)
+    if (dir->fd < 0) {
         return RS_FAIL(RINGSTAR_STORAGE,
                        "cannot open data directory %s: %m; name a directory that this user owns",
                        path);
-    if (flock(dir->fd, LOCK_EX | LOCK_NB) == 0)
+    }
+    if (flock(dir->fd, LOCK_EX | LOCK_NB) == 0) {
         return RINGSTAR_OK;
-    if (errno == EWOULDBLOCK)
+    }
+    if (errno == EWOULDBLOCK) {
         return RS_FAIL(RINGSTAR_STORAGE,
                        "data directory %s is in use; stop the replica that has it, or give this "
                        "one its own",
                        path);
+    }
     return RS_FAIL(RINGSTAR_STORAGE, "cannot lock %s: %m; use a local file system", path);
 }
 
@@ -46,10 +51,12 @@ static ringstar_code sync_parent(const struct rs_dir *dir)
 {
     int parent = openat(dir->fd, "..", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     bool synced = parent >= 0 && fsync(parent) == 0;
-    if (parent >= 0)
+    if (parent >= 0) {
         close(parent);
-    if (!synced && syncfs(dir->fd) != 0)
+    }
+    if (!synced && syncfs(dir->fd) != 0) {
         return RS_FAIL(RINGSTAR_STORAGE, "cannot sync %s/..: %m; check the disk", dir->path);
+    }
     return RINGSTAR_OK;
 }
 
@@ -176,8 +183,9 @@ static ringstar_code open_with(opener *take, const char *path,
                                const struct rs_dir_identity *identity, struct rs_store **store)
 {
     *store = calloc(1, sizeof **store);
-    if (!*store)
+    if (!*store) {
         return RS_FAIL(RINGSTAR_SYSTEM, "out of memory to open %s", path);
+    }
     (*store)->dir.fd = -1;
     (*store)->reserve_lock = (pthread_mutex_t)PTHREAD_MUTEX_INITIALIZER;
     (*store)->dir.reserve_lock = &(*store)->reserve_lock;
@@ -210,8 +218,9 @@ ringstar_code rs_store_open_empty(const char *path, struct rs_store **store)
 
 void rs_store_close(struct rs_store *store)
 {
-    if (!store)
+    if (!store) {
         return;
+    }
     rs_snapshot_discard(&store->snapshot);
     rs_file_close(&store->segment.file);
     rs_file_close(&store->votes);
@@ -226,8 +235,9 @@ ringstar_code rs_store_roll(struct rs_store *store)
     _Alignas(RS_SECTOR) uint8_t sector[RS_SECTOR];
     struct rs_segment next;
     ringstar_code code = rs_segment_create(&next, &store->dir, store->segment.number + 1);
-    if (code == RINGSTAR_OK)
+    if (code == RINGSTAR_OK) {
         code = rs_segment_append(&store->segment, RS_SEGMENT_NEXT, sector, 0);
+    }
     rs_file_close(&store->segment.file);
     store->segment = next;
     return code;

@@ -44,14 +44,17 @@ static rs_op prepare(rs_op_kind kind, uint64_t key, uint64_t value, struct store
 static void on_done(void *op, const ringstar_result *result)
 {
     uint64_t observed = UINT64_MAX; /* nobody writes this, so a bad reply fails the check */
-    if (result->code == RINGSTAR_OK && result->size == sizeof observed)
+    if (result->code == RINGSTAR_OK && result->size == sizeof observed) {
         memcpy(&observed, result->data, sizeof observed);
-    if (op)
+    }
+    if (op) {
         record_end(op, result->code, observed);
-    if (result->code == RINGSTAR_OK)
+    }
+    if (result->code == RINGSTAR_OK) {
         load_counts.ok++;
-    else
+    } else {
         load_counts.failed++;
+    }
     sem_post(&load.ended);
 }
 
@@ -68,23 +71,28 @@ static void begin_one(struct store_request *request)
     ringstar_code code =
         reads ? ringstar_read(load.node, request, sizeof *request, timeout_ns, on_done, recorded)
               : ringstar_propose(load.node, request, plan->size, timeout_ns, on_done, recorded);
-    if (code != RINGSTAR_OK)
+    if (code != RINGSTAR_OK) {
         on_done(recorded, &(ringstar_result){.code = code});
-    if (code != RINGSTAR_OK || plan->pause_us > 0)
+    }
+    if (code != RINGSTAR_OK || plan->pause_us > 0) {
         usleep(code != RINGSTAR_OK ? 1000 : (useconds_t)plan->pause_us);
+    }
 }
 
 static void *run(void *unused)
 {
     static uint64_t command[RINGSTAR_MAX_COMMAND / sizeof(uint64_t)];
     (void)unused;
-    for (size_t i = 0; i * sizeof *command < load.plan.size; i++)
+    for (size_t i = 0; i * sizeof *command < load.plan.size; i++) {
         command[i] = load.last_value + i;
+    }
     for (uint64_t begun = 0; load.plan.count == 0 || begun < load.plan.count; begun++) {
-        while (load.unawaited >= load.plan.window)
+        while (load.unawaited >= load.plan.window) {
             load.unawaited -= sem_wait(&load.ended) == 0;
-        if (load.stopping)
+        }
+        if (load.stopping) {
             break;
+        }
         begin_one((struct store_request *)command);
     }
     load_counts.loading = false;
@@ -95,8 +103,9 @@ bool load_start(const struct load_plan *plan)
 {
     if (load.running || plan->window == 0 || plan->size < sizeof(struct store_request) ||
         plan->size > RINGSTAR_MAX_COMMAND || plan->keys == 0 ||
-        plan->first_key + plan->keys > STORE_KEYS)
+        plan->first_key + plan->keys > STORE_KEYS) {
         return false;
+    }
     load.plan = *plan;
     load.stopping = false;
     load_counts.loading = true;
@@ -106,8 +115,9 @@ bool load_start(const struct load_plan *plan)
 
 void load_stop(void)
 {
-    if (!load.running)
+    if (!load.running) {
         return;
+    }
     load.stopping = true;
     /* Frees the thread from a full window; the next load takes the extra post back. */
     sem_post(&load.ended);

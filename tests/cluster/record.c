@@ -20,11 +20,13 @@ static struct record *own;
 static struct record *map_record(const char *path, int flags)
 {
     int fd = open(path, O_RDWR | O_CLOEXEC | flags, 0600);
-    if (fd < 0)
+    if (fd < 0) {
         return NULL;
+    }
     void *mapped = MAP_FAILED;
-    if (ftruncate(fd, sizeof *own) == 0)
+    if (ftruncate(fd, sizeof *own) == 0) {
         mapped = mmap(NULL, sizeof *own, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
+    }
     close(fd);
     return mapped == MAP_FAILED ? NULL : mapped;
 }
@@ -60,15 +62,17 @@ void record_end(rs_op *op, ringstar_code code, uint64_t observed)
     op->observed = observed;
     op->returned = now_ns();
     atomic_signal_fence(memory_order_seq_cst);
-    if (code != RINGSTAR_UNKNOWN)
+    if (code != RINGSTAR_UNKNOWN) {
         op->outcome = code == RINGSTAR_OK ? RS_OP_OK : RS_OP_REFUSED;
+    }
 }
 
 bool record_print(const char *path)
 {
     struct record *record = map_record(path, 0);
-    if (!record)
+    if (!record) {
         return false;
+    }
     char json[RS_OP_JSON_BYTES];
     for (size_t i = 0; i < record->count && i < MAX_OPS; i++) {
         if (record->ops[i].invoked != 0) {

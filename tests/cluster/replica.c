@@ -29,8 +29,9 @@ static void print_number(const char *name, uint64_t value)
 static void print_text(const char *name, const char *text)
 {
     printf("\"%s\":\"", name);
-    for (; *text; text++)
+    for (; *text; text++) {
         printf(*text < ' ' || strchr("\"\\", *text) ? "\\u%04x" : "%c", (unsigned char)*text);
+    }
     printf("\",");
 }
 
@@ -127,36 +128,46 @@ static ringstar_code grow(uint64_t timeout_ns)
 /* Requests to the cluster have the form VERB TIMEOUT-MS [NUMBER [ADDRESS]]. */
 static ringstar_code request(const char *verb, uint64_t timeout_ns, uint32_t n, const char *address)
 {
-    if (strcmp(verb, "read") == 0)
+    if (strcmp(verb, "read") == 0) {
         return run_once(RS_OP_READ, n, timeout_ns);
-    if (strcmp(verb, "swap") == 0)
+    }
+    if (strcmp(verb, "swap") == 0) {
         return run_once(RS_OP_SWAP, n, timeout_ns);
-    if (strcmp(verb, "summary") == 0)
+    }
+    if (strcmp(verb, "summary") == 0) {
         return summarize(timeout_ns);
-    if (strcmp(verb, "grow") == 0)
+    }
+    if (strcmp(verb, "grow") == 0) {
         return grow(timeout_ns);
-    if (strcmp(verb, "add") == 0)
+    }
+    if (strcmp(verb, "add") == 0) {
         return ringstar_add(node, n, address, timeout_ns, NULL, NULL);
-    if (strcmp(verb, "promote") == 0)
+    }
+    if (strcmp(verb, "promote") == 0) {
         return ringstar_promote(node, n, timeout_ns, NULL, NULL);
-    if (strcmp(verb, "remove") == 0)
+    }
+    if (strcmp(verb, "remove") == 0) {
         return ringstar_remove(node, n, timeout_ns, NULL, NULL);
-    if (strcmp(verb, "transfer") == 0)
+    }
+    if (strcmp(verb, "transfer") == 0) {
         return ringstar_transfer(node, n, timeout_ns, NULL, NULL);
-    if (strcmp(verb, "recover") == 0)
+    }
+    if (strcmp(verb, "recover") == 0) {
         return ringstar_force_recovery(node, timeout_ns, NULL, NULL);
+    }
     errx(2, "no such command: %s", verb);
 }
 
 static bool set_probe(const char *name, const char *value)
 {
     unsigned number = (unsigned)strtoul(value, NULL, 10);
-    if (strcmp(name, "die-in-restore") == 0)
+    if (strcmp(name, "die-in-restore") == 0) {
         store_probes.die_in_restore = number;
-    else if (strcmp(name, "restore-ms-per-mib") == 0)
+    } else if (strcmp(name, "restore-ms-per-mib") == 0) {
         store_probes.restore_ms_per_mib = number;
-    else
+    } else {
         return false;
+    }
     return true;
 }
 
@@ -168,11 +179,14 @@ static ringstar_code obey(char *line)
         words[i] = line ? strsep(&line, " \n") : "";
         n[i] = strtoull(words[i], NULL, 10);
     }
-    if (strcmp(words[0], "status") == 0)
+    if (strcmp(words[0], "status") == 0) {
         return print_status();
+    }
     if (strcmp(words[0], "load") == 0) {
-        if (!load_start(&(struct load_plan){n[1], n[2], n[3], n[4], n[5], n[6], n[7], n[8], n[9]}))
+        if (!load_start(
+                &(struct load_plan){n[1], n[2], n[3], n[4], n[5], n[6], n[7], n[8], n[9]})) {
             errx(2, "cannot start that load");
+        }
     } else if (strcmp(words[0], "stop") == 0) {
         load_stop();
     } else if (!set_probe(words[0], words[1])) {
@@ -196,10 +210,12 @@ static void serve(bool caller_polls)
 {
     char line[512];
     for (;;) {
-        if (caller_polls)
+        if (caller_polls) {
             poll_until_input();
-        if (!fgets(line, sizeof line, stdin))
+        }
+        if (!fgets(line, sizeof line, stdin)) {
             return;
+        }
         printf("{");
         end_answer(obey(line));
     }
@@ -218,8 +234,9 @@ static ringstar_code open_node(ringstar_config *config, char **settings)
 {
     for (; settings[0] && settings[1]; settings += 2) {
         if (!set_probe(settings[0], settings[1]) &&
-            ringstar_config_set(config, settings[0], settings[1]) != RINGSTAR_OK)
+            ringstar_config_set(config, settings[0], settings[1]) != RINGSTAR_OK) {
             return RINGSTAR_INVALID;
+        }
     }
     config->log = log_line;
     ringstar_code code = ringstar_open(config, &store_machine, &node);
@@ -230,31 +247,37 @@ static ringstar_code open_node(ringstar_config *config, char **settings)
 static int print_histories(char **paths)
 {
     for (; *paths; paths++) {
-        if (!record_print(*paths))
+        if (!record_print(*paths)) {
             err(2, "%s", *paths);
+        }
     }
     return 0;
 }
 
 int main(int argc, char **argv)
 {
-    if (argc < 3)
+    if (argc < 3) {
         errx(2, "usage: test-replica SERIAL HISTORY-FILE [SETTING VALUE]...");
-    if (strcmp(argv[1], "--print") == 0)
+    }
+    if (strcmp(argv[1], "--print") == 0) {
         return print_histories(argv + 2);
-    if (!record_create(argv[2]))
+    }
+    if (!record_create(argv[2])) {
         err(2, "%s", argv[2]);
+    }
     ringstar_config config = RINGSTAR_CONFIG_INIT;
     ringstar_code code = open_node(&config, argv + 3);
     printf("{");
     end_answer(code);
-    if (code != RINGSTAR_OK)
+    if (code != RINGSTAR_OK) {
         return 1;
+    }
     load_init(node, strtoull(argv[1], NULL, 10));
     serve(config.caller_polls);
     load_stop();
     ringstar_close(node);
-    if (load_counts.begun != load_counts.ok + load_counts.failed)
+    if (load_counts.begun != load_counts.ok + load_counts.failed) {
         errx(3, "broken promise: every request ends exactly once");
+    }
     return 0;
 }

@@ -47,8 +47,9 @@ static void require(bool holds, const char *promise)
 static uint64_t *page_at(struct store *s, uint64_t index)
 {
     require(index < MAX_PAGES, "the ballast is bounded");
-    if (!s->pages[index])
+    if (!s->pages[index]) {
         s->pages[index] = malloc(PAGE_BYTES);
+    }
     require(s->pages[index], "the ballast fits in memory");
     return s->pages[index];
 }
@@ -56,8 +57,9 @@ static uint64_t *page_at(struct store *s, uint64_t index)
 static void grow(struct store *s, uint64_t seed)
 {
     uint64_t *page = page_at(s, s->head.page_count++);
-    for (size_t i = 0; i < PAGE_BYTES / sizeof *page; i++)
+    for (size_t i = 0; i < PAGE_BYTES / sizeof *page; i++) {
         page[i] = seed << 32 | i;
+    }
     s->pages_digest = XXH64(page, PAGE_BYTES, s->pages_digest);
 }
 
@@ -73,8 +75,9 @@ static void apply(void *state, ringstar_call *call)
 {
     struct store *s = state;
     const struct store_request *request = request_in(call->data, call->size);
-    if (!store_probes.opened)
+    if (!store_probes.opened) {
         store_probes.replayed++;
+    }
     if (request->verb == STORE_GROW) {
         grow(s, call->position);
         return;
@@ -101,8 +104,9 @@ static void query(void *state, ringstar_call *call)
     }
     struct store_summary summary = {XXH64(&s->head, sizeof s->head, s->pages_digest), 0,
                                     s->head.page_count};
-    for (size_t key = 0; key < STORE_KEYS; key++)
+    for (size_t key = 0; key < STORE_KEYS; key++) {
         summary.swaps += s->head.cells[key].swaps;
+    }
     ringstar_reply(call, &summary, sizeof summary);
 }
 
@@ -113,8 +117,9 @@ static bool snapshot(void *state, ringstar_stream *out)
     ringstar_stream_detach(out);
     store_probes.snapshots++;
     bool ok = ringstar_stream_write(out, &head, sizeof head) == RINGSTAR_OK;
-    for (uint64_t i = 0; ok && i < head.page_count; i++)
+    for (uint64_t i = 0; ok && i < head.page_count; i++) {
         ok = ringstar_stream_write(out, s->pages[i], PAGE_BYTES) == RINGSTAR_OK;
+    }
     return ok;
 }
 
@@ -126,8 +131,9 @@ static bool restore(void *state, ringstar_stream *in)
     s->pages_digest = 0;
     bool ok = ringstar_stream_read(in, &s->head, sizeof s->head) == RINGSTAR_OK;
     for (uint64_t i = 0; ok && i < s->head.page_count; i++) {
-        if (i == s->head.page_count / 2 && from_peer && store_probes.die_in_restore)
+        if (i == s->head.page_count / 2 && from_peer && store_probes.die_in_restore) {
             (void)raise(SIGKILL);
+        }
         usleep(store_probes.restore_ms_per_mib * 1000);
         ok = ringstar_stream_read(in, page_at(s, i), PAGE_BYTES) == RINGSTAR_OK;
         s->pages_digest = XXH64(s->pages[i], PAGE_BYTES, s->pages_digest);

@@ -14,8 +14,9 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     while (size > 3) {
         size_t at = data[0] | (size_t)data[1] << 8;
         size_t length = data[2] < size - 3 ? data[2] : size - 3;
-        for (size_t i = 0; i < length; i++)
+        for (size_t i = 0; i < length; i++) {
             noise[(at + i) % sizeof noise] ^= data[3 + i];
+        }
         data += 3 + length;
         size -= 3 + length;
     }
@@ -23,10 +24,12 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     greeting_init(&greeting, 1);
     const char *cause = greeting_play(&greeting, noise);
     assert((cause == NULL) == sodium_is_zero(noise, sizeof noise));
-    for (const char *at = cause; at && *at; at++)
+    for (const char *at = cause; at && *at; at++) {
         assert(*at >= ' ' && *at <= '~');
+    }
     uint8_t record[RS_RECORD_BYTES];
-    if (cause)
+    if (cause) {
         rs_handshake_farewell(&greeting.ends[1], record);
+    }
     return 0;
 }

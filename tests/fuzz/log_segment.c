@@ -27,8 +27,9 @@ static void append(struct rs_segment *segment, enum rs_segment_record kind, size
 {
     memset(rs_record_body(buffer), (int)batches->count, size);
     mangle_require(rs_segment_append(segment, kind, buffer, size) == RINGSTAR_OK);
-    if (kind == RS_SEGMENT_BATCH)
+    if (kind == RS_SEGMENT_BATCH) {
         note_batch(batches, rs_record_body(buffer), size);
+    }
 }
 
 static enum mangled write_and_mangle(struct script *script, struct batches *written)
@@ -101,11 +102,14 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     struct rs_scan scan;
     struct batches loaded;
     bool flawed = replay(&scan, &loaded);
-    if (mangled == MANGLED_NOT)
+    if (mangled == MANGLED_NOT) {
         mangle_require(!flawed && loaded.count == written.count && scan.dirty_end == 0);
-    if (mangled != MANGLED_BY_FORGERY)
+    }
+    if (mangled != MANGLED_BY_FORGERY) {
         check_truth(&written, &loaded, flawed);
-    if (!flawed)
+    }
+    if (!flawed) {
         check_resumes(&scan, &loaded);
+    }
     return 0;
 }

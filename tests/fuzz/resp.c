@@ -10,8 +10,9 @@ static ld_server server;
 
 static void require(bool condition)
 {
-    if (!condition)
+    if (!condition) {
         abort();
+    }
 }
 
 /* What was parsed is written and parsed again unchanged, and none of its beginnings parses. */
@@ -24,8 +25,9 @@ static void check_round_trip(const ld_argv *argv)
     require(ld_parse_request(ld_prefix(ld_view(&wire), wire.size - 1), again) == LD_INCOMPLETE);
     require(ld_parse_request(ld_view(&wire), again) == LD_PARSED);
     require(again->count == argv->count && again->wire_size == wire.size);
-    for (size_t i = 0; i < argv->count; i++)
+    for (size_t i = 0; i < argv->count; i++) {
         require(ld_equal(again->at[i], argv->at[i]));
+    }
     ld_buf_free(&wire);
 }
 
@@ -62,8 +64,9 @@ static void run_command(const ld_argv *argv)
                     .argc = argv->count,
                     .out.buf = &reply,
                     .ops = &batch};
-    if (call.command && needs_replica(&call))
+    if (call.command && needs_replica(&call)) {
         return;
+    }
     ld_batch_begin(&batch, &(ld_batch){.format = LD_FORMAT});
     if (ld_admit(&call)) {
         connection.transaction.open = true;
@@ -88,17 +91,20 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     ld_bytes input = {(const char *)data, size};
     ld_bytes replies = input;
     size_t left = size;
-    for (ld_value value; ld_parse_value(&replies, &value) == LD_PARSED; left = replies.size)
+    for (ld_value value; ld_parse_value(&replies, &value) == LD_PARSED; left = replies.size) {
         require(replies.size < left);
+    }
     while (ld_parse_request(input, &server.argv) == LD_PARSED) {
         require(server.argv.wire_size > 0 && server.argv.wire_size <= input.size);
         check_round_trip(&server.argv);
-        if (server.argv.count > 0)
+        if (server.argv.count > 0) {
             run_command(&server.argv);
+        }
         input = ld_after(input, server.argv.wire_size);
     }
-    if (server.store.totals.bytes)
+    if (server.store.totals.bytes) {
         ld_store_clear(&server.store);
+    }
     require(server.store.totals.bytes == 0 && server.store.timers.count == 0);
     return 0;
 }

@@ -60,8 +60,9 @@ static ringstar_code read_back(struct trial *trial)
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
-    for (size_t i = truth[1] ? MAX_STATE : 0; i < MAX_STATE; i++)
+    for (size_t i = truth[1] ? MAX_STATE : 0; i < MAX_STATE; i++) {
         truth[i] = (uint8_t)(i % 251);
+    }
     struct script script = {data, size};
     struct trial trial = {.state_size = script_take(&script, 3) % MAX_STATE};
     trial.read_size = script_take(&script, 3) % (trial.state_size + 2);
@@ -70,10 +71,11 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 
     ringstar_code code = read_back(&trial);
     rs_file_close(&snapshot.file);
-    if (trial.mangled == MANGLED_NOT)
+    if (trial.mangled == MANGLED_NOT) {
         mangle_require(code == RINGSTAR_OK);
-    else if (code != RINGSTAR_OK)
+    } else if (code != RINGSTAR_OK) {
         mangle_require((code == RS_DAMAGE || code == RINGSTAR_STORAGE) &&
                        strstr(ringstar_error(), RS_SNAPSHOT_NAME));
+    }
     return 0;
 }

@@ -64,8 +64,9 @@ static void explain(checker *c, const char *prefix, const char *text)
 static void cite(checker *c, const char *label, uint32_t op)
 {
     char json[RS_OP_JSON_BYTES];
-    if (op == NONE)
+    if (op == NONE) {
         return;
+    }
     rs_op_format(&c->ops[op], json);
     explain(c, "\n  ", label);
     explain(c, " ", json);
@@ -104,10 +105,12 @@ static bool precedes(const checker *c, extent a, extent b)
 
 static void widen(const checker *c, extent *whole, extent part)
 {
-    if (return_time(c, part.first_returned) < return_time(c, whole->first_returned))
+    if (return_time(c, part.first_returned) < return_time(c, whole->first_returned)) {
         whole->first_returned = part.first_returned;
-    if (invoke_time(c, part.last_invoked) > invoke_time(c, whole->last_invoked))
+    }
+    if (invoke_time(c, part.last_invoked) > invoke_time(c, whole->last_invoked)) {
         whole->last_invoked = part.last_invoked;
+    }
 }
 
 /* Finds a version, or adds it with no writer. */
@@ -118,8 +121,9 @@ static version *version_of(checker *c, uint64_t key, uint64_t value)
     size_t slot = (((mixed ^ mixed >> 32) * golden) >> 32) & c->slot_mask;
     for (; c->slots[slot] != 0; slot = (slot + 1) & c->slot_mask) {
         version *found = &c->versions[c->slots[slot] - 1];
-        if (found->key == key && found->value == value)
+        if (found->key == key && found->value == value) {
             return found;
+        }
     }
     version *added = &c->versions[c->version_count++];
     *added = (version){key, value, NONE, NONE, EMPTY, false};
@@ -130,15 +134,19 @@ static version *version_of(checker *c, uint64_t key, uint64_t value)
 static bool note_write(checker *c, uint32_t index)
 {
     const rs_op *op = &c->ops[index];
-    if (op->outcome == RS_OP_OK && op->returned < op->invoked)
+    if (op->outcome == RS_OP_OK && op->returned < op->invoked) {
         return fail(c, RS_HISTORY_UNCHECKED, "An operation returns before it begins.", index, NONE);
-    if (op->kind == RS_OP_READ)
+    }
+    if (op->kind == RS_OP_READ) {
         return true;
-    if (op->written == 0)
+    }
+    if (op->written == 0) {
         return fail(c, RS_HISTORY_UNCHECKED, "The initial value, 0, is written.", index, NONE);
+    }
     version *v = version_of(c, op->key, op->written);
-    if (v->writer != NONE)
+    if (v->writer != NONE) {
         return fail(c, RS_HISTORY_UNCHECKED, "A value is written twice.", v->writer, index);
+    }
     v->writer = index;
     return true;
 }
@@ -151,20 +159,24 @@ static bool observes(const rs_op *op)
 static bool note_observation(checker *c, uint32_t index)
 {
     const rs_op *op = &c->ops[index];
-    if (!observes(op))
+    if (!observes(op)) {
         return true;
+    }
     version *v = version_of(c, op->key, op->observed);
-    if (v->writer == NONE && v->value != 0)
+    if (v->writer == NONE && v->value != 0) {
         return fail(c, RS_HISTORY_VIOLATION, "A value that nobody wrote was seen.", index, NONE);
-    if (v->writer != NONE && c->ops[v->writer].outcome == RS_OP_REFUSED)
+    }
+    if (v->writer != NONE && c->ops[v->writer].outcome == RS_OP_REFUSED) {
         return fail(c, RS_HISTORY_VIOLATION, "A refused write was seen.", v->writer, index);
+    }
     if (op->kind == RS_OP_READ) {
         widen(c, &v->readers, (extent){index, index});
         return true;
     }
-    if (v->replacer != NONE)
+    if (v->replacer != NONE) {
         return fail(c, RS_HISTORY_VIOLATION, "Two swaps replaced the same value.", v->replacer,
                     index);
+    }
     v->replacer = index;
     return true;
 }
@@ -193,10 +205,12 @@ static bool build_run(checker *c, version *v)
     run r = {.key = v->key, .initial = v->writer == NONE, .extent = EMPTY};
     for (;;) {
         v->in_run = true;
-        if (!extend_run(c, &r, (extent){v->writer, v->writer}) || !extend_run(c, &r, v->readers))
+        if (!extend_run(c, &r, (extent){v->writer, v->writer}) || !extend_run(c, &r, v->readers)) {
             return false;
-        if (v->replacer == NONE)
+        }
+        if (v->replacer == NONE) {
             break;
+        }
         v = version_of(c, v->key, c->ops[v->replacer].written);
     }
     r.first_return = return_time(c, r.extent.first_returned);
@@ -207,14 +221,16 @@ static bool build_run(checker *c, version *v)
 static bool build_runs(checker *c)
 {
     for (uint32_t i = 0; i < c->version_count; i++) {
-        if (starts_run(c, &c->versions[i]) && !build_run(c, &c->versions[i]))
+        if (starts_run(c, &c->versions[i]) && !build_run(c, &c->versions[i])) {
             return false;
+        }
     }
     for (uint32_t i = 0; i < c->version_count; i++) {
         const version *v = &c->versions[i];
-        if (!v->in_run)
+        if (!v->in_run) {
             return fail(c, RS_HISTORY_VIOLATION, "Swaps replace each other's values in a circle.",
                         v->writer, v->replacer);
+        }
     }
     return true;
 }
@@ -223,17 +239,20 @@ static int compare_runs(const void *left, const void *right)
 {
     const run *a = left;
     const run *b = right;
-    if (a->key != b->key)
+    if (a->key != b->key) {
         return a->key < b->key ? -1 : 1;
-    if (a->initial != b->initial)
+    }
+    if (a->initial != b->initial) {
         return a->initial ? -1 : 1;
+    }
     return (a->first_return > b->first_return) - (a->first_return < b->first_return);
 }
 
 static bool check_pair(checker *c, const run *early, const run *late)
 {
-    if (!precedes(c, late->extent, early->extent))
+    if (!precedes(c, late->extent, early->extent)) {
         return true;
+    }
     if (early->initial) {
         fail(c, RS_HISTORY_VIOLATION, "The initial value outlived a write.", NONE, NONE);
     } else if (precedes(c, early->extent, late->extent)) {
@@ -256,19 +275,22 @@ static void order_runs(checker *c)
     for (uint32_t i = 1; i < c->run_count; i++) {
         const run *r = &c->runs[i];
         bool same_key = r->key == longest->key;
-        if (same_key && !check_pair(c, longest, r))
+        if (same_key && !check_pair(c, longest, r)) {
             return;
+        }
         if (!same_key ||
-            invoke_time(c, r->extent.last_invoked) > invoke_time(c, longest->extent.last_invoked))
+            invoke_time(c, r->extent.last_invoked) > invoke_time(c, longest->extent.last_invoked)) {
             longest = r;
+        }
     }
 }
 
 static bool each_op(checker *c, bool (*note)(checker *, uint32_t))
 {
     for (uint32_t i = 0; i < c->count; i++) {
-        if (!note(c, i))
+        if (!note(c, i)) {
             return false;
+        }
     }
     return true;
 }
@@ -284,16 +306,18 @@ rs_verdict rs_history_check(const rs_op *ops, size_t count, rs_explanation *why)
     /* An operation adds two versions at most: the one that it writes and an initial one. */
     size_t most_versions = 2 * count + 1;
     size_t slots = 2;
-    while (slots <= most_versions + count / 2)
+    while (slots <= most_versions + count / 2) {
         slots *= 2;
+    }
     c.slot_mask = slots - 1;
     c.slots = calloc(slots, sizeof *c.slots);
     c.versions = malloc(most_versions * sizeof *c.versions);
     c.runs = malloc((count + 1) * sizeof *c.runs);
-    if (!c.slots || !c.versions || !c.runs)
+    if (!c.slots || !c.versions || !c.runs) {
         fail(&c, RS_HISTORY_UNCHECKED, "There is too little memory for the check.", NONE, NONE);
-    else if (each_op(&c, note_write) && each_op(&c, note_observation) && build_runs(&c))
+    } else if (each_op(&c, note_write) && each_op(&c, note_observation) && build_runs(&c)) {
         order_runs(&c);
+    }
     free(c.slots);
     free(c.versions);
     free(c.runs);

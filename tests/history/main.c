@@ -29,8 +29,9 @@ static const char *add_line(history *h, const char *line)
     if (h->count == h->capacity) {
         size_t capacity = h->capacity * 2 + 1024;
         rs_op *ops = realloc(h->ops, capacity * sizeof *ops);
-        if (!ops)
+        if (!ops) {
             return "out of memory";
+        }
         h->ops = ops;
         h->capacity = capacity;
     }
@@ -45,21 +46,25 @@ static bool read_lines(history *h, FILE *in, const char *path)
     const char *problem = NULL;
     while (!problem && getline(&line, &room, in) >= 0) {
         number++;
-        if (line[strspn(line, " \t\r\n")] != '\0')
+        if (line[strspn(line, " \t\r\n")] != '\0') {
             problem = add_line(h, line);
+        }
     }
-    if (!problem && ferror(in))
+    if (!problem && ferror(in)) {
         problem = strerror(errno);
-    if (problem)
+    }
+    if (problem) {
         (void)fprintf(stderr, "ringstar-check: %s:%zu: %s\n", path, number, problem);
+    }
     free(line);
     return !problem;
 }
 
 static bool read_file(history *h, const char *path)
 {
-    if (strcmp(path, "-") == 0)
+    if (strcmp(path, "-") == 0) {
         return read_lines(h, stdin, "standard input");
+    }
     FILE *in = fopen(path, "r");
     if (!in) {
         (void)fprintf(stderr, "ringstar-check: %s: %s\n", path, strerror(errno));
@@ -74,20 +79,22 @@ static rs_verdict report(const history *h)
 {
     rs_explanation why;
     size_t ended[RS_OP_REFUSED + 1] = {0};
-    for (size_t i = 0; i < h->count; i++)
+    for (size_t i = 0; i < h->count; i++) {
         ended[h->ops[i].outcome]++;
+    }
     if (ended[RS_OP_OK] == 0) {
         (void)fputs("ringstar-check: not checked. No operation ended ok.\n", stderr);
         return RS_HISTORY_UNCHECKED;
     }
     rs_verdict verdict = rs_history_check(h->ops, h->count, &why);
-    if (verdict == RS_HISTORY_LINEARIZABLE)
+    if (verdict == RS_HISTORY_LINEARIZABLE) {
         printf("linearizable: %zu operations (%zu ok, %zu refused, %zu unknown)\n", h->count,
                ended[RS_OP_OK], ended[RS_OP_REFUSED], ended[RS_OP_UNKNOWN]);
-    else if (verdict == RS_HISTORY_VIOLATION)
+    } else if (verdict == RS_HISTORY_VIOLATION) {
         printf("NOT linearizable. %s\n", why.text);
-    else
+    } else {
         (void)fprintf(stderr, "ringstar-check: not checked. %s\n", why.text);
+    }
     return verdict;
 }
 
@@ -100,8 +107,9 @@ int main(int argc, char **argv)
     }
     history h = {0};
     bool complete = true;
-    for (int i = 1; complete && i < argc; i++)
+    for (int i = 1; complete && i < argc; i++) {
         complete = read_file(&h, argv[i]);
+    }
     rs_verdict verdict = complete ? report(&h) : RS_HISTORY_UNCHECKED;
     free(h.ops);
     return (int)verdict;

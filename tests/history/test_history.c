@@ -81,8 +81,9 @@ enum { SMALL_OPS = 8, SMALL_KEYS = 2 };
 static bool may_go_next(const rs_op *ops, size_t count, unsigned placed, const rs_op *op)
 {
     for (size_t i = 0; i < count; i++) {
-        if (!(placed >> i & 1) && ops[i].outcome == RS_OP_OK && ops[i].returned < op->invoked)
+        if (!(placed >> i & 1) && ops[i].outcome == RS_OP_OK && ops[i].returned < op->invoked) {
             return false;
+        }
     }
     return true;
 }
@@ -94,17 +95,20 @@ static bool some_order_works(const rs_op *ops, size_t count, unsigned placed, ui
     for (size_t i = 0; i < count; i++) {
         const rs_op *op = &ops[i];
         uint64_t before = registers[op->key];
-        if (placed >> i & 1 || op->outcome == RS_OP_REFUSED)
+        if (placed >> i & 1 || op->outcome == RS_OP_REFUSED) {
             continue;
+        }
         complete = complete && op->outcome != RS_OP_OK;
         if (!may_go_next(ops, count, placed, op) ||
-            (op->outcome == RS_OP_OK && op->kind != RS_OP_WRITE && op->observed != before))
+            (op->outcome == RS_OP_OK && op->kind != RS_OP_WRITE && op->observed != before)) {
             continue;
+        }
         registers[op->key] = op->kind == RS_OP_READ ? before : op->written;
         bool works = some_order_works(ops, count, placed | 1U << i, registers);
         registers[op->key] = before;
-        if (works)
+        if (works) {
             return true;
+        }
     }
     return complete;
 }
@@ -131,8 +135,9 @@ static void generate(unsigned short seed[3], rs_op *ops, size_t count, uint64_t 
         op->invoked = i + slack - 1 - below(seed, slack);
         op->returned = i + slack - 1 + below(seed, slack);
         bool applies = op->outcome == RS_OP_OK || (op->outcome == RS_OP_UNKNOWN && below(seed, 2));
-        if (applies && op->kind != RS_OP_READ)
+        if (applies && op->kind != RS_OP_READ) {
             registers[op->key] = op->written;
+        }
     }
 }
 
@@ -159,8 +164,9 @@ static void verdicts_match_a_search_of_every_order(void **state)
         uint64_t registers[SMALL_KEYS] = {0};
         size_t count = 1 + below(seed, SMALL_OPS);
         generate(seed, ops, count, 1 + below(seed, SMALL_KEYS));
-        for (uint64_t left = below(seed, 5); left > 0; left--)
+        for (uint64_t left = below(seed, 5); left > 0; left--) {
             disturb(seed, ops, count);
+        }
         bool works = some_order_works(ops, count, 0, registers);
         rs_verdict expected = works ? RS_HISTORY_LINEARIZABLE : RS_HISTORY_VIOLATION;
         if (rs_history_check(ops, count, &why) != expected) {
@@ -182,8 +188,9 @@ static void one_stale_read_is_found_among_a_million_operations(void **state)
     generate(seed, ops, COUNT, SMALL_KEYS);
     assert_int_equal(rs_history_check(ops, COUNT, &why), RS_HISTORY_LINEARIZABLE);
     const rs_op *old = &ops[COUNT - 200];
-    while (old->kind != RS_OP_WRITE || old->outcome != RS_OP_OK || old->key != 0)
+    while (old->kind != RS_OP_WRITE || old->outcome != RS_OP_OK || old->key != 0) {
         old--;
+    }
     ops[COUNT] = (rs_op)READ(old->written, COUNT, COUNT);
     assert_int_equal(rs_history_check(ops, COUNT + 1, &why), RS_HISTORY_VIOLATION);
     test_free(ops);

@@ -9,15 +9,17 @@
 
 static void dial_all(struct node *node, struct node **all, size_t count)
 {
-    for (size_t i = 0; i < count; i++)
+    for (size_t i = 0; i < count; i++) {
         node_dial(node, all[i]);
+    }
 }
 
 static void check_mesh(struct node **all, size_t count)
 {
     for (size_t i = 0; i < count; i++) {
-        for (size_t j = 0; j < i; j++)
+        for (size_t j = 0; j < i; j++) {
             node_exchange(all[i], all[j]);
+        }
     }
 }
 
@@ -41,10 +43,12 @@ static void crossed_dials_settle_on_one_connection_that_stays(void **state)
 {
     for (int round = 0; round < 5; round++) {
         struct node *all[5];
-        for (uint32_t i = 0; i < 5; i++)
+        for (uint32_t i = 0; i < 5; i++) {
             all[i] = node_open(node_create(i + 1));
-        for (size_t i = 0; i < 5; i++)
+        }
+        for (size_t i = 0; i < 5; i++) {
             dial_all(all[i], all, 5);
+        }
         check_mesh(all, 5);
         run_for(10 * RINGSTAR_MS);
         for (size_t i = 0; i < 5; i++) {
@@ -137,8 +141,9 @@ static void an_end_that_was_itself_stopped_does_not_blame_its_peer(void **state)
     struct node *two = node_open(node_create(2));
     one->options.silence_ns = 100 * RINGSTAR_SECOND;
     node_connect(node_open(one), two);
-    for (uint64_t hours = 1; hours <= 3; hours++)
+    for (uint64_t hours = 1; hours <= 3; hours++) {
         rs_net_flush(one->net, now_ns() + hours * 3600 * RINGSTAR_SECOND);
+    }
     node_exchange(one, two);
     assert_int_equal(one->peers[2].downs, 0);
 }
@@ -148,8 +153,9 @@ static size_t count_lines(FILE *text, const char *word)
     char line[1024];
     size_t count = 0;
     assert_non_null(text);
-    while (fgets(line, sizeof line, text))
+    while (fgets(line, sizeof line, text)) {
         count += strstr(line, word) != NULL;
+    }
     return count;
 }
 
@@ -160,8 +166,9 @@ static size_t count_resources(void)
     FILE *maps = fopen("/proc/self/maps", "re");
     count += count_lines(maps, " rw-s ");
     fclose(maps);
-    if (test_transport != RINGSTAR_TRANSPORT_VERBS)
+    if (test_transport != RINGSTAR_TRANSPORT_VERBS) {
         return count;
+    }
     FILE *held = popen("for kind in qp mr cq pd cm_id; do rdma resource show $kind; done", "re");
     count += count_lines(held, " pid ");
     assert_int_equal(pclose(held), 0);
@@ -213,8 +220,9 @@ static void closing_never_waits_for_a_peer(void **state)
         node_dial(one, absent);
         run_for(delay_ns);
         node_close(one);
-        if (descriptors == 0)
+        if (descriptors == 0) {
             descriptors = count_entries("/proc/self/fd");
+        }
     }
     RUN_UNTIL(!live->peers[1].up && count_entries("/proc/self/fd") <= descriptors);
 }

@@ -69,8 +69,9 @@ static void messages_queued_together_take_one_write_and_no_send(void **state)
     node_connect(one, two);
     node_exchange(one, two);
     struct rs_net_counters before = counters_of(one);
-    for (int i = 0; i < 100; i++)
+    for (int i = 0; i < 100; i++) {
         assert_true(node_send(one, 2, 64));
+    }
     assert_true(node_pass(one));
     struct rs_net_counters after = counters_of(one);
     assert_int_equal(after.ring_writes - before.ring_writes, 1);
@@ -91,8 +92,9 @@ static void a_stalled_peer_costs_a_bounded_backlog_and_blocks_no_one(void **stat
     node_connect(one, stalled);
     node_connect(one, three);
     stalled->frozen = true;
-    while (node_send(one, 2, 32 << 10))
+    while (node_send(one, 2, 32 << 10)) {
         node_pass(one);
+    }
     assert_in_range(rs_net_backlog(one->net, 2), MAX_BACKLOG - (32 << 10), MAX_BACKLOG + 8);
     node_exchange(one, three);
     stalled->frozen = false;
@@ -129,8 +131,9 @@ static void ends_that_sleep_at_every_chance_never_miss_a_message(void **state)
         assert_true(node_send(one, 2, round % 100 == 0 ? 200 << 10 : 64));
         for (uint64_t deadline_ns = now_ns() + PATIENCE_NS;
              one->peers[2].received < one->peers[2].sent;) {
-            if (!node_pass(one) && traffic_random(&random, 4) == 0)
+            if (!node_pass(one) && traffic_random(&random, 4) == 0) {
                 node_rest(one, PATIENCE_NS);
+            }
             assert_true(now_ns() < deadline_ns);
         }
     }

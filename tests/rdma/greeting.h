@@ -34,8 +34,9 @@ static inline const char *greeting_play(struct greeting *greeting, const uint8_t
         uint8_t record[RS_RECORD_BYTES];
         struct rs_offer offer = {4096U << turn, 0x1000 * turn, (uint32_t)turn};
         rs_handshake_write(&greeting->ends[turn % 2], &offer, record);
-        for (size_t i = 0; noise && i < sizeof record; i++)
+        for (size_t i = 0; noise && i < sizeof record; i++) {
             record[i] ^= noise[turn * RS_RECORD_BYTES + i];
+        }
         cause = rs_handshake_read(&greeting->ends[1 - turn % 2], record);
     }
     return cause;

@@ -51,12 +51,13 @@ static void choose_address(struct node *node)
     char *address = node->address;
     node->port_holder = -1;
     serial++;
-    if (test_transport == RINGSTAR_TRANSPORT_SHM)
+    if (test_transport == RINGSTAR_TRANSPORT_SHM) {
         snprintf(address, RINGSTAR_MAX_ADDRESS, "test-%d:%u", getpid(), serial);
-    else if (test_transport == RINGSTAR_TRANSPORT_TCP)
+    } else if (test_transport == RINGSTAR_TRANSPORT_TCP) {
         snprintf(address, RINGSTAR_MAX_ADDRESS, "127.0.0.1:%u", reserve_tcp_port(node));
-    else
+    } else {
         snprintf(address, RINGSTAR_MAX_ADDRESS, "%s:%u", getenv("RINGSTAR_ADDR"), 7000 + serial);
+    }
 }
 
 static void keep_line(void *arg, ringstar_log_level level, const char *message)
@@ -73,8 +74,9 @@ unsigned node_logged(struct node *node, const char *text)
 {
     unsigned count = 0;
     pthread_mutex_lock(&node->log_lock);
-    for (const char *at = node->log; (at = strstr(at, text)); at++)
+    for (const char *at = node->log; (at = strstr(at, text)); at++) {
         count++;
+    }
     pthread_mutex_unlock(&node->log_lock);
     return count;
 }
@@ -82,8 +84,9 @@ unsigned node_logged(struct node *node, const char *text)
 struct node *node_create(uint32_t id)
 {
     struct node *node = calloc(1, sizeof *node);
-    if (!node || node_count == sizeof nodes / sizeof(void *))
+    if (!node || node_count == sizeof nodes / sizeof(void *)) {
         abort();
+    }
     nodes[node_count++] = node;
     pthread_mutex_init(&node->log_lock, NULL);
     choose_address(node);
@@ -113,8 +116,9 @@ ringstar_code node_try_open(struct node *node)
 
 struct node *node_open(struct node *node)
 {
-    if (node_try_open(node) != RINGSTAR_OK)
+    if (node_try_open(node) != RINGSTAR_OK) {
         fail_msg("%s", node->error);
+    }
     return node;
 }
 
@@ -139,8 +143,9 @@ void node_connect(struct node *node, struct node *peer)
 bool node_send(struct node *node, uint32_t peer, size_t size)
 {
     void *message = rs_net_reserve(node->net, peer, size);
-    if (message)
+    if (message) {
         traffic_fill(message, size, node->peers[peer].sent++);
+    }
     return message != NULL;
 }
 
@@ -176,8 +181,9 @@ static const char *on_message(void *arg, uint32_t peer, const void *data, size_t
     assert_true(node->peers[peer].up);
     assert_int_equal((uintptr_t)data % 8, 0);
     assert_true(traffic_matches(data, size, node->peers[peer].received++));
-    if (node->echoes)
+    if (node->echoes) {
         assert_true(node_send(node, peer, size));
+    }
     if (node->on_message) {
         node->on_message();
     }
@@ -190,8 +196,9 @@ bool node_pass(struct node *node)
         .arg = node, .up = on_up, .down = on_down, .message = on_message};
     bool busy = rs_net_poll(node->net, &handlers);
     for (uint32_t peer = 1; node->flood_size && peer <= MAX_NODES; peer++) {
-        if (rs_net_backlog(node->net, peer) == 0)
+        if (rs_net_backlog(node->net, peer) == 0) {
             node_send(node, peer, node->flood_size);
+        }
     }
     return rs_net_flush(node->net, now_ns()) || busy;
 }
@@ -238,8 +245,9 @@ void run_nodes(uint64_t deadline_ns, const char *awaited)
             busy |= node_pass(nodes[i]);
         }
     }
-    if (!busy)
+    if (!busy) {
         rest(running, count, 2 * RINGSTAR_MS);
+    }
 }
 
 void run_for(uint64_t duration_ns)
@@ -268,8 +276,9 @@ void peer_stop(void)
 
 void peer_kill(void)
 {
-    if (peer_process == 0)
+    if (peer_process == 0) {
         return;
+    }
     kill(peer_process, SIGKILL);
     waitpid(peer_process, NULL, 0);
     peer_process = 0;
@@ -286,8 +295,9 @@ static void be_peer(char *numbers, const char *address, const char *target_addre
     snprintf(node->address, sizeof node->address, "%s", address);
     rs_net_dial(node_open(node)->net, target, target_address);
     for (uint64_t end_ns = now_ns() + 2 * PATIENCE_NS; now_ns() < end_ns;) {
-        if (!node_pass(node))
+        if (!node_pass(node)) {
             node_rest(node, 2 * PATIENCE_NS);
+        }
     }
     _exit(1);
 }
@@ -295,17 +305,20 @@ static void be_peer(char *numbers, const char *address, const char *target_addre
 void take_arguments(int argc, char **argv)
 {
     int found = -1;
-    for (int i = 0; argc > 1 && i < 3; i++)
+    for (int i = 0; argc > 1 && i < 3; i++) {
         found = strcmp(argv[1], transport_names[i]) == 0 ? i : found;
+    }
     if (found < 0 || (found == RINGSTAR_TRANSPORT_VERBS && !getenv("RINGSTAR_ADDR"))) {
         fprintf(stderr, "usage: %s shm|tcp|verbs [PATTERN]; verbs needs soft-roce/run\n", argv[0]);
         exit(2);
     }
     test_transport = (ringstar_transport)found;
-    if (argc == 3)
+    if (argc == 3) {
         cmocka_set_test_filter(argv[2]);
-    if (argc == 5)
+    }
+    if (argc == 5) {
         be_peer(argv[2], argv[3], argv[4]);
+    }
 }
 
 int remove_nodes(void **state)
@@ -332,10 +345,12 @@ size_t count_entries(const char *path)
 {
     size_t count = 0;
     DIR *directory = opendir(path);
-    if (!directory)
+    if (!directory) {
         abort();
-    while (readdir(directory))
+    }
+    while (readdir(directory)) {
         count++;
+    }
     closedir(directory);
     return count;
 }

@@ -141,8 +141,9 @@ static void puppet_dial(struct puppet *puppet)
     rs_identity_init(&puppet->identity, &options);
     randombytes_buf(challenge, sizeof challenge);
     rs_handshake_init(&puppet->handshake, &puppet->identity, 1, challenge);
-    if (puppet->site.transport->uses_ip)
+    if (puppet->site.transport->uses_ip) {
         assert_null(rs_address_resolve(one->address, &found));
+    }
     puppet->link = puppet->site.transport->dial(&puppet->site, one->address, found.at);
     assert_non_null(puppet->link);
     RUN_UNTIL(puppet_hears(puppet) || puppet->link->connected);
@@ -290,15 +291,17 @@ static void connections_that_say_nothing_do_not_shut_a_peer_out(void **state)
     (void)state;
     enum { IDLERS = 70 };
     static struct puppet idlers[IDLERS];
-    for (size_t i = 0; i < IDLERS; i++)
+    for (size_t i = 0; i < IDLERS; i++) {
         puppet_dial(&idlers[i]);
+    }
     RUN_UNTIL(puppet_hears(&idlers[0]));
     assert_non_null(idlers[0].ended);
     struct node *two = node_open(node_create(2));
     node_connect(two, one);
     node_close(two);
-    for (size_t i = 0; i < IDLERS; i++)
+    for (size_t i = 0; i < IDLERS; i++) {
         puppet_leaves(&idlers[i]);
+    }
 }
 
 #define CLUSTER_TEST(test)                                                                         \
@@ -320,9 +323,11 @@ int run_refusal_tests(void)
     const struct CMUnitTest remote[] = {CLUSTER_TEST(a_write_beyond_the_ring_closes_the_link)};
     const struct CMUnitTest keys[] = {CLUSTER_TEST(a_key_is_useless_on_another_connection)};
     int failed = cmocka_run_group_tests_name("refusals", tests, NULL, NULL);
-    if (test_transport != RINGSTAR_TRANSPORT_SHM)
+    if (test_transport != RINGSTAR_TRANSPORT_SHM) {
         failed += cmocka_run_group_tests_name("bounds", remote, NULL, NULL);
-    if (test_transport == RINGSTAR_TRANSPORT_VERBS)
+    }
+    if (test_transport == RINGSTAR_TRANSPORT_VERBS) {
         failed += cmocka_run_group_tests_name("keys", keys, NULL, NULL);
+    }
     return failed;
 }

@@ -83,8 +83,9 @@ static struct rs_ring ring_with_frame(size_t size)
 {
     static uint64_t region[(RS_RING_FRAMES + RS_RING_MIN_BYTES) / 8];
     uint8_t payload[RS_RING_MIN_BYTES / 4];
-    for (size_t i = 0; i < size; i++)
+    for (size_t i = 0; i < size; i++) {
         payload[i] = (uint8_t)(i % 251);
+    }
     struct rs_ring in = {(uint8_t *)region, RS_RING_MIN_BYTES, NONCE, RS_RING_LINE};
     struct rs_ring out = in;
     rs_ring_put(&out, payload, size, 7);
@@ -143,8 +144,9 @@ static void a_full_ring_holds_the_writer_until_credit_comes(void **state)
         pass(writer);
     }
     assert_int_equal(writer->channel.out.position, WIRE_RING);
-    while (end_send(writer, 4000))
+    while (end_send(writer, 4000)) {
         assert_false(rs_channel_flush(&writer->channel));
+    }
     assert_int_equal(rs_channel_arm(&writer->channel), RS_REST_UNTIL_DOORBELL);
     wire_land(writer, SIZE_MAX);
     pass(reader);
@@ -232,8 +234,9 @@ static void an_outbox_that_never_empties_stays_within_its_bound(void **state)
 {
     (void)state;
     while (writer->counters.bytes_sent < 4 * WIRE_MAX_MESSAGE) {
-        while (end_send(writer, 3000))
+        while (end_send(writer, 3000)) {
             assert_true(writer->channel.tail <= 3 * WIRE_MAX_MESSAGE);
+        }
         pass(writer);
         pass(reader);
     }
@@ -379,8 +382,9 @@ static void a_busy_exchange_needs_one_write_a_message_and_no_doorbell(void **sta
 /* One random step of an end that has no timer: only a doorbell or a new message wakes it. */
 static void stir(struct end *end, bool *asleep, uint64_t *random, bool may_send)
 {
-    if (end->rung)
+    if (end->rung) {
         *asleep = false;
+    }
     size_t choice = traffic_random(random, 8);
     if (choice == 0 && may_send) {
         end_send(end, traffic_random(random, 8) ? 64 : traffic_random(random, 1200) * 8);

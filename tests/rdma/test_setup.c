@@ -10,8 +10,9 @@ static void well_formed_addresses_pass(void **state)
     (void)state;
     const char *good[] = {"a:1", "192.0.2.1:65535", "db-1.example_x.org:7000", "[::1]:7000",
                           "[fe80::1%eth0]:7000"};
-    for (size_t i = 0; i < sizeof good / sizeof *good; i++)
+    for (size_t i = 0; i < sizeof good / sizeof *good; i++) {
         assert_null(rs_address_check(good[i]));
+    }
 }
 
 static void each_flaw_of_an_address_is_named(void **state)
@@ -28,8 +29,9 @@ static void each_flaw_of_an_address_is_named(void **state)
                               {"a b:1", "letters"},      {too_long, "255"}};
     for (size_t i = 0; i < sizeof cases / sizeof *cases; i++) {
         const char *cause = rs_address_check(cases[i][0]);
-        if (!cause || !strstr(cause, cases[i][1]))
+        if (!cause || !strstr(cause, cases[i][1])) {
             fail_msg("\"%s\": %s", cases[i][0], cause ? cause : "passed");
+        }
     }
 }
 
@@ -62,8 +64,9 @@ static void no_byte_of_a_handshake_can_be_altered(void **state)
         struct greeting greeting;
         greeting_init(&greeting, 1);
         noise[at] = 0x10;
-        if (!greeting_play(&greeting, noise))
+        if (!greeting_play(&greeting, noise)) {
             fail_msg("byte %zu was altered unnoticed", at);
+        }
         noise[at] = 0;
     }
 }
@@ -125,11 +128,13 @@ static void repeated_and_endless_log_lines_are_muted_for_a_while(void **state)
     (void)state;
     int lines = 0;
     struct rs_reporter reporter = {.log = count_line, .log_arg = &lines};
-    for (int i = 0; i < 1000; i++)
+    for (int i = 0; i < 1000; i++) {
         rs_report(&reporter, RINGSTAR_LOG_WARNING, 1, 10, "the same");
+    }
     assert_int_equal(lines, 1);
-    for (int i = 0; i < 1000; i++)
+    for (int i = 0; i < 1000; i++) {
         rs_report(&reporter, RINGSTAR_LOG_WARNING, 1, 10, "number %d", i);
+    }
     assert_int_equal(lines, RS_RECENT_LINES);
     rs_report(&reporter, RINGSTAR_LOG_ERROR, 1, 10, "another level");
     rs_report(&reporter, RINGSTAR_LOG_WARNING, 10, 20, "the same");

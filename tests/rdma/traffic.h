@@ -14,15 +14,17 @@ static inline uint64_t traffic_word(uint64_t number, size_t size, size_t at)
 
 static inline void traffic_fill(void *message, size_t size, uint64_t number)
 {
-    for (size_t at = 0; at < size / 8; at++)
+    for (size_t at = 0; at < size / 8; at++) {
         ((uint64_t *)message)[at] = traffic_word(number, size, at);
+    }
 }
 
 static inline bool traffic_matches(const void *message, size_t size, uint64_t number)
 {
     for (size_t at = 0; at < size / 8; at++) {
-        if (((const uint64_t *)message)[at] != traffic_word(number, size, at))
+        if (((const uint64_t *)message)[at] != traffic_word(number, size, at)) {
             return false;
+        }
     }
     return true;
 }

@@ -13,8 +13,9 @@ static void expect_error(struct node *node, ringstar_code code, const char *caus
 {
     assert_int_equal(node_try_open(node), code);
     assert_null(node->net);
-    if (!strstr(node->error, cause) || !strstr(node->error, remedy))
+    if (!strstr(node->error, cause) || !strstr(node->error, remedy)) {
         fail_msg("unexpected error: %s", node->error);
+    }
 }
 
 static void a_port_in_use_is_named(void **state)
@@ -125,8 +126,9 @@ static void listening_beyond_loopback_needs_a_secret_or_a_setting(void **state)
         struct node *node = node_create(1);
         node->options.transport = transports[i % 2];
         node->options.secret = NULL;
-        if (i >= 2)
+        if (i >= 2) {
             node_move(node, "0.0.0.0");
+        }
         expect_error(node, RINGSTAR_INVALID, "secret-file", "allow-unauthenticated");
         node->options.allow_unauthenticated = true;
         node_open(node);
@@ -188,8 +190,9 @@ static size_t count_mappings_kept_from_children(void)
     FILE *maps = fopen("/proc/self/smaps", "re");
     assert_non_null(maps);
     /* The device's queues are kept from children too, but they are shared mappings. */
-    while (fgets(line, sizeof line, maps))
+    while (fgets(line, sizeof line, maps)) {
         count += strstr(line, "VmFlags:") && strstr(line, " dc ") && !strstr(line, " sh ");
+    }
     fclose(maps);
     return count;
 }
@@ -268,9 +271,11 @@ int run_transport_tests(void)
         NODE_TEST(too_little_locked_memory_is_named_at_open_and_later),
     };
     int failed = cmocka_run_group_tests_name("opening", all, NULL, NULL);
-    if (test_transport == RINGSTAR_TRANSPORT_SHM)
+    if (test_transport == RINGSTAR_TRANSPORT_SHM) {
         return failed + cmocka_run_group_tests_name("shm", shm, NULL, NULL);
-    if (test_transport == RINGSTAR_TRANSPORT_TCP)
+    }
+    if (test_transport == RINGSTAR_TRANSPORT_TCP) {
         return failed + cmocka_run_group_tests_name("tcp", tcp, NULL, NULL);
+    }
     return failed + cmocka_run_group_tests_name("guest", guest, NULL, NULL);
 }

@@ -31,8 +31,9 @@ static void wire_post(struct rs_link *link, const struct rs_write *writes, size_
 {
     struct end *end = (struct end *)link;
     end->doorbells_sent += doorbell;
-    for (size_t i = 0; i < count; i++)
+    for (size_t i = 0; i < count; i++) {
         take_off(end, writes[i], doorbell && i == count - 1);
+    }
 }
 
 void wire_land(struct end *from, size_t count)
@@ -41,8 +42,9 @@ void wire_land(struct end *from, size_t count)
         struct flight *flight = from->flights;
         size_t at = flight->order[flight->landed++];
         from->far->link.incoming[flight->write.offset + at] = flight->bytes[at];
-        if (flight->landed < flight->write.size)
+        if (flight->landed < flight->write.size) {
             continue;
+        }
         from->far->rung |= flight->doorbell;
         memmove(flight, flight + 1, --from->flight_count * sizeof *flight);
     }
@@ -71,8 +73,9 @@ struct end *wire_open(uint64_t nonce)
                                              .out_nonce = nonce + 1 - i,
                                              .max_message = WIRE_MAX_MESSAGE,
                                              .max_backlog = WIRE_MAX_MESSAGE + WIRE_RING};
-        if (!rs_channel_open(&end->channel, &options))
+        if (!rs_channel_open(&end->channel, &options)) {
             abort();
+        }
     }
     return ends;
 }
@@ -90,8 +93,9 @@ void wire_close(struct end *end)
 bool end_send(struct end *end, size_t size)
 {
     void *message = rs_channel_reserve(&end->channel, size);
-    if (message)
+    if (message) {
         traffic_fill(message, size, end->sent++);
+    }
     return message != NULL;
 }
 
@@ -99,8 +103,9 @@ static const char *check_message(void *arg, uint32_t peer, const void *data, siz
 {
     (void)peer;
     struct end *end = arg;
-    if (!traffic_matches(data, size, end->received++))
+    if (!traffic_matches(data, size, end->received++)) {
         abort();
+    }
     return NULL;
 }
 

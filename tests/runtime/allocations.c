@@ -38,8 +38,9 @@ static bool is_fully_connected(struct member *member)
 {
     ringstar_member peer = {.size = sizeof peer};
     for (uint32_t nth = 0; ringstar_get_member(member->node, nth, &peer) == RINGSTAR_OK; nth++) {
-        if (peer.id != member->config.id && !peer.connected)
+        if (peer.id != member->config.id && !peer.connected) {
             return false;
+        }
     }
     return true;
 }
@@ -68,8 +69,9 @@ static void expect_no_allocation(void **state, enum storage storage, ringstar_pr
     }
     uint64_t at_first = allocations;
     cluster_start(cluster);
-    for (EACH_MEMBER(cluster, member))
+    for (EACH_MEMBER(cluster, member)) {
         WAIT_UNTIL(is_fully_connected(member));
+    }
     work(cluster);
     uint64_t warm = allocations;
     assert_true(warm > at_first);

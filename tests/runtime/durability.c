@@ -21,11 +21,13 @@ static struct {
 
 static int strike(enum disk_call call, int fd)
 {
-    if (!fault.active || call != fault.call || !disk_path_starts(fd, fault.prefix))
+    if (!fault.active || call != fault.call || !disk_path_starts(fd, fault.prefix)) {
         return 0;
+    }
     fault.struck++;
-    while (fault.active && fault.error == 0)
+    while (fault.active && fault.error == 0) {
         usleep(500);
+    }
     return fault.error;
 }
 
@@ -66,8 +68,9 @@ static void a_whole_cluster_restarts_from_snapshot_and_log(void **state)
         WAIT_UNTIL((member_pour(leader, 200, 500), member_status(member).checkpoints > 0));
     }
     struct tally_reply before = {leader->tally.count, leader->tally.digest};
-    for (EACH_MEMBER(cluster, member))
+    for (EACH_MEMBER(cluster, member)) {
         member_close(member);
+    }
 
     for (EACH_MEMBER(cluster, member)) {
         assert_ok(member_open(member));
@@ -103,8 +106,9 @@ static void nothing_applies_before_its_sync_and_one_sync_serves_many(void **stat
     ringstar_status before = member_status(member);
 
     inject(member, "log-", DISK_SYNC, 0);
-    for (int i = 0; i < 256; i++)
+    for (int i = 0; i < 256; i++) {
         assert_ok(ringstar_propose(member->node, "x", 1, PATIENCE_NS, count_outcome, &outcomes));
+    }
     WAIT_UNTIL(fault.struck > 0 && member_status(member).last_index == before.last_index + 256);
     assert_true(outcomes.total == 0 && member->tally.count == 1);
     fault.active = false;
@@ -162,8 +166,9 @@ static void a_checkpoint_that_cannot_be_written_stops_the_node_and_loses_nothing
     assert_ok(member_open(member));
     inject(member, "snapshot", DISK_SYNC, EIO);
     uint64_t acknowledged = 0;
-    while (ringstar_propose_wait(member->node, "", 0, PATIENCE_NS, NULL, NULL) == RINGSTAR_OK)
+    while (ringstar_propose_wait(member->node, "", 0, PATIENCE_NS, NULL, NULL) == RINGSTAR_OK) {
         assert_true(++acknowledged < 100000);
+    }
     expect_stopped(member, "snapshot.tmp: Input/output error");
     fault.active = false;
     restart(member);
@@ -193,8 +198,9 @@ static void a_real_limit_on_file_size_stops_the_node_and_loses_nothing(void **st
     assert_int_equal(setrlimit(RLIMIT_FSIZE, &(struct rlimit){300000, before.rlim_max}), 0);
     uint64_t acknowledged = 0;
     while (acknowledged < 100 && ringstar_propose_wait(member->node, filler(), 10000, PATIENCE_NS,
-                                                       NULL, NULL) == RINGSTAR_OK)
+                                                       NULL, NULL) == RINGSTAR_OK) {
         acknowledged++;
+    }
     setrlimit(RLIMIT_FSIZE, &before);
 
     expect_stopped(member, "File too large; raise `ulimit -f`");

@@ -35,8 +35,9 @@ static void open_fixture(struct member *member, int format, size_t protocol)
     assert_int_equal(member_commit(member, size_of_command(COMMANDS)), COMMANDS + 1);
 
     uint64_t digest = 0;
-    for (uint64_t i = 0; i <= COMMANDS; i++)
+    for (uint64_t i = 0; i <= COMMANDS; i++) {
         digest = digest * 31 + ringstar_key(filler(), size_of_command(i));
+    }
     assert_int_equal(member->tally.digest, digest);
     member_close(member);
 }
@@ -45,8 +46,9 @@ static void every_format_so_far_opens(void **state)
 {
     struct member *member = plan_single(state, ON_DISK);
     for (int format = 1; format <= RS_DISK_FORMAT; format++) {
-        for (size_t protocol = 0; protocol < 2; protocol++)
+        for (size_t protocol = 0; protocol < 2; protocol++) {
             open_fixture(member, format, protocol);
+        }
     }
 }
 
@@ -83,8 +85,9 @@ static void the_current_format_is_written(void **state)
     struct member *member = plan_single(state, ON_DISK);
     member->config.peers = "1=fixture:1";
     member->tally.ballast = 100;
-    for (size_t protocol = 0; protocol < 2; protocol++)
+    for (size_t protocol = 0; protocol < 2; protocol++) {
         write_fixture(member, protocol);
+    }
 }
 
 int write_fixtures(void)

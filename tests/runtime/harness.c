@@ -11,16 +11,18 @@
 
 void pause_or_fail(uint64_t give_up_ns, const char *condition)
 {
-    if (rs_boot_ns() > give_up_ns)
+    if (rs_boot_ns() > give_up_ns) {
         fail_msg("gave up waiting until %s", condition);
+    }
     usleep(500);
 }
 
 void check_outcome(ringstar_code code, ringstar_code expected, const char *text, const char *file,
                    int line)
 {
-    if (code == expected && strstr(ringstar_error(), text))
+    if (code == expected && strstr(ringstar_error(), text)) {
         return;
+    }
     print_error("expected code %d and \"%s\", got %d and \"%s\"\n", expected, text, code,
                 code == RINGSTAR_OK ? "" : ringstar_error());
     _fail(file, line);
@@ -30,8 +32,9 @@ const uint8_t *filler(void)
 {
     static uint64_t words[RINGSTAR_MAX_COMMAND / 8 + 1];
     if (words[1] == 0) {
-        for (size_t i = 0; i < sizeof words / sizeof *words; i++)
+        for (size_t i = 0; i < sizeof words / sizeof *words; i++) {
             words[i] = i * UINT64_C(0x9e3779b97f4a7c15);
+        }
     }
     return (const uint8_t *)words;
 }
@@ -41,8 +44,9 @@ const uint8_t *filler(void)
 static void keep_line(void *arg, ringstar_log_level level, const char *message)
 {
     struct member *member = arg;
-    if (getenv("RINGSTAR_TEST_LOG"))
+    if (getenv("RINGSTAR_TEST_LOG")) {
         fprintf(stderr, "[%u/%d] %s\n", member->config.id, level, message);
+    }
     pthread_mutex_lock(&member->log_lock);
     size_t used = strlen(member->log);
     snprintf(member->log + used, sizeof member->log - used, "%s\n", message);
@@ -200,8 +204,9 @@ struct member *plan_single(void **state, enum storage storage)
 static struct member *find_role(struct cluster *cluster, ringstar_role role)
 {
     for (EACH_MEMBER(cluster, member)) {
-        if (member->node && member_status(member).role == role)
+        if (member->node && member_status(member).role == role) {
             return member;
+        }
     }
     return NULL;
 }
@@ -225,10 +230,12 @@ struct member *cluster_follower(struct cluster *cluster)
 
 struct member *cluster_start(struct cluster *cluster)
 {
-    for (EACH_MEMBER(cluster, member))
+    for (EACH_MEMBER(cluster, member)) {
         assert_ok(member_open(member));
-    for (EACH_MEMBER(cluster, member))
+    }
+    for (EACH_MEMBER(cluster, member)) {
         member_commit(member, 8);
+    }
     return cluster_leader(cluster);
 }
 

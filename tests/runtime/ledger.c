@@ -18,8 +18,9 @@ static void *compose(uint8_t *record, uint64_t number, size_t size)
 static void check(const void *record, uint64_t number, size_t size)
 {
     if (size < sizeof number || size > sizeof expected ||
-        memcmp(record, compose(expected, number, size), size) != 0)
+        memcmp(record, compose(expected, number, size), size) != 0) {
         abort();
+    }
 }
 
 struct mark {
@@ -36,8 +37,9 @@ static size_t take_mark(void *arg, void *buffer)
 
 static const char *load_binding(void *arg, const void *mark, size_t size)
 {
-    if (size != sizeof(struct mark) || ((const struct mark *)mark)->flag != UINT64_MAX)
+    if (size != sizeof(struct mark) || ((const struct mark *)mark)->flag != UINT64_MAX) {
         abort();
+    }
     ((struct ledger *)arg)->bound = true;
     return NULL;
 }
@@ -75,11 +77,13 @@ static ringstar_code restore(void *arg, struct rs_snapshot_file *snapshot)
     uint64_t head[2];
     size_t count = 0;
     RS_TRY(rs_snapshot_read(snapshot, head, sizeof head, &count));
-    if (count != sizeof head || head[0] == 0 || head[1] > RINGSTAR_MAX_COMMAND)
+    if (count != sizeof head || head[0] == 0 || head[1] > RINGSTAR_MAX_COMMAND) {
         abort();
+    }
     RS_TRY(rs_snapshot_read(snapshot, ledger->buffer.data, head[1], &count));
-    if (count != head[1])
+    if (count != head[1]) {
         abort();
+    }
     check(ledger->buffer.data, head[0], head[1]);
     ledger->count = head[0] - 1;
     return RINGSTAR_OK;
@@ -91,10 +95,12 @@ static ringstar_code load_all(struct ledger *ledger, const char *path)
                                load_gap, load_end,     take_mark, NULL};
     RS_TRY(rs_buffer_map(&ledger->buffer, rs_record_span(RINGSTAR_MAX_COMMAND)));
     ringstar_code code = rs_store_open(path, &ledger_identity, &ledger->store);
-    if (code == RINGSTAR_OK)
+    if (code == RINGSTAR_OK) {
         code = rs_store_reload(ledger->store, &loader, &ledger->findings);
-    if (code != RINGSTAR_OK)
+    }
+    if (code != RINGSTAR_OK) {
         ledger_close(ledger);
+    }
     return code;
 }
 

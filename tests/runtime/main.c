@@ -6,15 +6,19 @@
 
 int main(int argc, char **argv)
 {
-    if (argc > 1 && strcmp(argv[1], "write-fixtures") == 0)
+    if (argc > 1 && strcmp(argv[1], "write-fixtures") == 0) {
         return write_fixtures();
-    if (argc > 1 && strcmp(argv[1], "every-bit") == 0)
+    }
+    if (argc > 1 && strcmp(argv[1], "every-bit") == 0) {
         return test_every_bit(1);
-    if (argc > 1 && strcmp(argv[1], "units") == 0)
+    }
+    if (argc > 1 && strcmp(argv[1], "units") == 0) {
         return test_settings() + test_store() + test_fixtures() > 0;
+    }
     bool only_threaded = argc > 1 && strcmp(argv[1], "threads") == 0;
-    if (argc > 1 && !only_threaded)
+    if (argc > 1 && !only_threaded) {
         cmocka_set_test_filter(argv[1]);
+    }
     int failed = only_threaded ? 0
                                : test_settings() + test_store() + test_power_cuts() +
                                      test_fixtures() + test_every_bit(997);

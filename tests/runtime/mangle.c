@@ -14,8 +14,9 @@ static struct rs_dir dir = {.fd = -1, .incarnation = 7, .salt = 11};
 
 void mangle_require(bool holds)
 {
-    if (holds)
+    if (holds) {
         return;
+    }
     fprintf(stderr, "last error: %s\n", ringstar_error());
     abort();
 }
@@ -23,8 +24,9 @@ void mangle_require(bool holds)
 uint32_t script_take(struct script *script, size_t bytes)
 {
     uint32_t number = 0;
-    for (; bytes > 0 && script->size > 0; bytes--, script->size--)
+    for (; bytes > 0 && script->size > 0; bytes--, script->size--) {
         number = number << 8 | *script->data++;
+    }
     return number;
 }
 
@@ -46,8 +48,9 @@ const struct rs_dir *mangle_dir(void)
 static void forge(struct script *script, struct content *file, uint64_t number, size_t at)
 {
     struct rs_block_head head;
-    if (at + sizeof head > file->size)
+    if (at + sizeof head > file->size) {
         return;
+    }
     uint32_t kind = script_take(script, 1) % 5;
     size_t size = script_take(script, 4);
     size >>= script_take(script, 1) % 32;
@@ -60,17 +63,22 @@ static void forge(struct script *script, struct content *file, uint64_t number, 
 static void spoil(struct script *script, struct content *file, enum change change, size_t at)
 {
     size_t size = script_take(script, 2) % (file->size - at) + 1;
-    if (change == FLIP)
+    if (change == FLIP) {
         file->data[at] ^= (uint8_t)size;
-    if (change == ZERO)
+    }
+    if (change == ZERO) {
         memset(file->data + at, 0, size);
-    if (change == COPY)
+    }
+    if (change == COPY) {
         memmove(file->data + at, file->data + script_take(script, 3) % (file->size - size + 1),
                 size);
-    for (size_t i = 0; change == OVERWRITE && i < size && script->size > 0; i++)
+    }
+    for (size_t i = 0; change == OVERWRITE && i < size && script->size > 0; i++) {
         file->data[at + i] = (uint8_t)script_take(script, 1);
-    if (change == TRUNCATE)
+    }
+    if (change == TRUNCATE) {
         file->size = at;
+    }
 }
 
 enum mangled mangle(struct script *script, const char *name, uint64_t number,

@@ -105,8 +105,9 @@ static void *commit_with_pauses(void *node)
 {
     for (uint64_t i = 0; i < ROUNDS; i++) {
         /* Pauses of every length around the time that it takes the poller to fall asleep. */
-        for (uint64_t until_ns = rs_boot_ns() + i % 100 * 200; rs_boot_ns() < until_ns;)
+        for (uint64_t until_ns = rs_boot_ns() + i % 100 * 200; rs_boot_ns() < until_ns;) {
             continue;
+        }
         ringstar_propose_wait(node, "", 0, PATIENCE_NS, NULL, NULL);
     }
     return NULL;
@@ -123,8 +124,9 @@ static void no_wake_up_is_lost(void **state)
     pthread_t thread;
     assert_int_equal(pthread_create(&thread, NULL, commit_with_pauses, member->node), 0);
     while (member->tally.count <= ROUNDS) {
-        if (ringstar_poll(member->node) > 0 && member->tally.count <= ROUNDS)
+        if (ringstar_poll(member->node) > 0 && member->tally.count <= ROUNDS) {
             assert_true(is_readable(ringstar_fd(member->node), PATIENCE_NS / RINGSTAR_MS));
+        }
     }
     pthread_join(thread, NULL);
 }

@@ -49,8 +49,9 @@ static struct {
 static struct file *find_file(ino_t inode)
 {
     for (size_t i = 0; i < disk.file_count; i++) {
-        if (disk.files[i].inode == inode)
+        if (disk.files[i].inode == inode) {
             return &disk.files[i];
+        }
     }
     return NULL;
 }
@@ -62,21 +63,25 @@ static void note_name(void *arg, const char *dir, const char *text)
     struct stat status;
     assert_int_equal(stat(path_join(path, dir, text), &status), 0);
     assert_true(disk.file_count < MAX_FILES && disk.name_count < MAX_FILES);
-    if (!find_file(status.st_ino))
+    if (!find_file(status.st_ino)) {
         disk.files[disk.file_count++] = (struct file){open(path, O_RDONLY), status.st_ino, {0}};
+    }
 
     struct name *name = disk.names;
-    while (name < disk.names + disk.name_count && strcmp(name->text, text) != 0)
+    while (name < disk.names + disk.name_count && strcmp(name->text, text) != 0) {
         name++;
-    if (name == disk.names + disk.name_count)
+    }
+    if (name == disk.names + disk.name_count) {
         snprintf(disk.names[disk.name_count++].text, sizeof name->text, "%s", text);
+    }
     name->now = find_file(status.st_ino);
 }
 
 static void note_names(void)
 {
-    for (size_t i = 0; i < disk.name_count; i++)
+    for (size_t i = 0; i < disk.name_count; i++) {
         disk.names[i].now = NULL;
+    }
     each_file(disk.dir, note_name, NULL);
 }
 
@@ -89,8 +94,9 @@ static void note_sync(int fd)
         free(file->synced.data);
         file->synced = content_of_fd(file->fd);
     }
-    for (size_t i = 0; !file && disk_path_starts(fd, disk.dir) && i < disk.name_count; i++)
+    for (size_t i = 0; !file && disk_path_starts(fd, disk.dir) && i < disk.name_count; i++) {
         disk.names[i].synced = disk.names[i].now;
+    }
 }
 
 /* The first cut at a step keeps nothing that was not synced, and the second keeps it all. */
@@ -107,9 +113,10 @@ static void write_survivor(const char *dir, const char *name, const struct file 
     for (size_t at = 0; at < size; at += DEVICE_SECTOR) {
         const struct content *source = survives(cut) ? &now : &file->synced;
         size_t end = source->size < size ? source->size : size;
-        if (at < end)
+        if (at < end) {
             memcpy(bytes + at, source->data + at,
                    end - at < DEVICE_SECTOR ? end - at : DEVICE_SECTOR);
+        }
     }
     content_write(dir, name, bytes, size);
     free(bytes);
@@ -140,8 +147,9 @@ static void cut_power(int cut)
     for (size_t i = 0; i < disk.name_count; i++) {
         const struct name *name = &disk.names[i];
         const struct file *file = survives(cut) ? name->now : name->synced;
-        if (file)
+        if (file) {
             write_survivor(dir, name->text, file, cut);
+        }
     }
     expect_recovery(dir);
     scratch_remove(dir);
@@ -152,10 +160,12 @@ static int cut_power_before(enum disk_call call, int fd)
     if (!disk.cutting && call != DISK_READ) {
         disk.cutting = true;
         note_names();
-        for (int cut = 0; cut < CUTS_AT_EACH_STEP; cut++)
+        for (int cut = 0; cut < CUTS_AT_EACH_STEP; cut++) {
             cut_power(cut);
-        if (call == DISK_SYNC)
+        }
+        if (call == DISK_SYNC) {
             note_sync(fd);
+        }
         disk.cutting = false;
     }
     return call == DISK_SYNC ? DISK_PRETEND : 0;
@@ -206,8 +216,9 @@ static void a_power_cut_at_any_step_loses_no_synced_record(void **state)
 static int fail_one_step(enum disk_call call, int fd)
 {
     (void)fd;
-    if (call != DISK_READ && ++disk.steps == disk.step_to_fail)
+    if (call != DISK_READ && ++disk.steps == disk.step_to_fail) {
         return EIO;
+    }
     return call == DISK_SYNC ? DISK_PRETEND : 0;
 }
 

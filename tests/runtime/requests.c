@@ -61,8 +61,9 @@ static void bad_requests_are_refused_with_the_cause(void **state)
 static void reply_to_the_limit(void *state, ringstar_call *call)
 {
     struct tally *tally = state;
-    for (size_t size = 0; size < RINGSTAR_MAX_REPLY; size += RINGSTAR_MAX_COMMAND)
+    for (size_t size = 0; size < RINGSTAR_MAX_REPLY; size += RINGSTAR_MAX_COMMAND) {
         ringstar_reply(call, filler(), RINGSTAR_MAX_COMMAND);
+    }
     tally->count += ringstar_reply(call, "x", 1) == RINGSTAR_TOO_LARGE;
 }
 
@@ -106,8 +107,9 @@ static void *propose_in_order(void *arg)
     for (uint64_t i = 0; i < EACH_PROPOSES; i++) {
         uint64_t command[100] = {proposer->number, i};
         while (ringstar_propose(proposer->node, command, 16 + i % 777, PATIENCE_NS, count_outcome,
-                                proposer->outcomes) == RINGSTAR_BUSY)
+                                proposer->outcomes) == RINGSTAR_BUSY) {
             sched_yield();
+        }
     }
     return NULL;
 }
@@ -125,8 +127,9 @@ static void accepted_proposals_apply_in_each_threads_order_through_a_small_queue
         proposers[i] = (struct proposer){member->node, i, &outcomes};
         assert_int_equal(pthread_create(&threads[i], NULL, propose_in_order, &proposers[i]), 0);
     }
-    for (size_t i = 0; i < THREADS; i++)
+    for (size_t i = 0; i < THREADS; i++) {
         pthread_join(threads[i], NULL);
+    }
     WAIT_UNTIL(outcomes.total == THREADS * EACH_PROPOSES);
     assert_int_equal(outcomes.by_code[RINGSTAR_OK], THREADS * EACH_PROPOSES);
     assert_int_equal(member->tally.count, THREADS * EACH_PROPOSES);
@@ -139,8 +142,9 @@ static void a_full_queue_says_so_and_closing_ends_what_waits(void **state)
     uint64_t accepted = 0;
     ringstar_code code;
     while ((code = ringstar_propose(member->node, "x", 1, PATIENCE_NS, count_outcome, &outcomes)) ==
-           RINGSTAR_OK)
+           RINGSTAR_OK) {
         assert_in_range(++accepted, 1, 16);
+    }
     assert_fails(code, RINGSTAR_BUSY, "full; retry when some have ended, or raise queue_requests");
     assert_in_range(accepted, 8, 16);
     assert_int_equal(outcomes.total, 0);
@@ -154,8 +158,9 @@ static void a_request_times_out_even_behind_others_that_fill_the_queue(void **st
     struct member *member = open_without_majority(state, 2);
     assert_fails(ringstar_propose_wait(member->node, "", 0, RINGSTAR_MS, NULL, NULL),
                  RINGSTAR_UNAVAILABLE, "found");
-    for (int i = 0; i < 3; i++)
+    for (int i = 0; i < 3; i++) {
         WAIT_UNTIL(ringstar_propose(member->node, "", 0, UINT64_MAX, NULL, NULL) == RINGSTAR_OK);
+    }
     uint64_t start_ns;
     ringstar_code code;
     /* Until there is room to wait in, the call is refused at once. */
@@ -184,8 +189,9 @@ static void extend_chain(void *arg, const ringstar_result *result)
                  ringstar_propose_wait(node, "", 0, 1, NULL, NULL) == RINGSTAR_INVALID;
     ringstar_close(node);
     chain->proposing = true;
-    if (chain->links < 99)
+    if (chain->links < 99) {
         sound &= ringstar_propose(node, "", 0, PATIENCE_NS, extend_chain, chain) == RINGSTAR_OK;
+    }
     chain->proposing = false;
     chain->faults += !sound;
     chain->links++;

@@ -14,8 +14,9 @@
 
 static void require(bool holds, const char *what)
 {
-    if (holds)
+    if (holds) {
         return;
+    }
     perror(what);
     abort();
 }
@@ -91,8 +92,9 @@ void each_file(const char *dir, void (*visit)(void *arg, const char *dir, const 
     int count = scandir(dir, &entries, NULL, alphasort);
     require(count >= 0, dir);
     for (int i = 0; i < count; i++) {
-        if (entries[i]->d_name[0] != '.')
+        if (entries[i]->d_name[0] != '.') {
             visit(arg, dir, entries[i]->d_name);
+        }
         free(entries[i]);
     }
     free(entries);

@@ -18,8 +18,9 @@ static void every_kind_of_setting_is_read_from_text(void **state)
         {"ring-bytes", "8192"},  {"checkpoint-bytes", "5GiB"},
     };
     ringstar_config config = RINGSTAR_CONFIG_INIT;
-    for (size_t i = 0; i < sizeof pairs / sizeof *pairs; i++)
+    for (size_t i = 0; i < sizeof pairs / sizeof *pairs; i++) {
         assert_ok(ringstar_config_set(&config, pairs[i][0], pairs[i][1]));
+    }
     assert_true(config.cpu == RINGSTAR_CPU_ANY && config.id == 63 && config.caller_polls);
     assert_string_equal(config.data_dir, "/x");
     assert_int_equal(config.transport, RINGSTAR_TRANSPORT_TCP);
@@ -93,9 +94,10 @@ static void bad_text_is_refused_and_changes_nothing(void **state)
     };
     static ringstar_config config = RINGSTAR_CONFIG_INIT;
     static const ringstar_config untouched = RINGSTAR_CONFIG_INIT;
-    for (size_t i = 0; i < sizeof cases / sizeof *cases; i++)
+    for (size_t i = 0; i < sizeof cases / sizeof *cases; i++) {
         assert_fails(ringstar_config_set(&config, cases[i][0], cases[i][1]), RINGSTAR_INVALID,
                      cases[i][2]);
+    }
     assert_memory_equal(&config, &untouched, sizeof config);
 }
 
@@ -173,8 +175,9 @@ static void replicas_that_differ_in_a_shared_setting_say_so(void **state)
                                            {"lease-margin", "3ms"}};
     struct cluster *cluster = cluster_plan(state, 2, IN_MEMORY);
     struct member *odd = &cluster->at[2];
-    for (EACH_MEMBER(cluster, member))
+    for (EACH_MEMBER(cluster, member)) {
         member->config.reads = RINGSTAR_READS_QUORUM_LEASE;
+    }
     ringstar_config good = odd->config;
     assert_ok(member_open(&cluster->at[1]));
     for (size_t i = 0; i < sizeof cases / sizeof *cases; i++) {

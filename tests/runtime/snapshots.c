@@ -14,8 +14,9 @@ struct scene {
 static struct scene leave_one_behind(void **state, enum storage storage)
 {
     struct scene scene = {.cluster = cluster_plan(state, 3, storage)};
-    for (EACH_MEMBER(scene.cluster, member))
+    for (EACH_MEMBER(scene.cluster, member)) {
         member->tally.ballast = BALLAST;
+    }
     scene.leader = cluster_start(scene.cluster);
     scene.laggard = cluster_follower(scene.cluster);
     scene.third = &scene.cluster->at[6 - scene.leader->config.id - scene.laggard->config.id];
@@ -140,8 +141,9 @@ static void a_crash_in_the_middle_of_an_install_costs_one_more(void **state)
 static void closing_breaks_off_the_streams_at_both_ends(void **state)
 {
     struct scene scene = leave_one_behind(state, IN_MEMORY);
-    for (EACH_MEMBER(scene.cluster, member))
+    for (EACH_MEMBER(scene.cluster, member)) {
         member->tally.ballast = UINT64_C(1) << 50;
+    }
     assert_ok(member_open(scene.laggard));
     WAIT_UNTIL(member_status(scene.laggard).bytes_received > BALLAST);
     assert_true(scene.laggard->tally.restores > 0);

@@ -106,8 +106,9 @@ static void a_full_segment_is_followed_by_another(void **state)
 {
     (void)state;
     assert_ok(ledger_open(&ledger, dir));
-    for (int i = 0; i < 17; i++)
+    for (int i = 0; i < 17; i++) {
         assert_ok(ledger_append(&ledger, RINGSTAR_MAX_COMMAND));
+    }
     assert_int_equal(ledger.store->segment.number, 4);
     ledger_close(&ledger);
     expect_records(RECORDS + 17, false);
@@ -119,8 +120,9 @@ static void a_record_with_any_of_its_sectors_missing_is_dropped_once(void **stat
     for (unsigned missing = 1; missing < 7; missing++) {
         struct content content = content_of(dir, LAST);
         for (size_t sector = 0; sector < 3; sector++) {
-            if (missing >> sector & 1)
+            if (missing >> sector & 1) {
                 memset(content.data + LAST_RECORD_AT + sector * RS_SECTOR, 0, RS_SECTOR);
+            }
         }
         content_write(dir, LAST, content.data, content.size);
         free(content.data);

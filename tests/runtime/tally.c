@@ -16,19 +16,22 @@ struct saved {
 
 static void wait_if_held(struct tally *tally, enum hold place)
 {
-    if (tally->hold != place)
+    if (tally->hold != place) {
         return;
+    }
     tally->held = true;
-    while (tally->hold == place)
+    while (tally->hold == place) {
         usleep(500);
+    }
     tally->held = false;
 }
 
 static void answer(void *state, ringstar_call *call)
 {
     struct tally *tally = state;
-    if ((uintptr_t)call->data % 8 != 0 || call->founded_at_ns == 0)
+    if ((uintptr_t)call->data % 8 != 0 || call->founded_at_ns == 0) {
         abort();
+    }
     struct tally_reply reply = {tally->count, tally->digest};
     ringstar_reply(call, &reply, sizeof reply);
 }
@@ -46,8 +49,9 @@ static void apply(void *state, ringstar_call *command)
 static size_t make_ballast(const struct saved *saved, uint64_t offset, uint8_t *piece, size_t room)
 {
     size_t size = saved->ballast - offset < room ? saved->ballast - offset : room;
-    for (size_t i = 0; i < size; i++)
+    for (size_t i = 0; i < size; i++) {
         piece[i] = (uint8_t)(((offset + i) * UINT64_C(0x9e3779b1) + saved->state.digest) >> 24);
+    }
     return size;
 }
 
@@ -60,16 +64,19 @@ static bool snapshot(void *state, ringstar_stream *out)
 {
     struct tally *tally = state;
     struct saved saved = {{tally->count, tally->digest}, tally->ballast};
-    if (tally->detaches)
+    if (tally->detaches) {
         ringstar_stream_detach(out);
+    }
     wait_if_held(tally, HOLD_SNAPSHOT);
-    if (ringstar_stream_write(out, &saved, sizeof saved) != RINGSTAR_OK)
+    if (ringstar_stream_write(out, &saved, sizeof saved) != RINGSTAR_OK) {
         return false;
+    }
     uint8_t piece[WRITE_PIECE];
     for (uint64_t offset = 0; offset < saved.ballast; offset += sizeof piece) {
         size_t size = make_ballast(&saved, offset, piece, sizeof piece);
-        if (ringstar_stream_write(out, piece, size) != RINGSTAR_OK)
+        if (ringstar_stream_write(out, piece, size) != RINGSTAR_OK) {
             return false;
+        }
     }
     return !use_up(&tally->snapshots_to_fail);
 }
@@ -80,25 +87,31 @@ static bool restore(void *state, ringstar_stream *in)
     struct saved saved;
     tally->restores++;
     tally->digest = 0;
-    if (ringstar_stream_read(in, &saved, sizeof saved) != RINGSTAR_OK)
+    if (ringstar_stream_read(in, &saved, sizeof saved) != RINGSTAR_OK) {
         return false;
+    }
     wait_if_held(tally, HOLD_RESTORE);
-    if (use_up(&tally->restores_to_fail))
+    if (use_up(&tally->restores_to_fail)) {
         return false;
+    }
     uint8_t piece[READ_PIECE];
     uint8_t expected[READ_PIECE];
     for (uint64_t offset = 0; offset < saved.ballast; offset += sizeof piece) {
         size_t size = make_ballast(&saved, offset, expected, sizeof expected);
-        if (ringstar_stream_read(in, piece, size) != RINGSTAR_OK)
+        if (ringstar_stream_read(in, piece, size) != RINGSTAR_OK) {
             return false;
-        if (memcmp(piece, expected, size) != 0)
+        }
+        if (memcmp(piece, expected, size) != 0) {
             abort();
+        }
     }
     size_t extra = 0;
-    if (ringstar_stream_read_some(in, piece, sizeof piece, &extra) != RINGSTAR_OK)
+    if (ringstar_stream_read_some(in, piece, sizeof piece, &extra) != RINGSTAR_OK) {
         return false;
-    if (extra > 0 || ringstar_stream_read(in, piece, 1) == RINGSTAR_OK)
+    }
+    if (extra > 0 || ringstar_stream_read(in, piece, 1) == RINGSTAR_OK) {
         abort();
+    }
     tally->count = saved.state.count;
     tally->digest = saved.state.digest;
     return true;
@@ -158,6 +171,7 @@ void tally_blank(struct tally *tally)
     tally->count = 0;
     tally->digest = 0;
     tally->restores = 0;
-    for (size_t i = 0; i < sizeof tally->events / sizeof *tally->events; i++)
+    for (size_t i = 0; i < sizeof tally->events / sizeof *tally->events; i++) {
         tally->events[i] = 0;
+    }
 }
