@@ -90,6 +90,12 @@ static bool grants_pre_vote(struct rs_lane *lane, uint32_t peer,
     return true;
 }
 
+/* Whether it has lost a membership that it had. One that it still has is judged with its log. */
+static bool has_fallen_back(const struct rs_lane *lane)
+{
+    return lane->doubt && lane->membership.version < lane->doubt_version;
+}
+
 static void answer(struct rs_lane *lane, uint32_t peer)
 {
     const struct rs_vote_request *request = &lane->election.requests[peer];
@@ -112,7 +118,7 @@ static void answer(struct rs_lane *lane, uint32_t peer)
             return;
         }
         header.flags |= RS_VOTE_IN_DOUBT;
-        header.stream = lane->doubt_version;
+        header.stream = has_fallen_back(lane) ? lane->doubt_version : 0;
     }
     size_t size = sizeof(struct rs_vote) + rs_log_bytes(&lane->log, after, lane->log.last);
     struct rs_vote *vote = rs_send(lane->context, peer, header, size);
@@ -137,8 +143,7 @@ static uint64_t next_term(const struct rs_lane *lane)
 /* Under a membership that it has only fallen back to, it might be every voter there is. */
 static bool may_stand(const struct rs_lane *lane)
 {
-    bool fell_back = lane->doubt && lane->membership.version < lane->doubt_version;
-    return !lane->frozen && !fell_back && !lane->context->disk_overdue &&
+    return !lane->frozen && !has_fallen_back(lane) && !lane->context->disk_overdue &&
            rs_has(rs_lane_voters(lane), lane->context->id);
 }
 

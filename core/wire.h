@@ -235,7 +235,7 @@ struct rs_ack {
 #define RS_VOTE_GRANTED 2U
 #define RS_VOTE_ANY_LOG 4U /* the candidate takes every entry past its commit from the votes */
 #define RS_VOTE_IN_DOUBT                                                                           \
-    8U /* the voter may have lost entries that it acked; `stream` is its last membership */
+    8U /* the voter may have lost entries that it acked; `stream` is a membership among them */
 
 struct rs_vote_request {
     struct rs_header header;

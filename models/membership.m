@@ -182,7 +182,8 @@ begin
     if !has(set, c) | !has(voters, c) then return false; end;
     if doubt = InDoubt & has(set, weak) then
       if set != everyone(log) | log.version < doubt_version &
-         (c = weak ? RULE_FALLEN_DOES_NOT_STAND : RULE_VOTE_CARRIES_VERSION) then
+         (c = weak ? RULE_FALLEN_DOES_NOT_STAND : RULE_VOTE_CARRIES_VERSION) &
+         logs[weak].version < doubt_version then
         return false;
       end;
     elsif common(set, voters) != set | size(set) != size(voters) / 2 + 1 then
