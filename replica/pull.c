@@ -251,8 +251,10 @@ static void finish(struct rs_replica *replica)
     context->host.event(context->host.arg, RINGSTAR_EVENT_RESTORE_END);
 
     const struct rs_session *own = &pull->cuts[proposals->lane].applied.sessions[context->id];
-    if (own->session == proposals->session) {
-        rs_proposals_abandon(proposals, own->sequence,
+    /* A state that is ahead of its cut may hold any command that has been sent. */
+    bool is_ahead = replica->held > replica->group.lanes[0].applied.index;
+    if (is_ahead || own->session == proposals->session) {
+        rs_proposals_abandon(proposals, is_ahead ? RS_NEVER : own->sequence,
                              "a snapshot has taken the place of its reply");
     }
 }

@@ -58,7 +58,6 @@ static void run_command(const ld_argv *argv)
     ld_call call = {.server = &server,
                     .connection = &connection,
                     .db = &connection.db,
-                    .date_us = 1,
                     .command = ld_command_find(argv->at[0]),
                     .argv = argv->at,
                     .argc = argv->count,
