@@ -148,7 +148,7 @@ static void a_slow_receiver_does_not_hold_up_its_donor(void **state)
     leader->config.failure_timeout_ns = learner->config.failure_timeout_ns = PATIENCE_NS;
     leader->tally.ballast = 8 << 20;
     assert_ok(member_open(leader));
-    member_pour(leader, 40, RINGSTAR_MAX_COMMAND);
+    member_pour(leader, 40, RINGSTAR_MAX_COMMAND - 64);
     learner->tally.hold = HOLD_RESTORE;
     assert_ok(member_open(learner));
     assert_ok(ringstar_add(leader->node, 2, second + 2, PATIENCE_NS, NULL, NULL));
