@@ -422,7 +422,10 @@ void rs_election_send(struct rs_lane *lane)
         answer(lane, rs_pop(&election->owed));
     }
     if (lane->role == RS_PRE_CANDIDATE || lane->role == RS_CANDIDATE) {
-        uint64_t unasked = electorate(lane) & lane->context->connected & ~election->asked;
+        /* A learner that still takes this replica for its leader may be a voter to the others. */
+        uint64_t learners = lane->role == RS_PRE_CANDIDATE ? lane->trusted : 0;
+        uint64_t unasked =
+            (electorate(lane) | learners) & lane->context->connected & ~election->asked;
         election->asked |= unasked;
         while (unasked != 0) {
             ask(lane, rs_pop(&unasked));

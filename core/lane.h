@@ -73,7 +73,7 @@ struct rs_follower {
     uint64_t settles_at;   /* in doubt: how far it has to match this leader; 0 until it has heard */
     uint64_t stalled_ns;   /* if not 0, there was no room, and no resend is asked for until then */
     uint64_t stalled_keep; /* ... or until more than this may be forgotten */
-    uint64_t deposed;      /* leaders of earlier terms that have to be told */
+    uint64_t deposed;      /* replicas in earlier terms that have to be told */
 };
 
 /* What a leader knows of one follower. */

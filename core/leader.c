@@ -121,6 +121,9 @@ const char *rs_leader_receive(struct rs_lane *lane, uint32_t peer, const struct 
         rs_lane_step_down(lane, ack->term);
     }
     if (lane->role != RS_LEADER || ack->term != lane->term) {
+        /* This replica's large messages, in other lanes, could keep the sender believing in it. */
+        lane->follower.deposed |=
+            lane->role != RS_LEADER && ack->term < lane->term ? rs_bit(peer) : 0;
         return NULL;
     }
     struct rs_leader *leader = &lane->leader;

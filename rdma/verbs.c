@@ -112,7 +112,8 @@ static const char *check_device(struct rs_site *site, struct ibv_context *device
     const char *cause = device
                             ? rs_verbs_check_memory(site, device)
                             : rs_cause(site->cause, "no RDMA device; %s", rs_verbs_device_remedy());
-    if (!cause && site->delivers && device->device->transport_type == IBV_TRANSPORT_IWARP) {
+    if (!cause && device && site->delivers &&
+        device->device->transport_type == IBV_TRANSPORT_IWARP) {
         cause = rs_cause(site->cause,
                          "commit = delivery does not work on %s: on iWARP a write completes "
                          "before it has arrived. Use ack",

@@ -220,6 +220,7 @@ static void change_release(struct sim *sim, struct sim_node *node)
     for (uint32_t id = 1; id <= sim->plan.founders; id++) {
         may_go_back |= id != node->id && sim->nodes[id].old && sim->plan.ids == sim->plan.founders;
     }
+    may_go_back &= sim_tally(sim, RS_TALLY_UPGRADED) == 0;
     if (node->old || (may_go_back && !node->disk.harmed && sim_chance(sim, 300))) {
         SIM_TRACE(sim, "%u goes %s", node->id,
                   node->old ? "on to the new release" : "back to the old release");

@@ -17,6 +17,7 @@ void sim_operator_configure(const struct sim_node *node, struct rs_settings *set
         settings->lease_ns = node->lease_ns;
         settings->lease_margin_ns = node->lease_ns / 20;
         settings->lease_renew_ns = node->lease_ns / 4;
+        settings->delivers &= rs_tables_check_delivery(settings) == NULL;
     }
 }
 

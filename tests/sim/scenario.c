@@ -131,6 +131,8 @@ static bool set_up(struct script *script)
         plan->settings.founding_wait_ns = number(script, 1);
     } else if (says(script, 0, "snapshot-bytes")) {
         plan->filler = rs_min(number(script, 1), SIM_MAX_FILLER);
+    } else if (says(script, 0, "ring-bytes")) {
+        plan->ring_bytes = number(script, 1);
     } else if (says(script, 0, "chunk-bytes")) {
         plan->settings.chunk_bytes = number(script, 1);
     } else if (says(script, 0, "step-calls")) {

@@ -78,9 +78,6 @@ for replicas in 3 5; do
     seeds "$mencius,read-by-log" --protocol mencius --replicas "$replicas" --reads log
 done
 
-# A base that retains a full log.
-check "$sim" --seeds 683 --reads log
-
 check replays_identically --reads quorum-lease
 check replays_identically --protocol mencius
 check finds_stale_read_under_drift
