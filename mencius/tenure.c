@@ -31,19 +31,26 @@ static uint64_t tail_mark(const struct rs_lane *lane)
     return tail;
 }
 
-static void own(struct rs_mencius *mencius, struct rs_lane *lane, struct rs_tenure *tenure)
+static void own(struct rs_mencius *mencius, struct rs_lane *lane, struct rs_tenure *tenure,
+                uint64_t retired)
 {
+    bool has_room = true;
     uint64_t step = lane->context->settings.reserve_rounds;
     if (tenure->mark_index == 0) {
         uint64_t tail = tail_mark(lane);
         tenure->rounds.last = tail;
-        append_mark(lane, tenure, tail, rs_max(tail, mencius->horizon) + step);
+        has_room = append_mark(lane, tenure, tail, rs_max(tail, mencius->horizon) + step);
     } else if (lane->commit >= tenure->mark_index) {
         uint64_t needed = rs_max(tenure->rounds.last, mencius->horizon);
         tenure->rounds.limit = tenure->mark_round;
         if (needed + step / 2 > tenure->mark_round) {
-            append_mark(lane, tenure, 0, needed + step);
+            has_room = append_mark(lane, tenure, 0, needed + step);
         }
+    }
+    /* Every lane now waits for a mark, and this replica may need them to move before it has room.
+     */
+    if (!has_room && mencius->horizon > tenure->rounds.limit) {
+        rs_leader_transfer(lane, rs_leader_best_successor(lane, ~retired));
     }
 }
 
@@ -82,7 +89,7 @@ void rs_mencius_lead(void *state, uint64_t retired)
                 .term = lane->term, .owning = owning, .hand_back_ns = tenure->hand_back_ns};
         }
         if (owning) {
-            own(mencius, lane, tenure);
+            own(mencius, lane, tenure, retired);
         } else {
             uint64_t heirs = group->lanes[0].membership.voters & ~retired;
             stand_in(mencius, lane, tenure, rs_has(heirs, owner) ? owner : 0);

@@ -78,6 +78,9 @@ for replicas in 3 5; do
     seeds "$mencius,read-by-log" --protocol mencius --replicas "$replicas" --reads log
 done
 
+# An owner has no room for its next reservation.
+check "$sim" --protocol mencius --seeds 7388 --replicas 3
+
 check replays_identically --reads quorum-lease
 check replays_identically --protocol mencius
 check finds_stale_read_under_drift
