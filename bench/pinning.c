@@ -1,6 +1,7 @@
 /* Gives every replica a CPU if there are enough. If not, the measured replica still gets one to
  * itself and the others share the rest, since a commit needs only the fastest of them. Replicas
  * that are all loaded alike are left to the kernel, as any fixed split would favour some.
+ * So is a calling thread for which no CPU is left, as it would be in a program.
  * Across hosts each machine does this for the replicas that it has. */
 #include "bench/pinning.h"
 
@@ -65,7 +66,7 @@ static void describe(struct placement *placement, const struct options *options)
             continue;
         }
         fprintf(text, " on CPU %d", placement->replica_cpus[i]);
-        if (options->from_thread && options_loads(options, i + 1)) {
+        if (options->from_thread && placement->client_cpus[i] != RINGSTAR_CPU_ANY) {
             fprintf(text, " (its caller on %d)", placement->client_cpus[i]);
         }
     }
@@ -89,8 +90,7 @@ static void share_out(struct placement *placement, const struct options *options
     }
     for (uint32_t i = 0; i < count; i++) {
         bool spare = options_loads(options, ids[i]) && next + 1 < cpus->count;
-        placement->client_cpus[ids[i] - 1] =
-            spare ? other_cpu(cpus, next++) : placement->replica_cpus[ids[i] - 1];
+        placement->client_cpus[ids[i] - 1] = spare ? other_cpu(cpus, next++) : RINGSTAR_CPU_ANY;
     }
     placement->floor_cpus[0] = (int)cpus->values[0];
     placement->floor_cpus[1] =

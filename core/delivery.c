@@ -101,7 +101,7 @@ static bool covers(const struct rs_lane *lane, const struct rs_promised *promise
            rs_log_bytes(&lane->log, promised->after, through) <= promised->room;
 }
 
-/* The follower is left asleep for as long as news that no commit waits for may be held back. */
+/* When the leader falls idle, the append that brings the commit index wakes the follower sooner. */
 static bool may_let_sleep(const struct rs_lane *lane, struct rs_promised *promised,
                           uint64_t through)
 {
@@ -109,7 +109,8 @@ static bool may_let_sleep(const struct rs_lane *lane, struct rs_promised *promis
     if (through > promised->watched && promised->quiet_ns == 0) {
         promised->quiet_ns = now_ns;
     }
-    return promised->quiet_ns == 0 || now_ns < promised->quiet_ns + lane->context->settings.lazy_ns;
+    return promised->quiet_ns == 0 ||
+           now_ns < promised->quiet_ns + RS_BUSY_LAZINESS * lane->context->settings.lazy_ns;
 }
 
 void rs_delivery_watch(struct rs_lane *lane, uint32_t peer, uint64_t through, bool awaited)
@@ -169,4 +170,13 @@ uint64_t rs_delivery_spares(struct rs_lane *lane)
         }
     }
     return wanted == 0 ? spares : 0;
+}
+
+bool rs_delivery_spare_is_due(struct rs_lane *lane, struct rs_progress *progress)
+{
+    struct rs_context *context = lane->context;
+    uint64_t *since_ns = &progress->promised.spared_ns;
+    uint64_t laziness = lane->commit < lane->log.last ? RS_BUSY_LAZINESS : 1;
+    *since_ns = *since_ns != 0 ? *since_ns : context->now_ns;
+    return rs_is_due(context, *since_ns + laziness * context->settings.lazy_ns);
 }

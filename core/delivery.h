@@ -9,6 +9,9 @@
 
 #include "core/lane.h"
 
+/* While commits are under way, what they do not wait for is held back this many times as long. */
+#define RS_BUSY_LAZINESS 5
+
 /* ---- At a follower ---- */
 
 /* An append of the leader has been read. `end` is the last index that it brought, or RS_NEVER if
@@ -46,10 +49,14 @@ void rs_delivery_landed(struct rs_lane *lane, uint32_t peer, uint64_t position);
 static inline bool rs_delivery_must_wake(struct rs_lane *lane, const struct rs_progress *progress)
 {
     uint64_t quiet_ns = progress->promised.quiet_ns;
-    return quiet_ns != 0 && rs_is_due(lane->context, quiet_ns + lane->context->settings.lazy_ns);
+    return quiet_ns != 0 &&
+           rs_is_due(lane->context, quiet_ns + RS_BUSY_LAZINESS * lane->context->settings.lazy_ns);
 }
 
 /* Followers whose entries can wait for a batch, because enough others will count at once. */
 uint64_t rs_delivery_spares(struct rs_lane *lane);
+
+/* Whether a spare's entries have waited for long enough. */
+bool rs_delivery_spare_is_due(struct rs_lane *lane, struct rs_progress *progress);
 
 #endif

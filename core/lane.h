@@ -53,9 +53,10 @@ struct rs_promised {
     bool invited;
     uint32_t count;
     uint64_t after;
-    uint64_t room;     /* bytes of entries after that; 0 without a promise */
-    uint64_t watched;  /* the last index that was sent */
-    uint64_t quiet_ns; /* since when the follower has been sent entries and left asleep, or 0 */
+    uint64_t room;      /* bytes of entries after that; 0 without a promise */
+    uint64_t watched;   /* the last index that was sent */
+    uint64_t quiet_ns;  /* since when the follower has been sent entries and left asleep, or 0 */
+    uint64_t spared_ns; /* since when its entries have been held back, or 0 */
     struct rs_landing watches[RS_WATCHES];
 };
 

@@ -409,12 +409,14 @@ static bool is_urgent(struct rs_lane *lane, uint32_t peer)
  * commit waits for. Its entries go in batches, which leaves the link to those that are. */
 static bool wants_entries(struct rs_lane *lane, uint32_t peer, bool spare)
 {
-    const struct rs_progress *progress = &lane->leader.progress[peer];
+    struct rs_progress *progress = &lane->leader.progress[peer];
     bool outrun = spare || (progress->match < lane->commit && progress->next > progress->match + 1);
     return !outrun || progress->sent_probe != lane->leader.probe ||
            rs_log_bytes(&lane->log, progress->next - 1, lane->log.last) >=
                lane->context->settings.chunk_bytes / 2 ||
-           is_urgent(lane, peer);
+           (spare && progress->awaits <= progress->sent_commit
+                ? rs_delivery_spare_is_due(lane, progress)
+                : is_urgent(lane, peer));
 }
 
 static void send_to(struct rs_lane *lane, uint32_t peer, bool spare)
@@ -428,6 +430,7 @@ static void send_to(struct rs_lane *lane, uint32_t peer, bool spare)
         return;
     }
     if (progress->next <= lane->log.last && wants_entries(lane, peer, spare)) {
+        progress->promised.spared_ns = 0;
         send_entries(lane, peer);
     }
     uint64_t prev = progress->next - 1;

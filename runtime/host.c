@@ -7,6 +7,9 @@
 #include <string.h>
 #include <xxhash.h>
 
+/* A ring holds so few messages of this size that their writer would wait for a reader that naps. */
+#define LARGE_BYTES 4096
+
 /* What a ringstar_call that reaches the embedder is part of. */
 struct call {
     ringstar_call shown;
@@ -263,6 +266,7 @@ static const char *receive(void *arg, uint32_t peer, const void *data, size_t si
     ringstar_node *node = arg;
     node->step_due = true;
     node->pass_messages++;
+    node->alert_ns = size >= LARGE_BYTES ? node->now_ns : node->alert_ns;
     return rs_replica_receive(node->replica, peer, data, size);
 }
 

@@ -65,7 +65,7 @@ struct ringstar_node {
     uint64_t deadline_ns;
     uint64_t idle_since_ns; /* 0 while there is work */
     uint64_t wrote_at_ns;   /* when the last pass began, if it wrote to a peer */
-    uint64_t asked_ns;      /* about when a request was last made here */
+    uint64_t alert_ns; /* about when a request of its own last ended, or a large message came */
     struct rs_spin spin;
     struct rs_assist assist;
     uint64_t crowded_until_ns;

@@ -67,7 +67,7 @@ static bool drive_replica(ringstar_node *node)
         worked = true;
     }
     node->wrote_at_ns = wrote ? node->now_ns : 0;
-    node->asked_ns = node->request_ended ? node->now_ns : node->asked_ns;
+    node->alert_ns = node->request_ended ? node->now_ns : node->alert_ns;
     if (node->sweep_ns != 0 && node->now_ns >= node->sweep_ns) {
         rs_dispatch_sweep(node);
     }
@@ -164,7 +164,7 @@ static bool may_nap(const ringstar_node *node)
     if (rs_assist_is_expected(node)) {
         return !rs_replica_has_requests(node->replica);
     }
-    return node->now_ns - node->asked_ns > node->setup.config.spin_ns &&
+    return node->now_ns - node->alert_ns > node->setup.config.spin_ns &&
            rs_replica_may_nap(node->replica);
 }
 

@@ -13,7 +13,6 @@
 #include "runtime/wake.h"
 
 #define RS_WRITES_WORTH_SPINNING 8
-#define RS_LARGE_WRITE_NS (50 * RINGSTAR_US) /* beyond this, a yield costs little */
 #define RS_MAX_SHORT_SPINS 256
 #define RS_LULL_SPINS 8    /* a sleep of this many configured spins is a lull */
 #define RS_STEADY_BOUTS 16 /* more work between two lulls than heartbeats bring */
@@ -21,7 +20,6 @@
 /* Starts zeroed. */
 struct rs_spin {
     uint64_t cheapest_write_ns;
-    uint64_t last_write_ns;
     uint32_t short_spins_left;
     uint32_t short_spins; /* after the last long one that was in vain */
     uint32_t bouts;       /* of work since the last lull, up to RS_STEADY_BOUTS */
@@ -29,16 +27,13 @@ struct rs_spin {
 
 static inline uint64_t rs_spin_ns(const struct rs_spin *spin)
 {
-    /* The peer takes about as long to read a large command as it took to write it. */
-    uint64_t last_ns = spin->last_write_ns < RS_LARGE_WRITE_NS ? spin->last_write_ns : 0;
-    uint64_t long_ns = RS_WRITES_WORTH_SPINNING * spin->cheapest_write_ns + 2 * last_ns;
+    uint64_t long_ns = RS_WRITES_WORTH_SPINNING * spin->cheapest_write_ns;
     return spin->short_spins_left == 0 && long_ns > RS_BUSY_SPIN_NS ? long_ns : RS_BUSY_SPIN_NS;
 }
 
 /* A pass that wrote to a peer took this long. */
 static inline void rs_spin_note_write(struct rs_spin *spin, uint64_t took_ns)
 {
-    spin->last_write_ns = took_ns;
     if (spin->cheapest_write_ns == 0 || took_ns < spin->cheapest_write_ns) {
         spin->cheapest_write_ns = took_ns;
     }

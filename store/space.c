@@ -34,16 +34,20 @@ uint64_t rs_store_reserve_bytes(const struct rs_store *store)
 
 uint64_t rs_store_used_bytes(const struct rs_store *store)
 {
-    struct dirent **entries;
-    int count = scandirat(store->dir.fd, ".", &entries, NULL, NULL);
+    _Alignas(8) char entries[2048]; /* readdir() would allocate */
     uint64_t bytes = 0;
-    for (int i = 0; i < count; i++) {
-        bytes += bytes_of(store, entries[i]->d_name);
-        free(entries[i]);
+    int fd = openat(store->dir.fd, ".", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    if (fd < 0) {
+        return 0;
     }
-    if (count >= 0) {
-        free(entries);
+    for (ssize_t size; (size = getdents64(fd, entries, sizeof entries)) > 0;) {
+        for (ssize_t at = 0; at < size;) {
+            const struct dirent64 *entry = (const void *)(entries + at);
+            bytes += bytes_of(store, entry->d_name);
+            at += entry->d_reclen;
+        }
     }
+    close(fd);
     return bytes;
 }
 

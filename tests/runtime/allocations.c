@@ -65,6 +65,8 @@ static void expect_no_allocation(void **state, enum storage storage, ringstar_pr
         member->config.protocol = protocol;
         member->config.reads = reads;
         member->config.log_bytes = 0;
+        member->config.scrub_pause_ns =
+            3600 * RINGSTAR_SECOND; /* it allocates, on its own thread */
         member->config.checkpoint_bytes = 8 << 20;
     }
     uint64_t at_first = allocations;
