@@ -11,7 +11,10 @@ TEST_SUITES += test-disks
 SOAK_SUITES += soak-verbs-disks
 
 test-disks: build/ringstar build/hang-syncs.so
-	$(DISK_TESTS) BadDisks
+	$(MAKE) --output-sync disks-BadDisks. disks-BadDisksMencius.
+
+disks-%:
+	$(DISK_TESTS) $*
 
 soak-verbs-disks: build/ringstar build/hang-syncs.so
 	soft-roce/run --memory 2048 --timeout 1800 -- env TRANSPORT=verbs $(DISK_TESTS) Disks

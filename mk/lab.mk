@@ -20,12 +20,13 @@ lab-single:
 	$(LAB_TESTS) test_accel test_run test_doctor
 
 lab-networked:
-	soft-roce/run --hosts 3 --drive -- env $(LAB_TESTS) test_faults test_fabric.AnyFabric
+	soft-roce/run --hosts 3 --drive -- env $(LAB_TESTS) test_faults
 
 SOAK_SUITES += soak-verbs-fabric
 .PHONY: soak-verbs-fabric
 soak-verbs-fabric: $(B)/ringstar
 	$(LAB_TESTS) test_barrier
+	soft-roce/run --hosts 3 --drive -- env $(LAB_TESTS) test_fabric.AnyFabric
 	soft-roce/run --hosts 2 --drive -- env $(LAB_TESTS) test_fabric.Roce test_fabric.Mistakes
 	soft-roce/run --hosts 2 --drive --driver siw -- env $(LAB_TESTS) \
 		test_fabric.AnyFabric test_fabric.Mistakes

@@ -4,6 +4,7 @@
 #include "os/handles.h"
 
 #define XXH_INLINE_ALL
+#include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <inttypes.h>
@@ -146,6 +147,24 @@ ringstar_code rs_dir_remove(const struct rs_dir *dir, const char *name)
         return failed(dir, "remove", name);
     }
     return RINGSTAR_OK;
+}
+
+ringstar_code rs_dir_walk(const struct rs_dir *dir, void (*visit)(void *arg, const char *name),
+                          void *arg)
+{
+    _Alignas(8) char entries[2048];
+    int fd = openat(dir->fd, ".", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    ssize_t size = -1;
+    while (fd >= 0 && (size = getdents64(fd, entries, sizeof entries)) > 0) {
+        for (ssize_t at = 0; at < size;) {
+            const struct dirent64 *entry = (const void *)(entries + at);
+            visit(arg, entry->d_name);
+            at += entry->d_reclen;
+        }
+    }
+    ringstar_code code = size == 0 ? RINGSTAR_OK : failed(dir, "list", "");
+    rs_fd_close(&fd);
+    return code;
 }
 
 ringstar_code rs_dir_sync(const struct rs_dir *dir)

@@ -78,6 +78,9 @@ bool rs_block_head_is_valid(const struct rs_block_head *head, uint64_t seed);
 
 bool rs_dir_has(const struct rs_dir *dir, const char *name);
 ringstar_code rs_dir_remove(const struct rs_dir *dir, const char *name); /* if it is there */
+/* Visits each name. Unlike readdir(), it allocates nothing. */
+ringstar_code rs_dir_walk(const struct rs_dir *dir, void (*visit)(void *arg, const char *name),
+                          void *arg);
 ringstar_code rs_dir_sync(const struct rs_dir *dir);
 
 ringstar_code rs_file_open(struct rs_file *file, const struct rs_dir *dir, const char *name,

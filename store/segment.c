@@ -151,17 +151,23 @@ bool rs_segment_is_empty(const struct rs_dir *dir, uint64_t number)
     return fstatat(dir->fd, name, &status, 0) == 0 && status.st_size == RS_SECTOR;
 }
 
+static void note_lowest(void *lowest_arg, const char *name)
+{
+    uint64_t *lowest = lowest_arg;
+    uint64_t number = rs_segment_number(name);
+    *lowest = number != 0 && number < *lowest ? number : *lowest;
+}
+
 ringstar_code rs_segment_remove_before(const struct rs_dir *dir, uint64_t first)
 {
-    uint64_t *numbers;
-    size_t count;
-    RS_TRY(rs_segment_list(dir, &numbers, &count));
-    ringstar_code code = RINGSTAR_OK;
-    for (size_t i = 0; i < count && numbers[i] < first && code == RINGSTAR_OK; i++) {
+    for (;;) {
+        uint64_t lowest = first;
+        RS_TRY(rs_dir_walk(dir, note_lowest, &lowest));
+        if (lowest == first) {
+            return RINGSTAR_OK;
+        }
         char name[RS_NAME_SIZE];
-        rs_segment_name(name, numbers[i]);
-        code = rs_dir_remove(dir, name);
+        rs_segment_name(name, lowest);
+        RS_TRY(rs_dir_remove(dir, name));
     }
-    free(numbers);
-    return code;
 }

@@ -3,9 +3,7 @@
 
 #include "core/base.h"
 
-#include <dirent.h>
 #include <fcntl.h>
-#include <stdlib.h>
 #include <sys/stat.h>
 #include <sys/statvfs.h>
 #include <unistd.h>
@@ -32,23 +30,22 @@ uint64_t rs_store_reserve_bytes(const struct rs_store *store)
     return bytes_of(store, RS_RESERVE_NAME);
 }
 
+struct sum {
+    const struct rs_store *store;
+    uint64_t bytes;
+};
+
+static void add_file(void *sum_arg, const char *name)
+{
+    struct sum *sum = sum_arg;
+    sum->bytes += bytes_of(sum->store, name);
+}
+
 uint64_t rs_store_used_bytes(const struct rs_store *store)
 {
-    _Alignas(8) char entries[2048]; /* readdir() would allocate */
-    uint64_t bytes = 0;
-    int fd = openat(store->dir.fd, ".", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-    if (fd < 0) {
-        return 0;
-    }
-    for (ssize_t size; (size = getdents64(fd, entries, sizeof entries)) > 0;) {
-        for (ssize_t at = 0; at < size;) {
-            const struct dirent64 *entry = (const void *)(entries + at);
-            bytes += bytes_of(store, entry->d_name);
-            at += entry->d_reclen;
-        }
-    }
-    close(fd);
-    return bytes;
+    struct sum sum = {store, 0};
+    rs_dir_walk(&store->dir, add_file, &sum);
+    return sum.bytes;
 }
 
 /* A file system that cannot set room aside leaves the replica without a reserve. */

@@ -73,6 +73,10 @@ seeds "$lease" --reads quorum-lease
 seeds read-by-lease --reads leader-lease
 seeds read-by-log --reads log
 for replicas in 3 5; do
+    # Five lanes cost five times as much, so only a long run gives them as many seeds.
+    if ((replicas == 5 && count < 1000)); then
+        count=$((count / 4)) demand=
+    fi
     seeds "$mencius" --protocol mencius --replicas "$replicas"
     seeds "$mencius,$lease" --protocol mencius --replicas "$replicas" --reads quorum-lease
     seeds "$mencius,read-by-log" --protocol mencius --replicas "$replicas" --reads log
