@@ -19,8 +19,20 @@ static bool log_is_as_new(const struct rs_lane *lane, const struct rs_vote_reque
            (request->ballot == ballot && request->last >= lane->log.last);
 }
 
+/* A learner with a newer log than a candidate that has promoted it could neither stand nor grant.
+ * But no commit has counted on that log, and the rest of the candidate's majority meets every one
+ * of the membership before. So it grants, and carries nothing. */
+static bool waives_its_log(const struct rs_lane *lane, const struct rs_vote_request *request)
+{
+    return !rs_has(lane->membership.voters, lane->context->id) && !lane->doubt &&
+           request->header.stream == lane->membership.version + 1 && !log_is_as_new(lane, request);
+}
+
 static bool may_lead(const struct rs_lane *lane, const struct rs_vote_request *request)
 {
+    if (waives_its_log(lane, request)) {
+        return true;
+    }
     uint64_t after = extras_after(request);
     /* Paxos's rule would let a candidate win under a membership that it does not know is over, so
      * around a membership change Raft*'s applies. */
@@ -110,7 +122,8 @@ static void answer(struct rs_lane *lane, uint32_t peer)
         }
     } else if (request->term == term && lane->voted_for == peer && may_lead(lane, request)) {
         header.flags = RS_VOTE_GRANTED;
-        after = lane->context->rule.carries_entries ? extras_after(request) : after;
+        bool carries = lane->context->rule.carries_entries && !waives_its_log(lane, request);
+        after = carries ? extras_after(request) : after;
     }
     if (header.flags & RS_VOTE_GRANTED && lane->doubt) {
         /* The release before would take it for a sure vote. */
@@ -404,8 +417,10 @@ static void ask(struct rs_lane *lane, uint32_t peer)
 {
     bool pre = lane->role == RS_PRE_CANDIDATE;
     unsigned flags = (pre ? RS_VOTE_PRE : 0) | (lane->election.any_log ? RS_VOTE_ANY_LOG : 0);
-    struct rs_header header = {
-        .type = RS_MSG_VOTE_REQUEST, .lane = lane->number, .flags = (uint16_t)flags};
+    struct rs_header header = {.type = RS_MSG_VOTE_REQUEST,
+                               .lane = lane->number,
+                               .flags = (uint16_t)flags,
+                               .stream = lane->membership.version};
     struct rs_vote_request *request = rs_send(lane->context, peer, header, sizeof *request);
     if (request != NULL) {
         request->term = pre ? next_term(lane) : lane->term;

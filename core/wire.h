@@ -237,6 +237,7 @@ struct rs_ack {
 #define RS_VOTE_IN_DOUBT                                                                           \
     8U /* the voter may have lost entries that it acked; `stream` is a membership among them */
 
+/* `header.stream` is the version of the candidate's membership, or 0. */
 struct rs_vote_request {
     struct rs_header header;
     uint64_t term;

@@ -175,6 +175,12 @@ begin
   return log.current.voters;
 end;
 
+function is_as_new(c, s: Id): boolean;
+begin
+  return ballot(logs[c]) > ballot(logs[s]) |
+         ballot(logs[c]) = ballot(logs[s]) & logs[c].last >= logs[s].last;
+end;
+
 -- A larger set than it takes to win would only raise more terms.
 function would_win(c: Id; t: Term; set: Set): boolean;
 begin
@@ -194,7 +200,9 @@ begin
         terms[s] < t &
         (!RULE_VOTE_BY_INCARNATION | s != wiped |
          (has(voters, s) ? log.current.is_renewed : log.former.is_renewed)) &
-        (ballot(log) > ballot(logs[s]) | ballot(log) = ballot(logs[s]) & log.last >= logs[s].last)
+        (is_as_new(c, s) |
+         !has(logs[s].current.voters, s) & logs[s].version + 1 = log.version &
+         !(doubt = InDoubt & s = weak))
     end;
   end;
 end;
@@ -205,7 +213,7 @@ begin
   for i: Slot do
     best := c;
     for s: Id do
-      if has(set, s) & logs[s].last >= i & logs[c].last < i &
+      if has(set, s) & is_as_new(c, s) & logs[s].last >= i & logs[c].last < i &
          (best = c | ballot(logs[s]) > ballot(logs[best])) then
         best := s;
       end;
@@ -301,6 +309,8 @@ ruleset s: Id do
         if has(set, peer) then step_down(peer, t); end;
       end;
       assert t < decided_in | has_decided(logs[s]) "a leader has all that is committed";
+      cover "a learner with a newer log helps to elect"
+        exists v: Id do has(set, v) & !is_as_new(s, v) end;
       cover "a wiped replica leads again" s = wiped;
       cover "a voter that lost a membership helps to elect"
         doubt = InDoubt & has(set, weak) & logs[weak].version < doubt_version;

@@ -377,8 +377,15 @@ void sim_check_sent(struct sim_node *node, uint32_t peer, const struct rs_header
         sim_fail(sim, "replica %u promises room that it does not have", node->id);
     }
     if (promises && message->type == RS_MSG_VOTE) {
-        history->promises[peer][node->id] = (struct sim_promise){lane->term, rs_lane_ballot(lane),
-                                                                 lane->log.last, node->incarnation};
+        /* What a learner holds is no vote, and one that is ahead of the candidate leaves it out. */
+        const struct rs_vote_request *request = &lane->election.requests[peer];
+        uint64_t ballot = rs_lane_ballot(lane);
+        bool left_out = !rs_has(lane->membership.voters, node->id) &&
+                        request->header.stream == lane->membership.version + 1 &&
+                        (ballot > request->ballot ||
+                         (ballot == request->ballot && lane->log.last > request->last));
+        history->promises[peer][node->id] = (struct sim_promise){
+            lane->term, ballot, left_out ? 0 : lane->log.last, node->incarnation};
     } else if (message->type == RS_MSG_SKIP) {
         note_skip(node, (const void *)message);
     }
