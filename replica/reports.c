@@ -113,7 +113,8 @@ void rs_reports_review(struct rs_replica *replica)
     if (replica->context.differing != 0) {
         stop_if_outvoted(replica);
     }
-    if (rs_lane_is_established(&group->lanes[0]) && rs_group_is_settled(group)) {
+    /* A leader may need the new version before it can commit, to send a state that is ahead. */
+    if (group->lanes[0].role == RS_LEADER && rs_group_is_settled(group)) {
         rs_versions_agree(replica, group->lanes[0].membership.all);
     }
 }

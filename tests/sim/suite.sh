@@ -82,6 +82,8 @@ for replicas in 3 5; do
     seeds "$mencius,read-by-log" --protocol mencius --replicas "$replicas" --reads log
 done
 
+# A leader whose own files are ahead needs the new wire version to get a majority.
+check "$sim" --reads quorum-lease --seeds 8393
 # An owner has no room for its next reservation.
 check "$sim" --protocol mencius --seeds 7388 --replicas 3
 
