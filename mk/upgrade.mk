@@ -51,12 +51,12 @@ soak-upgrade: upgrade-programs
 soak-verbs-upgrade: upgrade-programs
 	$(CLUSTER_IN_GUEST) $(UPGRADE_RUN) --jobs 2 programs rolling
 
-compare-release: $(OLD)/Makefile
+compare-release:
 	scripts/setup build
-	$(MAKE) $(PARALLEL) VARIANT= build/ringstar-bench
-	+$(OLD_MAKE) $(PARALLEL) build/ringstar-bench
-	/usr/bin/python3 -B bench/study/release.py $(OLD)/build/ringstar-bench --docs $(DOCS) $(STUDY)
+	$(MAKE) $(PARALLEL) VARIANT= build/ringstar-bench build/released-bench
+	/usr/bin/python3 -B bench/study/release.py build/released-bench --docs $(DOCS) $(STUDY)
 
+# Today's benchmark on the release's library, so that only the library differs.
 build/released-bench: $(OLD)/Makefile $(BENCH_OBJECTS)
 	+$(OLD_MAKE) $(PARALLEL) build/libringstar.a
 	$(LINK) $(OLD)/build/libringstar.a $(LIB_LIBS) -lm

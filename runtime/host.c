@@ -102,16 +102,17 @@ static void execute(void *arg, const ringstar_call *call, bool is_query,
 {
     ringstar_node *node = arg;
     node->founded_at_ns = call->founded_at_ns;
-    ringstar_result result = {0};
     if (!is_halted(node)) {
         node->job.applied = is_query ? node->job.applied : call->position;
-        result = rs_node_execute(node, call, is_query);
+        ringstar_result result = rs_node_execute(node, call, is_query);
+        if (ticket && !is_halted(node)) {
+            end_request(node, ticket, &result);
+            return;
+        }
     }
-    if (ticket && is_halted(node)) {
+    if (ticket) {
         rs_node_finish(node, ticket, is_query ? RINGSTAR_STORAGE : RINGSTAR_UNKNOWN,
                        "this replica's state machine has failed");
-    } else if (ticket) {
-        end_request(node, ticket, &result);
     }
 }
 
