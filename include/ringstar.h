@@ -261,6 +261,11 @@ typedef struct ringstar_config {
     /* A thread that would block on a request does the polling thread's work while that rests. The
      * polling thread's callbacks then run on it, still one at a time. Not with `caller_polls`. */
     bool callers_assist;
+
+    /* A client that routes every request of a cluster with `reads = flair`, or stands by while
+     * another does. */
+    bool router;
+    uint64_t max_clients; /* connected to this replica at once; 512 */
 } ringstar_config;
 
 #ifdef __cplusplus
@@ -289,7 +294,7 @@ RINGSTAR_API ringstar_code ringstar_config_set(ringstar_config *config, const ch
  * `log`, but opens no port and no data directory. */
 RINGSTAR_API ringstar_code ringstar_config_check(const ringstar_config *config);
 
-/* ---- A node: one replica ---- */
+/* ---- A node: one replica, or one client ---- */
 
 typedef struct ringstar_node ringstar_node;
 
@@ -297,6 +302,14 @@ typedef struct ringstar_node ringstar_node;
  * before any callback runs. */
 RINGSTAR_API ringstar_code ringstar_open(const ringstar_config *config,
                                          const ringstar_machine *machine, ringstar_node **node);
+
+/* Starts a client: a node with no state and no vote, which sends its requests to the replicas in
+ * `peers`, and to those that it learns of. It does not wait for them. It needs their `cluster`,
+ * `transport` and secret, and no `id`; settings of the log, the disk and leases are ignored.
+ * `machine` may be NULL: only its `state`, `event` and, in a router, `keys` are used. Every call on
+ * a node works on a client, but for those on membership, checkpoints and backups. */
+RINGSTAR_API ringstar_code ringstar_connect(const ringstar_config *config,
+                                            const ringstar_machine *machine, ringstar_node **node);
 
 /* Has the polling thread leave the cluster for good, end every waiting request and refuse new ones.
  * It does not wait. Use it to get other threads out of their calls before ringstar_close(). */
@@ -444,7 +457,9 @@ typedef enum ringstar_role {
     RINGSTAR_ROLE_FOLLOWER = 2,
     RINGSTAR_ROLE_CANDIDATE = 3,
     RINGSTAR_ROLE_LEADER = 4, /* under Mencius, of any lane */
-    RINGSTAR_ROLE_FAILED = 5
+    RINGSTAR_ROLE_FAILED = 5,
+    RINGSTAR_ROLE_CLIENT = 6, /* a router that stands by is one too */
+    RINGSTAR_ROLE_ROUTER = 7
 } ringstar_role;
 
 /* One replica's view. Under Mencius, `leader` and `term` are those of the lane that this replica
@@ -496,6 +511,8 @@ typedef struct ringstar_status {
     /* Entries that this replica committed as a leader, by what completed their majority. */
     uint64_t commits_by_ack;
     uint64_t commits_by_delivery;
+
+    uint64_t clients; /* connected to this replica now */
 } ringstar_status;
 
 typedef struct ringstar_member {

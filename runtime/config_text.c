@@ -264,6 +264,8 @@ static const struct setting settings[] = {
     {FIELD(tos), parse_byte, "a number from 0 to 255"},
     {FIELD(preferred_leader), parse_leader, "a number from 1 to 63, or none"},
     {TEXT(other_secret_file)},
+    {FLAG(router)},
+    {FIELD(max_clients), parse_count, "a whole number"},
 };
 
 static bool is_named(const struct setting *setting, const char *name)
