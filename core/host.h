@@ -6,7 +6,8 @@
 
 struct rs_versions;
 
-/* Stands for a request while the replica has it. The replica never looks inside. */
+/* Stands for a request while the replica has it. The replica never looks inside, but makes tickets
+ * of its own for clients: the host ends those by calling `done`, on the thread that steps. */
 struct rs_ticket {
     ringstar_done done;
     void *arg;
@@ -39,6 +40,14 @@ struct rs_host {
     /* A member's address is known, or (NULL) it has left. `founding` says that the address is the
      * one the cluster was founded with, which the replica's own list of peers overrides. */
     void (*dial)(void *arg, uint32_t peer, const char *address, bool founding);
+
+    /* As `reserve`, `backlog` and `hang_up`, for a client's connection. `cause` lasts. */
+    void *(*client_reserve)(void *arg, uint32_t client, size_t size);
+    size_t (*client_backlog)(void *arg, uint32_t client);
+    void (*client_hang_up)(void *arg, uint32_t client, const char *cause);
+
+    /* At a client: ends a request with its reply. */
+    void (*answer)(void *arg, const struct rs_ticket *ticket, const void *data, size_t size);
 
     /* Applies a command or answers a query; with a ticket, also ends that request
      * with the reply. */

@@ -6,6 +6,12 @@
 
 #define RS_MAX_CLUSTER 64 /* bytes of a cluster's name, with the closing NUL */
 
+/* An entry in a list of peers. */
+struct rs_founder {
+    uint32_t id;
+    char address[RINGSTAR_MAX_ADDRESS];
+};
+
 struct rs_settings {
     uint32_t id;
     ringstar_protocol protocol;
@@ -40,6 +46,9 @@ struct rs_settings {
     size_t log_bytes;      /* shared among the lanes, each of which gets a least share */
     size_t queue_requests;
     size_t queue_bytes;
+    uint32_t max_clients;     /* connections */
+    uint32_t client_sessions; /* at most 65536, and the same on every replica */
+    size_t saved_bytes;       /* of the replies that are kept for all of them */
     uint64_t reserve_rounds; /* how far ahead a Mencius lane is reserved or filled at a time */
     uint64_t idle_rounds;    /* how far ahead an idle owner skips; at most a quarter of that */
     bool prefault;           /* touch the logs when they are allocated */

@@ -18,6 +18,7 @@ static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "the formats are little
 
 #define RS_WIRE_FIRST 1
 #define RS_WIRE_REPORTS 2 /* reports, circuits and fetches; with it comes disk format 2 */
+#define RS_WIRE_CLIENTS 2
 #define RS_WIRE_NEWEST 2
 
 struct rs_versions {
@@ -41,7 +42,8 @@ enum rs_entry_kind {
     /* The kinds from here on are values: each stands for a request at its origin. */
     RS_ENTRY_COMMAND = 4,
     RS_ENTRY_QUERY = 5,
-    RS_ENTRY_WITHDRAWN = 6 /* keeps the place of a request whose deadline has passed */
+    RS_ENTRY_WITHDRAWN = 6, /* keeps the place of a request whose deadline has passed */
+    RS_ENTRY_CLIENT = 7     /* payload: a stamp, then a command; needs RS_WIRE_CLIENTS */
 };
 
 /* The origin waits for no earlier request, so this one may apply after a gap in the sequence. */
@@ -59,6 +61,16 @@ struct rs_entry {
     uint16_t flags;
 };
 static_assert(sizeof(struct rs_entry) == 40, "entry layout");
+
+/* What makes a client's command count once, through whichever replicas it enters the log. With a
+ * `sequence` of 0 it asks for a session: `session` is then a nonce, and no command follows. */
+struct rs_stamp {
+    uint64_t session;
+    uint64_t sequence;
+    /* How far back lie the last command and the first that its client still waits for, or 0. */
+    uint32_t previous;
+    uint32_t oldest;
+};
 
 static inline size_t rs_entry_bytes(const struct rs_entry *entry)
 {

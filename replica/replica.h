@@ -13,11 +13,6 @@
 
 struct rs_replica;
 
-struct rs_founder {
-    uint32_t id;
-    char address[RINGSTAR_MAX_ADDRESS];
-};
-
 struct rs_replica_options {
     struct rs_settings settings;
     uint64_t incarnation; /* random and not 0; a data directory keeps its first one for life */
@@ -93,6 +88,17 @@ enum rs_admin_op {
 ringstar_code rs_replica_admin(struct rs_replica *replica, enum rs_admin_op op, uint32_t id,
                                const char *address, uint64_t timeout_ns,
                                const struct rs_ticket *ticket);
+
+/* ---- Clients ----
+ * A client's connection is a number below settings.max_clients, which is used again only after it
+ * has gone down. core/client_wire.h has the sizes that its link must allow. */
+
+void rs_replica_client_up(struct rs_replica *replica, uint32_t client);
+void rs_replica_client_down(struct rs_replica *replica, uint32_t client);
+
+/* `data` is aligned to 8. Returns NULL, or why the message is bad and the link should be closed. */
+const char *rs_replica_client_receive(struct rs_replica *replica, uint32_t client, const void *data,
+                                      size_t size);
 
 /* ---- Backups ---- */
 
