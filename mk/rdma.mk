@@ -5,7 +5,7 @@ $(B)/test_link_setup: $(call objects,tests/rdma/test_setup.c)
 $(B)/test_privileged: $(call objects,tests/rdma/test_privileged.c tests/rdma/node.c)
 $(B)/test_drivers: $(call objects,tests/rdma/test_drivers.c tests/rdma/node.c)
 $(B)/test_links: $(call objects,$(addprefix tests/rdma/, \
-	test_links.c node.c delivery.c doors.c connections.c refusals.c transports.c))
+	test_links.c node.c delivery.c doors.c connections.c refusals.c transports.c clients.c))
 $(addprefix $(B)/,test_rings test_link_setup test_privileged test_drivers test_links): \
 		$(RDMA_OBJECTS)
 	$(LINK) $(RDMA_WRAPPED:%=-Wl,--wrap=%) -lcmocka $(LIB_LIBS)

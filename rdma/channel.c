@@ -11,6 +11,8 @@
 
 #include "os/handles.h"
 
+#include <sys/mman.h>
+
 /* The outbox is not compacted before this much of it is spent. */
 enum { COMPACT_BYTES = 1 << 20 };
 
@@ -40,18 +42,29 @@ bool rs_channel_open(struct rs_channel *channel, const struct rs_channel_options
         .pump = link->transport->pump,
         .peer = options->peer,
         .max_message = options->max_message,
+        .max_incoming = options->max_incoming ? options->max_incoming : options->max_message,
         .max_backlog = options->max_backlog,
         .counters = options->counters,
     };
     channel->outbox = rs_pages_map(outbox_bytes(channel), -1);
-    channel->assembly = rs_pages_map(channel->max_message, -1);
+    channel->assembly = rs_pages_map(channel->max_incoming, -1);
     return channel->outbox && channel->assembly;
 }
 
 void rs_channel_close(struct rs_channel *channel)
 {
     rs_pages_unmap(channel->outbox, outbox_bytes(channel));
-    rs_pages_unmap(channel->assembly, channel->max_message);
+    rs_pages_unmap(channel->assembly, channel->max_incoming);
+}
+
+bool rs_channel_trim(struct rs_channel *channel)
+{
+    if (channel->tail != 0 || channel->missing != 0) {
+        return false;
+    }
+    madvise(channel->outbox, outbox_bytes(channel), MADV_DONTNEED);
+    madvise(channel->assembly, channel->max_incoming, MADV_DONTNEED);
+    return true;
 }
 
 static void reject(struct rs_channel *channel, const char *cause)
@@ -129,7 +142,7 @@ static const char *deliver(struct rs_channel *channel, const struct rs_frame *fr
         /* Read once: the peer can still write here. */
         uint64_t size = le64toh(*(const volatile uint64_t *)(frame->payload + at));
         at += RS_MESSAGE_PREFIX;
-        if (size > channel->max_message || size % 8 != 0) {
+        if (size > channel->max_incoming || size % 8 != 0) {
             return "garbage in its ring: a message of an impossible size";
         }
         if (size > frame->size - at) {
@@ -361,9 +374,9 @@ void rs_channel_tick(struct rs_channel *channel, uint64_t elapsed_ns)
     /* The note came after the frames that it counts, so they have had a whole tick to land. */
     if (channel->stuck_ticks >= 2) {
         reject(channel, "garbage in its ring: a frame whose checksum never matched");
-    } else if (channel->silent_ns >= channel->link->site->silence_ns && !whole) {
+    } else if (channel->silent_ns >= channel->link->silence_ns && !whole) {
         reject(channel, "garbage in its ring: a note whose checksum never matched");
-    } else if (channel->silent_ns >= channel->link->site->silence_ns) {
+    } else if (channel->silent_ns >= channel->link->silence_ns) {
         rs_link_break(channel->link, "it fell silent");
     }
 }

@@ -19,6 +19,7 @@ struct rs_channel_options {
     uint64_t out_bytes;
     uint64_t out_nonce;
     size_t max_message;
+    size_t max_incoming; /* 0 if it is `max_message` */
     size_t max_backlog;
 };
 
@@ -35,6 +36,7 @@ struct rs_channel {
     size_t head;
     size_t tail;
     size_t max_message;
+    size_t max_incoming;
     size_t max_backlog;
     struct rs_net_counters *counters;
 
@@ -67,6 +69,8 @@ struct rs_channel {
     char cause[RS_CAUSE_BYTES]; /* why the peer was rejected, if it was */
 };
 
+#define RS_BRIEF_REST_NS (250 * RINGSTAR_US)
+
 enum rs_channel_rest {
     RS_REST_NONE,  /* there is work */
     RS_REST_BRIEF, /* something is on its way that brings no doorbell */
@@ -76,6 +80,9 @@ enum rs_channel_rest {
 /* False if memory ran out. Either way, rs_channel_close() undoes it. */
 bool rs_channel_open(struct rs_channel *channel, const struct rs_channel_options *options);
 void rs_channel_close(struct rs_channel *channel);
+
+/* Gives back the memory that large messages have touched. False while one is on its way. */
+bool rs_channel_trim(struct rs_channel *channel);
 
 /* Call these two through rs_channel_poll() and rs_channel_flush(). */
 bool rs_channel_receive(struct rs_channel *channel, const struct rs_net_handlers *handlers);

@@ -1,13 +1,12 @@
-/* Keeps one connection to each peer.
+/* Keeps one connection to each peer, and those that clients make.
  *
  * A replica dials only while it has no connection to that peer, so a handshake that completes
  * proves any earlier connection stale, and replaces it. When both ends dial at once, the lower id
  * decides: it stays with its own attempt if it has sent its proof there, and else
  * takes the other. */
-#include "rdma/connector.h"
+#include "rdma/greeter.h"
 
 #include "os/handles.h"
-#include "rdma/reporter.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -24,49 +23,17 @@
 #define LOOKUP_POLL_NS (5 * RINGSTAR_MS)
 #define RESTLESS_NS (10 * RINGSTAR_MS)
 #define LISTEN_RETRY_NS (100 * RINGSTAR_MS)
-#define MUTE_PROBLEM_NS (60 * RINGSTAR_SECOND)
-#define MUTE_NEWS_NS RINGSTAR_SECOND
 
 enum {
-    PEERS = RINGSTAR_MAX_ID + 1,
     MAX_ACCEPTED = 64, /* handshakes in progress that others began */
     /* Beyond those, each peer can have one dialled, one borrowed, one on offer and one returned. */
-    MAX_CONNECTIONS = MAX_ACCEPTED + 4 * PEERS
+    MAX_OF_PEERS = MAX_ACCEPTED + 4 * PEERS
 };
 
-struct peer {
-    char address[RINGSTAR_MAX_ADDRESS]; /* empty if it is not dialled */
-    struct rs_lookup *lookup;
-    uint64_t dial_at_ns;
-    uint64_t backoff_ns;
-    size_t attempts;
-};
-
-struct rs_connector {
-    struct rs_site *site;
-    struct rs_identity identity;
-    struct rs_channel_options channel_options;
-    struct rs_reporter reporter;
-    struct peer peers[PEERS];
-    struct rs_connection *connections; /* newest first */
-    size_t connection_count;
-    uint64_t step_ns; /* the longest wait for one step of a handshake */
-    uint64_t now_ns;
-    uint64_t wake_at_ns;
-    uint64_t listen_at_ns; /* the listener is left alone until then */
-    pthread_t thread;
-
-    /* Shared with the polling thread. */
-    int kick_fd;
-    atomic_bool stopping;
-    _Atomic(struct rs_connection *) on_offer[PEERS];
-    pthread_mutex_t lock; /* for `wanted` */
-    char wanted[PEERS][RINGSTAR_MAX_ADDRESS];
-};
-
-#define REPORT(connector, level, mute_ns, ...)                                                     \
-    rs_report(&(connector)->reporter, level, (connector)->now_ns, (connector)->now_ns + (mute_ns), \
-              __VA_ARGS__)
+static size_t max_connections(const struct rs_connector *connector)
+{
+    return MAX_OF_PEERS + MAX_ACCEPTED + connector->seats.limits.count;
+}
 
 static void read_clock(struct rs_connector *connector)
 {
@@ -91,19 +58,7 @@ static void back_off(struct rs_connector *connector, struct peer *peer)
     peer->dial_at_ns = connector->now_ns + peer->backoff_ns;
 }
 
-static void report_unreachable(struct rs_connector *connector, uint32_t id,
-                               ringstar_log_level level, const char *cause)
-{
-    REPORT(connector, level, MUTE_PROBLEM_NS, "cannot reach replica %" PRIu32 " at %s: %s", id,
-           connector->peers[id].address, cause);
-}
-
-static void report_not_accepted(struct rs_connector *connector, const char *cause)
-{
-    REPORT(connector, RINGSTAR_LOG_ERROR, MUTE_PROBLEM_NS, "cannot accept a peer: %s", cause);
-}
-
-/* ---- The handshake ---- */
+/* ---- Making and ending connections ---- */
 
 /* Whether the connection is with its peer for certain, or was dialled to be. */
 static bool is_committed(const struct rs_connection *connection)
@@ -111,183 +66,9 @@ static bool is_committed(const struct rs_connection *connection)
     return connection->handshake.dialler || connection->handshake.turn > RS_TURN_DIALLER_PROOF;
 }
 
-static struct rs_connection *find_attempt(struct rs_connector *connector, uint32_t peer)
-{
-    for (struct rs_connection *each = connector->connections; each; each = each->next) {
-        if (each->state == RS_CONNECTION_GREETING && each->handshake.dialler &&
-            each->handshake.peer == peer) {
-            return each;
-        }
-    }
-    return NULL;
-}
-
-static void fail(struct rs_connector *connector, struct rs_connection *connection,
-                 const char *cause)
-{
-    struct rs_link *link = connection->link;
-    bool dialling = connection->state == RS_CONNECTION_GREETING && connection->handshake.dialler;
-    connection->state = RS_CONNECTION_OVER;
-    if (dialling) {
-        bool open_question = !link->own_fault && link->transport->diagnose;
-        const char *found = open_question ? link->transport->diagnose(link) : NULL;
-        report_unreachable(connector, connection->handshake.peer,
-                           found || link->own_fault ? RINGSTAR_LOG_ERROR : RINGSTAR_LOG_INFO,
-                           found ? found : cause);
-    } else if (link->own_fault) {
-        report_not_accepted(connector, cause);
-    }
-}
-
-static void refuse(struct rs_connector *connector, struct rs_connection *connection,
-                   const char *cause)
-{
-    uint8_t record[RS_RECORD_BYTES];
-    struct rs_link *link = connection->link;
-    char who[32] = "a peer";
-    if (connection->handshake.peer) {
-        snprintf(who, sizeof who, "replica %" PRIu32, connection->handshake.peer);
-    }
-    /* The id is only a claim. The port is left out, so that repeated tries give one line. */
-    char host[INET6_ADDRSTRLEN];
-    char where[sizeof host + 16] = "";
-    if (rs_endpoint_host(&link->remote, host)) {
-        snprintf(where, sizeof where, " (host %s)", host);
-    }
-    REPORT(connector, RINGSTAR_LOG_WARNING, MUTE_PROBLEM_NS, "refused %s: %s%s", who, cause, where);
-    bool told = rs_handshake_farewell(&connection->handshake, record) &&
-                !link->transport->send(link, record);
-    connection->state = told ? RS_CONNECTION_PARTING : RS_CONNECTION_OVER;
-}
-
-/* An accepted peer has proved itself. Returns whether its connection goes on. */
-static bool settle_crossing(struct rs_connector *connector, uint32_t peer)
-{
-    struct rs_connection *own = find_attempt(connector, peer);
-    if (own && connector->identity.id < peer && own->handshake.turn > RS_TURN_DIALLER_PROOF) {
-        return false;
-    }
-    if (own) {
-        own->state = RS_CONNECTION_OVER;
-    }
-    return true;
-}
-
-static const char *lend(struct rs_connector *connector, struct rs_connection *connection)
-{
-    const struct rs_handshake *handshake = &connection->handshake;
-    struct rs_link *link = connection->link;
-    struct rs_channel_options options = connector->channel_options;
-    options.peer = handshake->peer;
-    options.link = link;
-    options.in_nonce = rs_handshake_nonce(handshake, true);
-    options.out_nonce = rs_handshake_nonce(handshake, false);
-    options.out_bytes = handshake->offer.ring_bytes;
-    if (!rs_channel_open(&connection->channel, &options)) {
-        return rs_link_fault(link, "map message buffers");
-    }
-    const char *cause = link->transport->start(link);
-    if (cause) {
-        return cause;
-    }
-    connection->state = RS_CONNECTION_LENT;
-    REPORT(connector, RINGSTAR_LOG_INFO, MUTE_NEWS_NS, "connected to replica %" PRIu32,
-           options.peer);
-    if (handshake->differs) {
-        REPORT(connector, RINGSTAR_LOG_WARNING, MUTE_PROBLEM_NS,
-               "replica %" PRIu32 " differs: %s; make them agree to end the change", options.peer,
-               handshake->cause);
-    }
-    struct rs_connection *unused = atomic_exchange(&connector->on_offer[options.peer], connection);
-    if (unused) {
-        unused->state = RS_CONNECTION_OVER;
-    }
-    rs_alarm_raise(&connector->site->alarm);
-    return NULL;
-}
-
-static const char *take_turn(struct rs_connection *connection)
-{
-    struct rs_link *link = connection->link;
-    struct rs_offer offer = {.ring_bytes = link->site->ring_bytes};
-    uint8_t record[RS_RECORD_BYTES];
-    /* By the turn for an offer the peer has been authenticated; before it, no ring exists. */
-    if (connection->handshake.turn >= RS_TURN_ACCEPTOR_OFFER) {
-        const char *cause = link->transport->expose(link, &offer);
-        if (cause) {
-            return cause;
-        }
-    }
-    rs_handshake_write(&connection->handshake, &offer, record);
-    return link->transport->send(link, record);
-}
-
-static const char *take_record(struct rs_connector *connector, struct rs_connection *connection,
-                               const void *record)
-{
-    struct rs_handshake *handshake = &connection->handshake;
-    enum rs_turn turn = handshake->turn;
-    connection->since_ns = connector->now_ns;
-    const char *cause = rs_handshake_read(handshake, record);
-    if (cause) {
-        refuse(connector, connection, cause);
-        return NULL;
-    }
-    if (turn == RS_TURN_DIALLER_PROOF && !settle_crossing(connector, handshake->peer)) {
-        connection->state = RS_CONNECTION_OVER;
-        return NULL;
-    }
-    if (turn >= RS_TURN_ACCEPTOR_OFFER) {
-        cause = connection->link->transport->attach(connection->link, &handshake->offer);
-    }
-    if (!cause && handshake->turn != RS_TURN_DONE) {
-        cause = take_turn(connection);
-    }
-    if (!cause && handshake->turn == RS_TURN_DONE) {
-        cause = lend(connector, connection);
-    }
-    return cause;
-}
-
-static void greet(struct rs_connector *connector, struct rs_connection *connection)
-{
-    const struct rs_handshake *handshake = &connection->handshake;
-    struct rs_link *link = connection->link;
-    uint8_t record[RS_RECORD_BYTES];
-    bool received = false;
-    const char *cause = link->transport->progress(link, record, &received);
-    bool opens = handshake->dialler && handshake->turn == RS_TURN_DIALLER_HELLO;
-    if (!cause && opens && link->connected) {
-        cause = take_turn(connection);
-    }
-    if (!cause && received) {
-        cause = connection->state == RS_CONNECTION_PARTING
-                    ? "it went on after a refusal"
-                    : take_record(connector, connection, record);
-    }
-    if (cause) {
-        fail(connector, connection, cause);
-    }
-}
-
-static void serve(struct rs_connector *connector, struct rs_connection *connection)
-{
-    struct rs_link *link = connection->link;
-    if (connection->state == RS_CONNECTION_LENT) {
-        const char *cause = link->transport->progress(link, NULL, NULL);
-        if (cause) {
-            rs_link_break(link, cause);
-        }
-    } else if (connection->state != RS_CONNECTION_OVER) {
-        greet(connector, connection);
-    }
-}
-
-/* ---- Making and ending connections ---- */
-
 static void add_connection(struct rs_connector *connector, struct rs_link *link, uint32_t peer)
 {
-    bool full = connector->connection_count == MAX_CONNECTIONS;
+    bool full = connector->connection_count == max_connections(connector);
     struct rs_connection *connection = full ? NULL : calloc(1, sizeof *connection);
     if (!connection) {
         link->transport->destroy(link);
@@ -301,7 +82,7 @@ static void add_connection(struct rs_connector *connector, struct rs_link *link,
     connection->next = connector->connections;
     connector->connections = connection;
     connector->connection_count++;
-    serve(connector, connection);
+    rs_greeter_serve(connector, connection);
 }
 
 static void destroy_connection(struct rs_connector *connector, struct rs_connection **slot)
@@ -309,6 +90,9 @@ static void destroy_connection(struct rs_connector *connector, struct rs_connect
     struct rs_connection *connection = *slot;
     *slot = connection->next;
     connector->connection_count--;
+    if (connection->seated) {
+        rs_seats_vacate(&connector->seats, connection->seat);
+    }
     rs_channel_close(&connection->channel);
     connection->link->transport->destroy(connection->link);
     free(connection);
@@ -319,7 +103,12 @@ static void take_back(struct rs_connector *connector, struct rs_connection *conn
     uint32_t id = connection->handshake.peer;
     const char *cause = connection->channel.cause[0] ? connection->channel.cause
                                                      : atomic_load(&connection->link->broken);
-    if (connection->link->misbehaved) {
+    if (connection->seated) {
+        /* Clients come and go, which is no news. */
+        if (connection->link->misbehaved) {
+            rs_greeter_warn(connector, connection, "closed the link to", cause);
+        }
+    } else if (connection->link->misbehaved) {
         REPORT(connector, RINGSTAR_LOG_WARNING, MUTE_PROBLEM_NS,
                "closed the link to replica %" PRIu32 ": %s", id, cause);
     } else {
@@ -332,18 +121,35 @@ static void take_back(struct rs_connector *connector, struct rs_connection *conn
     connection->state = RS_CONNECTION_OVER;
 }
 
+struct crowd {
+    size_t others;
+    size_t clients;
+};
+
+/* The oldest make way, so strangers that only sit there cannot shut anyone out. Clients come all at
+ * once after a restart, so as many may wait as there are seats left. */
+static bool is_surplus(const struct rs_connector *connector, const struct rs_connection *connection,
+                       struct crowd *newer)
+{
+    if (connection->handshake.dialler || connection->seated) {
+        return false;
+    }
+    return connection->handshake.for_client
+               ? ++newer->clients > MAX_ACCEPTED + rs_seats_left(&connector->seats)
+               : ++newer->others > MAX_ACCEPTED;
+}
+
 /* Removes the connections that are over. Returns the set of peers that still have one. */
 static uint64_t sweep(struct rs_connector *connector)
 {
     uint64_t engaged = 0;
-    size_t accepted = 0;
+    struct crowd newer = {0};
     for (struct rs_connection **slot = &connector->connections; *slot;) {
         struct rs_connection *connection = *slot;
         if (connection->state < RS_CONNECTION_LENT) {
-            /* The oldest make way, so strangers that only sit there cannot shut peers out. */
-            bool surplus = !connection->handshake.dialler && ++accepted > MAX_ACCEPTED;
+            bool surplus = is_surplus(connector, connection, &newer);
             if (surplus || is_due(connector, connection->since_ns + connector->step_ns)) {
-                fail(connector, connection, "it does not answer");
+                rs_greeter_fail(connector, connection, "it does not answer");
             }
         } else if (atomic_load(&connection->returned)) {
             take_back(connector, connection);
@@ -401,8 +207,8 @@ static void dial(struct rs_connector *connector, uint32_t id)
         add_connection(connector, link, id);
         return;
     }
-    report_unreachable(connector, id, cause ? RINGSTAR_LOG_WARNING : RINGSTAR_LOG_INFO,
-                       cause ? cause : site->cause);
+    rs_greeter_unreachable(connector, id, cause ? RINGSTAR_LOG_WARNING : RINGSTAR_LOG_INFO,
+                           cause ? cause : site->cause);
     back_off(connector, peer);
 }
 
@@ -416,7 +222,7 @@ static void take_wishes(struct rs_connector *connector)
         if (strcmp(peer->address, connector->wanted[id]) == 0) {
             continue;
         }
-        struct rs_connection *attempt = find_attempt(connector, id);
+        struct rs_connection *attempt = rs_greeter_attempt(connector, id);
         if (attempt) {
             attempt->state = RS_CONNECTION_OVER;
         }
@@ -435,7 +241,7 @@ static void accept_one(struct rs_connector *connector)
     if (link) {
         add_connection(connector, link, 0);
     } else if (site->cause[0]) {
-        report_not_accepted(connector, site->cause);
+        rs_greeter_not_accepted(connector, site->cause);
         /* Out of descriptors, say, the listener stays readable. */
         connector->listen_at_ns = connector->now_ns + LISTEN_RETRY_NS;
     }
@@ -445,6 +251,9 @@ static void accept_one(struct rs_connector *connector)
 static bool keep_listening(struct rs_connector *connector)
 {
     struct rs_site *site = connector->site;
+    if (connector->identity.id == 0) {
+        return false;
+    }
     if (site->fd < 0 && connector->listen_at_ns <= connector->now_ns) {
         const char *cause = site->transport->listen(site);
         if (cause) {
@@ -462,7 +271,7 @@ static bool keep_listening(struct rs_connector *connector)
 
 static void wait_and_serve(struct rs_connector *connector, bool listening)
 {
-    struct pollfd fds[2 + 2 * MAX_CONNECTIONS];
+    struct pollfd *fds = connector->fds;
     fds[0] = (struct pollfd){.fd = connector->kick_fd, .events = POLLIN};
     fds[1] = (struct pollfd){.fd = listening ? connector->site->fd : -1, .events = POLLIN};
     nfds_t count = 2;
@@ -482,7 +291,7 @@ static void wait_and_serve(struct rs_connector *connector, bool listening)
     const struct pollfd *pair = fds + 2;
     for (struct rs_connection *each = connector->connections; each; each = each->next, pair += 2) {
         if (pair[0].revents || pair[1].revents || each->link->restless) {
-            serve(connector, each);
+            rs_greeter_serve(connector, each);
         }
     }
     if (fds[1].revents) {
@@ -519,6 +328,8 @@ static void destroy(struct rs_connector *connector)
     for (uint32_t id = 1; id < PEERS; id++) {
         rs_lookup_release(connector->peers[id].lookup);
     }
+    rs_seats_close(&connector->seats);
+    free(connector->fds);
     rs_fd_close(&connector->kick_fd);
     pthread_mutex_destroy(&connector->lock);
     sodium_memzero(&connector->identity, sizeof connector->identity);
@@ -536,14 +347,16 @@ struct rs_connector *rs_connector_start(const struct rs_net_options *options, st
     connector->step_ns = options->silence_ns > MIN_STEP_NS ? options->silence_ns : MIN_STEP_NS;
     rs_identity_init(&connector->identity, options);
     connector->channel_options = (struct rs_channel_options){.counters = counters,
-                                                             .in_bytes = options->ring_bytes,
                                                              .max_message = options->max_message,
                                                              .max_backlog = options->max_backlog};
     connector->reporter.log = options->log;
     connector->reporter.log_arg = options->log_arg;
     pthread_mutex_init(&connector->lock, NULL);
     connector->kick_fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
-    if (connector->kick_fd >= 0 && rs_spawn(&connector->thread, "ringstar-dial", run, connector)) {
+    bool ready =
+        connector->kick_fd >= 0 && rs_seats_open(&connector->seats, &options->clients, site);
+    connector->fds = calloc(2 + 2 * max_connections(connector), sizeof *connector->fds);
+    if (ready && connector->fds && rs_spawn(&connector->thread, "ringstar-dial", run, connector)) {
         return connector;
     }
     int error = errno;
@@ -577,6 +390,21 @@ struct rs_connection *rs_connector_borrow(struct rs_connector *connector, uint32
         return NULL;
     }
     return atomic_exchange(&connector->on_offer[peer], NULL);
+}
+
+struct rs_connection *rs_connector_borrow_clients(struct rs_connector *connector)
+{
+    return atomic_exchange(&connector->arrivals, NULL);
+}
+
+bool rs_connector_why_down(struct rs_connector *connector, uint32_t peer, char *cause, size_t size,
+                           bool *refused)
+{
+    pthread_mutex_lock(&connector->lock);
+    snprintf(cause, size, "%s", connector->setbacks[peer].cause);
+    *refused = connector->setbacks[peer].refused;
+    pthread_mutex_unlock(&connector->lock);
+    return cause[0] != '\0';
 }
 
 void rs_connector_return(struct rs_connector *connector, struct rs_connection *connection)

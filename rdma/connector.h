@@ -20,6 +20,9 @@ struct rs_connection {
     struct rs_handshake handshake;
     struct rs_link *link;
     atomic_bool returned;
+    bool seated; /* it is a client's, at a replica */
+    uint32_t seat;
+    struct rs_connection *next_arrival;
 
     /* The connector's alone. */
     enum rs_connection_state state;
@@ -41,6 +44,13 @@ void rs_connector_dial(struct rs_connector *connector, uint32_t peer, const char
 /* A new connection to `peer`, which replaces any earlier one, or NULL. The site's alarm is raised
  * whenever there is one. */
 struct rs_connection *rs_connector_borrow(struct rs_connector *connector, uint32_t peer);
+
+/* New connections from clients, chained by `next_arrival`. They raise the alarm too. */
+struct rs_connection *rs_connector_borrow_clients(struct rs_connector *connector);
+
+/* As rs_net_why_down(). */
+bool rs_connector_why_down(struct rs_connector *connector, uint32_t peer, char *cause, size_t size,
+                           bool *refused);
 
 /* Gives back a connection whose link has been broken. */
 void rs_connector_return(struct rs_connector *connector, struct rs_connection *connection);

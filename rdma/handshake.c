@@ -12,21 +12,26 @@
 
 #define MAGIC "RINGSTAR"
 
-/* In place of a turn: the acceptor did not accept the dialler's proof. */
-enum { KIND_REFUSAL = 255 };
+/* In place of a turn: the acceptor did not accept the dialler's proof, or has no seat for it. */
+enum { KIND_REFUSAL = 255, KIND_DECLINE = 254 };
+
+enum { CLIENT_WIRE = 2, CLIENT_TERMS = 1 };
 
 struct record {
     char magic[8];    /* these two fields stay where they are in every version */
     uint32_t version; /* the oldest wire version that this end takes */
     uint32_t kind;
 
-    uint32_t id; /* in a hello */
+    uint32_t id; /* in a hello; 0 from a client */
     uint32_t target;
     uint64_t incarnation;
     uint64_t has_secret;
     uint64_t silence_ns;
     uint8_t challenge[RS_KEY_BYTES];
-    struct rs_wire_term terms[RS_MAX_TERMS];
+    union {
+        struct rs_wire_term terms[RS_MAX_TERMS];
+        char cause[RS_CAUSE_BYTES]; /* in a decline */
+    };
 
     uint64_t ring_bytes; /* in an offer */
     uint64_t address;
@@ -82,6 +87,15 @@ void rs_handshake_init(struct rs_handshake *handshake, const struct rs_identity 
         handshake->least_machine = atomic_load(&self->floor->machine);
     }
     handshake->least_wire += handshake->least_wire == 0;
+    if (self->id == 0) {
+        handshake->for_client = true;
+        handshake->least_wire = CLIENT_WIRE;
+    }
+}
+
+static const char *own_name(const struct rs_handshake *handshake)
+{
+    return handshake->self->id == 0 ? "this client" : "this replica";
 }
 
 static const uint8_t *key_of(const struct rs_handshake *handshake)
@@ -164,16 +178,17 @@ static const char *compare_term(struct rs_handshake *handshake, const struct rs_
     make_printable(theirs.name, sizeof theirs.name);
     make_printable(theirs.value, sizeof theirs.value);
     if (strcmp(ours->name, theirs.name) != 0) {
-        return rs_cause(handshake->cause, "it has the setting \"%s\" where this replica has \"%s\"",
-                        theirs.name, ours->name);
+        return rs_cause(handshake->cause, "it has the setting \"%s\" where %s has \"%s\"",
+                        theirs.name, own_name(handshake), ours->name);
     }
-    return rs_cause(handshake->cause, "its %s is \"%s\", but this replica's is \"%s\"", ours->name,
-                    theirs.value, ours->value);
+    return rs_cause(handshake->cause, "its %s is \"%s\", but %s's is \"%s\"", ours->name,
+                    theirs.value, own_name(handshake), ours->value);
 }
 
 static const char *check_ids(struct rs_handshake *handshake, uint32_t id, uint32_t target)
 {
-    if (id < 1 || id > RINGSTAR_MAX_ID) {
+    handshake->for_client |= id == 0 && !handshake->dialler;
+    if ((id == 0 && handshake->dialler) || id > RINGSTAR_MAX_ID) {
         return "its id is out of range";
     }
     if (handshake->dialler && id != handshake->peer) {
@@ -201,6 +216,14 @@ static const char *read_release(struct rs_handshake *handshake, const struct rec
         memcpy(release->name, record->release, sizeof release->name);
         make_printable(release->name, sizeof release->name);
     }
+    if (handshake->for_client && release->wire < CLIENT_WIRE) {
+        return rs_cause(handshake->cause, "it runs release %s, which knows no clients; upgrade it",
+                        release->name);
+    }
+    /* A client keeps no state, so the machine's formats are its program's business. */
+    if (handshake->for_client) {
+        return NULL;
+    }
     if (release->wire < handshake->least_wire || release->machine < handshake->least_machine) {
         return rs_cause(handshake->cause,
                         "it runs release %s with wire version %" PRIu64
@@ -226,7 +249,8 @@ static const char *read_hello(struct rs_handshake *handshake, const struct recor
     }
     const char *cause = check_ids(handshake, le32toh(record->id), le32toh(record->target));
     bool may_change = handshake->least_wire > 1 || le32toh(record->version) > 1;
-    for (size_t i = 0; !cause && !handshake->differs && i < RS_MAX_TERMS; i++) {
+    size_t term_count = handshake->for_client ? CLIENT_TERMS : RS_MAX_TERMS;
+    for (size_t i = 0; !cause && !handshake->differs && i < term_count; i++) {
         cause = compare_term(handshake, &self->terms[i], record->terms[i]);
         handshake->differs = cause && may_change && i >= self->fixed_terms;
         cause = handshake->differs ? NULL : cause;
@@ -235,8 +259,9 @@ static const char *read_hello(struct rs_handshake *handshake, const struct recor
         return cause;
     }
     if (self->has_secret != (record->has_secret != 0)) {
-        return self->has_secret ? "it has no secret, but this replica has one"
-                                : "it has a secret, but this replica has none";
+        return rs_cause(handshake->cause, "it has %s secret, but %s has %s",
+                        self->has_secret ? "no" : "a", own_name(handshake),
+                        self->has_secret ? "one" : "none");
     }
     handshake->silence_ns = le64toh(record->silence_ns);
     handshake->incarnation = le64toh(record->incarnation);
@@ -271,9 +296,17 @@ static const char *read_signed(struct rs_handshake *handshake, const struct reco
     if (handshake->turn == RS_TURN_DIALLER_PROOF) {
         return NULL;
     }
+    if (le32toh(record->kind) == KIND_DECLINE) {
+        memcpy(handshake->cause, record->cause, sizeof handshake->cause);
+        make_printable(handshake->cause, sizeof handshake->cause);
+        return handshake->cause;
+    }
     handshake->offer = (struct rs_offer){le64toh(record->ring_bytes), le64toh(record->address),
                                          le32toh(record->key)};
-    return rs_ring_size_is_valid(handshake->offer.ring_bytes) ? NULL : "its ring has a bad size";
+    uint64_t bytes = handshake->offer.ring_bytes;
+    bool valid =
+        handshake->for_client ? bytes == RS_CLIENT_RING_BYTES : rs_ring_size_is_valid(bytes);
+    return valid ? NULL : "its ring has a bad size";
 }
 
 const char *rs_handshake_read(struct rs_handshake *handshake, const void *record)
@@ -285,12 +318,13 @@ const char *rs_handshake_read(struct rs_handshake *handshake, const void *record
     }
     if (in.version == 0 || le32toh(in.version) > handshake->self->release.wire) {
         return rs_cause(handshake->cause,
-                        "its wire version is %" PRIu32 ", but this replica's is %" PRIu64
-                        "; upgrade this replica",
-                        le32toh(in.version), handshake->self->release.wire);
+                        "its wire version is %" PRIu32 ", but %s's is %" PRIu64 "; upgrade %s",
+                        le32toh(in.version), own_name(handshake), handshake->self->release.wire,
+                        own_name(handshake));
     }
     uint32_t kind = le32toh(in.kind);
-    bool refusal = kind == KIND_REFUSAL && handshake->turn == RS_TURN_ACCEPTOR_OFFER;
+    bool refusal =
+        (kind == KIND_REFUSAL || kind == KIND_DECLINE) && handshake->turn == RS_TURN_ACCEPTOR_OFFER;
     if (kind != handshake->turn && !refusal) {
         return "its handshake is out of order";
     }
@@ -318,6 +352,15 @@ bool rs_handshake_farewell(struct rs_handshake *handshake, void *record)
     }
     memcpy(record, &out, sizeof out);
     return true;
+}
+
+void rs_handshake_decline(struct rs_handshake *handshake, const char *cause, void *record)
+{
+    struct record out = blank_record(handshake, KIND_DECLINE);
+    snprintf(out.cause, sizeof out.cause, "%s", cause);
+    absorb(handshake, &out);
+    crypto_auth(out.mac, handshake->transcript, RS_KEY_BYTES, key_of(handshake));
+    memcpy(record, &out, sizeof out);
 }
 
 /* Derived, not sent: with a secret, an eavesdropper on the handshake does not learn it. */

@@ -25,7 +25,7 @@ struct rs_wire_term {
 
 /* What a node says of itself in every handshake. */
 struct rs_identity {
-    uint32_t id;
+    uint32_t id; /* 0 for a client */
     uint64_t incarnation;
     uint64_t silence_ns;
     bool has_secret;
@@ -47,7 +47,8 @@ struct rs_handshake {
     uint64_t least_wire; /* this end's floor, as it was at the start */
     uint64_t least_machine;
 
-    uint32_t peer; /* 0 until known; only a claim until the peer's proof or offer has passed */
+    uint32_t peer;   /* 0 until known; only a claim until the peer's proof or offer has passed */
+    bool for_client; /* this end is a client, or the peer claims to be one and has no id */
     uint64_t incarnation;
     uint64_t silence_ns;
     struct rs_net_release release;
@@ -71,6 +72,9 @@ const char *rs_handshake_read(struct rs_handshake *handshake, const void *record
 
 /* After a refusal: makes a last record from which the dialler can tell the cause, if one is due. */
 bool rs_handshake_farewell(struct rs_handshake *handshake, void *record);
+
+/* In place of the acceptor's offer to a client: makes a last record, which tells it `cause`. */
+void rs_handshake_decline(struct rs_handshake *handshake, const char *cause, void *record);
 
 /* Once done: the nonce of the ring that this end reads, or of the one it writes. */
 uint64_t rs_handshake_nonce(const struct rs_handshake *handshake, bool incoming);

@@ -25,6 +25,8 @@ void *rs_link_create(struct rs_site *site, size_t size)
     link->transport = site->transport;
     link->site = site;
     link->doorbell_fd = -1;
+    link->ring_bytes = site->ring_bytes;
+    link->silence_ns = site->silence_ns;
     link->watch[0] = (struct pollfd){.fd = -1, .events = POLLIN};
     link->watch[1] = link->watch[0];
     return link;

@@ -64,6 +64,9 @@ struct rs_link {
     uint8_t *outgoing; /* the peer's region or a mirror of it, from `attach` on */
     size_t outgoing_bytes;
     int doorbell_fd;
+    uint64_t ring_bytes; /* of `incoming`; this and the next are the site's, unless `for_client` */
+    uint64_t silence_ns;
+    bool for_client; /* one end is a client */
 
     /* Positions count the bytes of messages. With the site's `delivers`, and for the polling
      * thread. */
@@ -92,6 +95,10 @@ struct rs_transport {
     /* ---- On the connector's thread ---- */
 
     const char *(*listen)(struct rs_site *site);
+    /* Optional. In place of `listen`, for a site that only dials. */
+    const char *(*prepare)(struct rs_site *site);
+    /* Optional. How many clients' rings fit in the memory that can be locked. */
+    uint64_t (*client_room)(const struct rs_site *site);
     void (*unlisten)(struct rs_site *site);
     /* Both return NULL if there is no link, with `site->cause` set if that is a failure. */
     struct rs_link *(*accept)(struct rs_site *site);

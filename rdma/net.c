@@ -2,6 +2,7 @@
 #include "rdma/net.h"
 
 #include "os/handles.h"
+#include "rdma/clients.h"
 #include "rdma/connector.h"
 
 #include <assert.h>
@@ -11,10 +12,9 @@
 #include <sys/epoll.h>
 #include <sys/eventfd.h>
 
-#define BRIEF_REST_NS (250 * RINGSTAR_US)
 #define MIN_TICK_NS (100 * RINGSTAR_US)
 
-enum { PEERS = RINGSTAR_MAX_ID + 1, ALARM = 0 /* in place of a peer, in the epoll set */ };
+enum { PEERS = RINGSTAR_MAX_ID + 1, ALARM = 0 /* in the epoll set, for all that is no peer */ };
 
 struct rs_net {
     uint64_t up;      /* a bit for each peer */
@@ -22,6 +22,7 @@ struct rs_net {
     uint64_t tick_at_ns;
     uint64_t ticked_at_ns;
     uint64_t tick_ns;
+    struct rs_clients clients;
     struct rs_net_counters counters;
     struct rs_connection *connections[PEERS];
     struct rs_site site;
@@ -66,7 +67,7 @@ static const struct rs_transport *find_transport(ringstar_transport transport)
 
 static const char *check_options(const struct rs_net_options *options, char *cause)
 {
-    assert(options->id >= 1 && options->id < PEERS && options->term_count <= RS_MAX_TERMS);
+    assert(options->id < PEERS && options->term_count <= RS_MAX_TERMS);
     assert(options->max_message > 0 && options->max_backlog >= options->max_message);
     if (!find_transport(options->transport)) {
         return "the transport must be verbs, shm or tcp";
@@ -74,7 +75,7 @@ static const char *check_options(const struct rs_net_options *options, char *cau
     if (!rs_ring_size_is_valid(options->ring_bytes)) {
         return "the size of a ring must be a power of two from 4 KiB to 1 GiB";
     }
-    const char *flaw = rs_address_check(options->address);
+    const char *flaw = options->id == 0 ? NULL : rs_address_check(options->address);
     return flaw ? rs_cause(cause, "bad address \"%.255s\": %s", options->address, flaw) : NULL;
 }
 
@@ -97,15 +98,30 @@ static const char *listen_on_host(struct rs_site *site)
     return cause;
 }
 
+static const char *take_site(struct rs_site *site, bool listens)
+{
+    const struct rs_transport *transport = site->transport;
+    if (!listens) {
+        return transport->prepare ? transport->prepare(site) : NULL;
+    }
+    return transport->uses_ip ? listen_on_host(site) : transport->listen(site);
+}
+
+static bool make_room_for_clients(struct rs_net *net, uint32_t count)
+{
+    return count == 0 || (rs_clients_open(&net->clients, count, net->tick_ns) &&
+                          watch(net, net->clients.epoll_fd, ALARM, false));
+}
+
 static ringstar_code start(struct rs_net *net, const struct rs_net_options *options)
 {
     struct rs_site *site = &net->site;
     bool uses_ip = site->transport->uses_ip;
-    if (uses_ip ? listen_on_host(site) : site->transport->listen(site)) {
+    if (take_site(site, options->id != 0)) {
         return RINGSTAR_TRANSPORT;
     }
     site->loopback_only = uses_ip && !options->secret && !options->allow_unauthenticated;
-    if (site->loopback_only && !rs_endpoint_is_loopback(&site->endpoint)) {
+    if (options->id != 0 && site->loopback_only && !rs_endpoint_is_loopback(&site->endpoint)) {
         rs_cause(site->cause,
                  "anyone who reaches %s could join the cluster; set secret-file, or "
                  "allow-unauthenticated if the network is trusted",
@@ -114,7 +130,8 @@ static ringstar_code start(struct rs_net *net, const struct rs_net_options *opti
     }
     net->epoll_fd = epoll_create1(EPOLL_CLOEXEC);
     site->alarm.fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
-    if (net->epoll_fd >= 0 && site->alarm.fd >= 0 && watch(net, site->alarm.fd, ALARM, true)) {
+    if (net->epoll_fd >= 0 && site->alarm.fd >= 0 && watch(net, site->alarm.fd, ALARM, true) &&
+        make_room_for_clients(net, options->clients.count)) {
         net->connector = rs_connector_start(options, site, &net->counters);
     }
     if (net->connector) {
@@ -130,9 +147,10 @@ static struct rs_net *create(const struct rs_net_options *options)
     if (!net) {
         return NULL;
     }
-    snprintf(net->address, sizeof net->address, "%s", options->address);
+    snprintf(net->address, sizeof net->address, "%s", options->id != 0 ? options->address : "");
     net->tick_ns = tick_for(options->silence_ns);
     net->epoll_fd = -1;
+    net->clients.epoll_fd = -1;
     net->site = (struct rs_site){.transport = find_transport(options->transport),
                                  .tos = options->tos,
                                  .delivers = options->delivers,
@@ -174,6 +192,7 @@ void rs_net_close(struct rs_net *net)
     if (net->connector) {
         rs_connector_stop(net->connector);
     }
+    rs_clients_close(&net->clients);
     net->site.transport->unlisten(&net->site);
     rs_fd_close(&net->site.alarm.fd);
     rs_fd_close(&net->epoll_fd);
@@ -185,6 +204,17 @@ void rs_net_close(struct rs_net *net)
 void rs_net_dial(struct rs_net *net, uint32_t peer, const char *address)
 {
     rs_connector_dial(net->connector, peer, address);
+}
+
+bool rs_net_why_down(struct rs_net *net, uint32_t peer, char *cause, size_t size, bool *refused)
+{
+    assert(peer < PEERS);
+    return rs_connector_why_down(net->connector, peer, cause, size, refused);
+}
+
+struct rs_clients *rs_net_clients(struct rs_net *net)
+{
+    return &net->clients;
 }
 
 const struct rs_net_release *rs_net_peer_release(const struct rs_net *net, uint32_t peer)
@@ -264,6 +294,7 @@ __attribute__((cold)) static void heed_alarm(struct rs_net *net,
         }
     }
     set_pace(net);
+    rs_clients_heed_alarm(&net->clients, net->connector, handlers->clients);
 }
 
 /* ---- The hot path ---- */
@@ -328,6 +359,9 @@ bool rs_net_poll(struct rs_net *net, const struct rs_net_handlers *handlers)
     for (uint64_t peers = net->up; peers; peers &= peers - 1) {
         busy |= rs_channel_poll(first_channel(net, peers), handlers);
     }
+    if (net->clients.count != 0) {
+        busy |= rs_clients_poll(&net->clients, handlers->clients, busy);
+    }
     return busy;
 }
 
@@ -354,6 +388,9 @@ bool rs_net_flush(struct rs_net *net, uint64_t now_ns)
     for (uint64_t peers = net->up; peers; peers &= peers - 1) {
         wrote |= rs_channel_flush(first_channel(net, peers));
     }
+    if (net->clients.count != 0) {
+        wrote |= rs_clients_flush(&net->clients, now_ns);
+    }
     return wrote;
 }
 
@@ -379,18 +416,22 @@ uint64_t rs_net_arm(struct rs_net *net, uint64_t now_ns)
         return 0;
     }
     uint64_t rest_ns = net->tick_at_ns - now_ns;
-    for (uint64_t peers = net->up; peers; peers &= peers - 1) {
+    if (net->clients.count != 0) {
+        rest_ns = rs_clients_arm(&net->clients, now_ns, rest_ns);
+    }
+    for (uint64_t peers = net->up; peers && rest_ns != 0; peers &= peers - 1) {
         enum rs_channel_rest rest = rs_channel_arm(first_channel(net, peers));
         if (rest == RS_REST_NONE) {
             return 0;
         }
-        if (rest == RS_REST_BRIEF && rest_ns > BRIEF_REST_NS) {
-            rest_ns = BRIEF_REST_NS;
+        if (rest == RS_REST_BRIEF && rest_ns > RS_BRIEF_REST_NS) {
+            rest_ns = RS_BRIEF_REST_NS;
         }
     }
     /* A completion brings no doorbell. */
-    return net->watched != 0 && net->site.transport->pump && rest_ns > BRIEF_REST_NS ? BRIEF_REST_NS
-                                                                                     : rest_ns;
+    return net->watched != 0 && net->site.transport->pump && rest_ns > RS_BRIEF_REST_NS
+               ? RS_BRIEF_REST_NS
+               : rest_ns;
 }
 
 bool rs_net_ask(struct rs_net *net)
@@ -399,7 +440,7 @@ bool rs_net_ask(struct rs_net *net)
     for (uint64_t peers = net->up; peers && may_sleep; peers &= peers - 1) {
         may_sleep = rs_channel_ask(first_channel(net, peers));
     }
-    return may_sleep;
+    return may_sleep && rs_clients_ask(&net->clients);
 }
 
 int rs_net_fd(const struct rs_net *net)

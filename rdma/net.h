@@ -1,4 +1,5 @@
-/* Messages between replicas, carried by writes into rings: the interface that rdma/ offers.
+/* Messages between replicas, and from a client to them, carried by writes into rings: the interface
+ * that rdma/ offers. rdma/clients.h has a replica's end of its clients' links.
  *
  * Within one connection, messages arrive whole, once and in order. They are lost only when the
  * connection ends, which both sides learn. Connections are set up by a background thread;
@@ -9,6 +10,9 @@
 #include "ringstar.h"
 
 struct rs_net;
+struct rs_clients;
+
+#define RS_CLIENT_RING_BYTES (32U << 10) /* each way */
 
 /* A setting that both ends must share. A mismatch is logged by name, with both values. */
 struct rs_net_term {
@@ -30,9 +34,17 @@ struct rs_net_floor {
     _Atomic uint64_t machine;
 };
 
+/* What a replica allows its clients. The sizes are as for its peers. */
+struct rs_client_limits {
+    uint32_t count;
+    size_t max_request;
+    size_t max_answer;
+    size_t max_backlog;
+};
+
 struct rs_net_options {
     ringstar_transport transport;
-    uint32_t id;
+    uint32_t id; /* 0 for a client, which only dials, and shares only the first term */
     uint64_t incarnation;
     const char *address; /* HOST:PORT to listen on; with shm, only a name */
     const struct rs_net_term *terms;
@@ -56,6 +68,7 @@ struct rs_net_options {
     size_t fixed_terms;
     const void *other_secret; /* with `secret`: a peer that has either is accepted */
     size_t other_secret_size;
+    struct rs_client_limits clients;
 };
 
 /* Handlers may call rs_net_reserve() and rs_net_backlog(). For each peer, up and down alternate. */
@@ -71,6 +84,8 @@ struct rs_net_handlers {
     void (*garbled)(void *arg, uint32_t peer);
     /* For rs_net_confirm(). */
     void (*landed)(void *arg, uint32_t peer, uint64_t position);
+    /* `up`, `down` and `message` for clients, with a client's seat in place of a peer. */
+    const struct rs_net_handlers *clients;
 };
 
 struct rs_net_counters {
@@ -90,6 +105,13 @@ void rs_net_close(struct rs_net *net);
 /* Keeps a connection to `peer` from now on; NULL stops dialling it. Either end may dial, so a
  * connection from a peer that was never named here is accepted too. */
 void rs_net_dial(struct rs_net *net, uint32_t peer, const char *address);
+
+/* Copies why the last try to reach a peer failed, and returns whether there was one since it was
+ * last up. `*refused` says that the cause lies with a setting or a limit, and not with the network.
+ */
+bool rs_net_why_down(struct rs_net *net, uint32_t peer, char *cause, size_t size, bool *refused);
+
+struct rs_clients *rs_net_clients(struct rs_net *net);
 
 /* Of a peer that is up. */
 const struct rs_net_release *rs_net_peer_release(const struct rs_net *net, uint32_t peer);

@@ -194,9 +194,10 @@ static const char *shm_attach(struct rs_link *link, const struct rs_offer *offer
     return NULL;
 }
 
+/* A client is not worth a thread: the closing socket tells of its death, and it of a replica's. */
 static const char *shm_start(struct rs_link *link)
 {
-    if (!rs_lifeline_start(&shm_of(link)->lifeline, link)) {
+    if (!link->for_client && !rs_lifeline_start(&shm_of(link)->lifeline, link)) {
         return rs_link_fault(link, "start a thread");
     }
     return NULL;
@@ -242,7 +243,7 @@ static void shm_destroy(struct rs_link *link)
     rs_fd_close(&shm->theirs[MEMORY]);
     rs_fd_close(&shm->theirs[DOORBELL]);
     rs_fd_close(&link->doorbell_fd);
-    rs_pages_unmap(link->incoming, rs_ring_region_bytes(link->site->ring_bytes));
+    rs_pages_unmap(link->incoming, rs_ring_region_bytes(link->ring_bytes));
     rs_pages_unmap(link->outgoing, link->outgoing_bytes);
     free(shm);
 }

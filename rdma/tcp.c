@@ -133,7 +133,7 @@ static const char *tcp_start(struct rs_link *link)
 static void tcp_destroy(struct rs_link *link)
 {
     rs_fd_close(&link->doorbell_fd);
-    rs_pages_unmap(link->incoming, rs_ring_region_bytes(link->site->ring_bytes));
+    rs_pages_unmap(link->incoming, rs_ring_region_bytes(link->ring_bytes));
     rs_pages_unmap(link->outgoing, link->outgoing_bytes);
     free(link);
 }
@@ -209,8 +209,7 @@ static bool unpack(struct tcp_link *tcp)
         memcpy(&header, tcp->stage + at, sizeof header);
         at += sizeof header;
         header = (struct rs_write){le32toh(header.offset), le32toh(header.size)};
-        if ((uint64_t)header.offset + header.size >
-            rs_ring_region_bytes(tcp->link.site->ring_bytes)) {
+        if ((uint64_t)header.offset + header.size > rs_ring_region_bytes(tcp->link.ring_bytes)) {
             return false;
         }
         tcp->landing = header;

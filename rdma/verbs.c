@@ -129,6 +129,12 @@ static const char *check_device(struct rs_site *site, struct ibv_context *device
     return cause;
 }
 
+static const char *verbs_prepare(struct rs_site *site)
+{
+    rs_verbs_prepare_for_fork();
+    return check_device(site, NULL);
+}
+
 static const char *verbs_listen(struct rs_site *site)
 {
     struct rdma_cm_id *listener;
@@ -452,6 +458,8 @@ static const char *verbs_progress(struct rs_link *link, void *record, bool *rece
 const struct rs_transport rs_transport_verbs = {
     .uses_ip = true,
     .listen = verbs_listen,
+    .prepare = verbs_prepare,
+    .client_room = rs_verbs_client_room,
     .unlisten = verbs_unlisten,
     .accept = verbs_accept,
     .dial = verbs_dial,

@@ -113,6 +113,7 @@ const char *rs_verbs_receive(struct rs_verbs_link *verbs, void *record, bool *re
 
 /* ---- Operations of struct rs_transport ---- */
 
+uint64_t rs_verbs_client_room(const struct rs_site *site);
 const char *rs_verbs_diagnose(struct rs_link *link);
 const char *rs_verbs_send(struct rs_link *link, const void *record);
 const char *rs_verbs_expose(struct rs_link *link, struct rs_offer *offer);

@@ -2,14 +2,18 @@
 #include "rdma/verbs.h"
 
 #include "os/handles.h"
+#include "rdma/net.h"
 #include "rdma/ring.h"
 
 #include <errno.h>
+#include <linux/capability.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
+#include <sys/syscall.h>
+#include <unistd.h>
 
 /* Unless the kernel copies pinned pages at a fork(), the provider has to keep its queues from the
  * child. That fails if the embedder has registered memory already, and then the choice was its. */
@@ -82,9 +86,34 @@ static const char *explain_lock_failure(char *cause, size_t size)
                     size >> 10, (size_t)limit.rlim_cur >> 10);
 }
 
+static size_t locked_for_link(uint64_t ring_bytes)
+{
+    return 2 * rs_ring_region_bytes(ring_bytes) + RS_VERBS_RECORDS_BYTES;
+}
+
+static bool may_lock_without_limit(void)
+{
+    struct __user_cap_header_struct header = {.version = _LINUX_CAPABILITY_VERSION_3};
+    struct __user_cap_data_struct sets[_LINUX_CAPABILITY_U32S_3] = {0};
+    return syscall(SYS_capget, &header, sets) == 0 &&
+           (sets[CAP_TO_INDEX(CAP_IPC_LOCK)].effective & CAP_TO_MASK(CAP_IPC_LOCK));
+}
+
+/* Clients leave enough for the peers, or one that reconnects would find its memory taken. */
+uint64_t rs_verbs_client_room(const struct rs_site *site)
+{
+    struct rlimit limit;
+    if (getrlimit(RLIMIT_MEMLOCK, &limit) != 0 || may_lock_without_limit()) {
+        return UINT64_MAX;
+    }
+    uint64_t kept = RINGSTAR_MAX_VOTERS * locked_for_link(site->ring_bytes);
+    uint64_t left = limit.rlim_cur > kept ? limit.rlim_cur - kept : 0;
+    return left / locked_for_link(RS_CLIENT_RING_BYTES);
+}
+
 const char *rs_verbs_check_memory(struct rs_site *site, struct ibv_context *device)
 {
-    size_t each = 2 * rs_ring_region_bytes(site->ring_bytes) + RS_VERBS_RECORDS_BYTES;
+    size_t each = locked_for_link(site->ring_bytes);
     size_t size = each * (site->expected_peers ? site->expected_peers : 1);
     struct ibv_pd *domain = ibv_alloc_pd(device);
     if (!domain) {
@@ -146,7 +175,7 @@ const char *rs_verbs_lock_records(struct rs_verbs_link *verbs)
 void rs_verbs_unlock_all(struct rs_verbs_link *verbs)
 {
     if (verbs->ring == NULL && verbs->link.incoming != NULL) { /* it has been sealed */
-        rs_pages_unmap(verbs->link.incoming, rs_ring_region_bytes(verbs->link.site->ring_bytes));
+        rs_pages_unmap(verbs->link.incoming, rs_ring_region_bytes(verbs->link.ring_bytes));
     }
     unlock_pages(verbs->ring);
     unlock_pages(verbs->mirror);

@@ -3,6 +3,7 @@
 
 #include "os/handles.h"
 #include "rdma/address.h"
+#include "rdma/clients.h"
 #include "tests/rdma/traffic.h"
 
 #include <dirent.h>
@@ -142,7 +143,9 @@ void node_connect(struct node *node, struct node *peer)
 
 bool node_send(struct node *node, uint32_t peer, size_t size)
 {
-    void *message = rs_net_reserve(node->net, peer, size);
+    void *message = peer < FIRST_SEAT
+                        ? rs_net_reserve(node->net, peer, size)
+                        : rs_clients_reserve(rs_net_clients(node->net), peer - FIRST_SEAT, size);
     if (message) {
         traffic_fill(message, size, node->peers[peer].sent++);
     }
@@ -190,10 +193,27 @@ static const char *on_message(void *arg, uint32_t peer, const void *data, size_t
     return node->veto;
 }
 
+static void on_client_up(void *arg, uint32_t seat, uint64_t incarnation)
+{
+    on_up(arg, FIRST_SEAT + seat, incarnation);
+}
+
+static void on_client_down(void *arg, uint32_t seat)
+{
+    on_down(arg, FIRST_SEAT + seat);
+}
+
+static const char *on_client_message(void *arg, uint32_t seat, const void *data, size_t size)
+{
+    return on_message(arg, FIRST_SEAT + seat, data, size);
+}
+
 bool node_pass(struct node *node)
 {
+    const struct rs_net_handlers clients = {
+        .arg = node, .up = on_client_up, .down = on_client_down, .message = on_client_message};
     const struct rs_net_handlers handlers = {
-        .arg = node, .up = on_up, .down = on_down, .message = on_message};
+        .arg = node, .up = on_up, .down = on_down, .message = on_message, .clients = &clients};
     bool busy = rs_net_poll(node->net, &handlers);
     for (uint32_t peer = 1; node->flood_size && peer <= MAX_NODES; peer++) {
         if (rs_net_backlog(node->net, peer) == 0) {

@@ -11,6 +11,7 @@
 #define SECRET "the secret of this test's cluster"
 #define PATIENCE_NS (30 * RINGSTAR_SECOND)
 
+enum { FIRST_SEAT = 10, MAX_SEATS = 4 }; /* a replica's clients count as peers from here on */
 enum { MAX_NODES = 9, MAX_MESSAGE = 2 << 20, MAX_BACKLOG = 3 << 20 };
 
 struct node {
@@ -32,7 +33,7 @@ struct node {
         uint64_t incarnation;
         uint64_t sent; /* these two restart with each connection */
         uint64_t received;
-    } peers[MAX_NODES + 1];
+    } peers[FIRST_SEAT + MAX_SEATS];
 
     pthread_mutex_t log_lock;
     char log[16384];

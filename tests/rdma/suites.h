@@ -2,6 +2,7 @@
 #ifndef RS_TESTS_RDMA_SUITES_H
 #define RS_TESTS_RDMA_SUITES_H
 
+int run_client_tests(void);
 int run_delivery_tests(void);
 int run_door_tests(void);
 int run_connection_tests(void);

@@ -60,9 +60,9 @@ struct end *wire_open(uint64_t nonce)
         end->far = &ends[1 - i];
         end->random = nonce + i;
         end->site.alarm.fd = -1;
-        end->site.silence_ns = WIRE_SILENT_TICKS;
         end->link = (struct rs_link){.transport = &transport,
                                      .site = &end->site,
+                                     .silence_ns = WIRE_SILENT_TICKS,
                                      .incoming = calloc(1, rs_ring_region_bytes(WIRE_RING)),
                                      .outgoing = calloc(1, rs_ring_region_bytes(WIRE_RING))};
         struct rs_channel_options options = {.link = &end->link,
