@@ -293,5 +293,5 @@ static void landed(void *arg, uint32_t peer, uint64_t position)
 struct rs_net_handlers rs_handlers_of(ringstar_node *node)
 {
     return (struct rs_net_handlers){node,         peer_up, peer_down, receive,
-                                    receive_part, garbled, landed};
+                                    receive_part, garbled, landed,    NULL};
 }
