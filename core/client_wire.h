@@ -31,12 +31,13 @@ struct rs_client_query {
     uint64_t index; /* 0 for a linearizable read; else it runs once this much has been applied */
 };
 
-enum rs_verdict {
+enum rs_client_verdict {
     RS_VERDICT_DONE,    /* with the reply */
     RS_VERDICT_AGAIN,   /* send it again, here or elsewhere; with the cause, as text */
     RS_VERDICT_OPENED,  /* `session` is new, and `number` is the nonce that asked for it */
     RS_VERDICT_EXPIRED, /* this copy of the command found no session, and was not applied */
     RS_VERDICT_LOST,    /* the command has been applied, and its reply is not kept */
+    RS_VERDICT_NO_QUERIES,
     RS_VERDICTS
 };
 
@@ -44,12 +45,9 @@ enum rs_verdict {
 struct rs_client_answer {
     struct rs_header header;
     uint64_t size;
-    uint64_t session; /* as in the command's stamp; 0 for a query */
-    uint64_t number;  /* the command's sequence number, or the query's number */
-    /* For a command that is done: a position at or after its own, and if this replica leads a
-     * single log, the members that hold that much of it. */
-    uint64_t position;
-    uint64_t holders;
+    uint64_t session;  /* as in the command's stamp; 0 for a query */
+    uint64_t number;   /* the command's sequence number, or the query's number */
+    uint64_t position; /* for a command that is done: one at or after its own */
 };
 
 #define RS_NEWS_READY 1U /* it knows a leader, and would pass commands on */

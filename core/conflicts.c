@@ -28,6 +28,25 @@ void rs_keys_of(const struct rs_context *context, const void *data, size_t size,
     assert(keys->count <= RINGSTAR_MAX_KEYS);
 }
 
+void rs_keys_of_entry(const struct rs_context *context, const struct rs_entry *entry,
+                      struct rs_keys *keys)
+{
+    if (entry->kind != RS_ENTRY_CLIENT) {
+        rs_keys_of(context, entry + 1, entry->size, entry->kind == RS_ENTRY_QUERY, keys);
+        return;
+    }
+    const struct rs_stamp *stamp = (const void *)(entry + 1);
+    keys->count = 0;
+    if (stamp->sequence != 0) {
+        rs_keys_of(context, stamp + 1, entry->size - sizeof *stamp, false, keys);
+    }
+    if (keys->count != 0 && keys->count < RINGSTAR_MAX_KEYS) {
+        keys->keys[keys->count++] = stamp->session;
+    } else {
+        keys->count = 0;
+    }
+}
+
 static struct rs_key_slot *slot_of(const struct rs_conflicts *conflicts, uint64_t key)
 {
     return &conflicts->slots[XXH3_64bits(&key, sizeof key) & conflicts->mask];
@@ -36,12 +55,11 @@ static struct rs_key_slot *slot_of(const struct rs_conflicts *conflicts, uint64_
 static void note_entry(struct rs_conflicts *conflicts, uint64_t index)
 {
     const struct rs_entry *entry = rs_log_at(&conflicts->lane->log, index);
-    if (entry->kind != RS_ENTRY_COMMAND && entry->kind != RS_ENTRY_QUERY) {
+    if (!rs_entry_is_call(entry)) {
         return;
     }
     struct rs_keys keys;
-    rs_keys_of(conflicts->lane->context, entry + 1, entry->size, entry->kind == RS_ENTRY_QUERY,
-               &keys);
+    rs_keys_of_entry(conflicts->lane->context, entry, &keys);
     conflicts->any = index;
     if (keys.count == 0) {
         conflicts->everything = index;

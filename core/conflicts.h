@@ -31,6 +31,11 @@ void rs_conflicts_free(struct rs_conflicts *conflicts);
 void rs_keys_of(const struct rs_context *context, const void *data, size_t size, bool is_query,
                 struct rs_keys *keys);
 
+/* The same for an entry that is a call. A client's commands conflict with each other too, and its
+ * request for a session with everything. */
+void rs_keys_of_entry(const struct rs_context *context, const struct rs_entry *entry,
+                      struct rs_keys *keys);
+
 /* An index at or after the last entry that conflicts with `keys`. If none that is unapplied does,
  * it is at most the applied index, but for the rare case of two other pending keys in one slot. */
 uint64_t rs_conflicts_last(struct rs_conflicts *conflicts, const struct rs_keys *keys);

@@ -112,7 +112,13 @@ const char *rs_settings_check(const struct rs_settings *settings)
 size_t rs_settings_max_entry(const struct rs_settings *settings)
 {
     return sizeof(struct rs_entry) +
-           rs_align8(rs_max(settings->max_command, sizeof(struct rs_membership)));
+           rs_align8(rs_max(sizeof(struct rs_stamp) + settings->max_command,
+                            sizeof(struct rs_membership)));
+}
+
+size_t rs_settings_max_ledger(const struct rs_settings *settings)
+{
+    return (size_t)settings->client_sessions * RS_ACCOUNT_BYTES + settings->saved_bytes;
 }
 
 /* A new leader's commit index can trail by one window and its adopted entries can run ahead by
@@ -130,7 +136,8 @@ size_t rs_settings_lane_bytes(const struct rs_settings *settings, uint32_t lanes
 
 size_t rs_settings_max_message(const struct rs_settings *settings)
 {
-    size_t cuts = RS_MAX_LANES * (sizeof(struct rs_cut) + sizeof(struct rs_lineage));
+    size_t cuts = RS_MAX_LANES * (sizeof(struct rs_cut) + sizeof(struct rs_lineage)) +
+                  rs_settings_max_ledger(settings);
     size_t body = rs_max(rs_settings_stage_bytes(settings), cuts);
     return rs_align8(body + settings->chunk_bytes) + sizeof(struct rs_append) +
            sizeof(struct rs_envelope);
@@ -146,5 +153,5 @@ size_t rs_settings_max_record(const struct rs_settings *settings, uint32_t lanes
 {
     size_t lane = rs_settings_lane_bytes(settings, lanes) + sizeof(struct rs_cut) +
                   sizeof(struct rs_lineage) + KIB;
-    return lanes * lane + sizeof(struct rs_founding);
+    return lanes * lane + sizeof(struct rs_founding) + rs_settings_max_ledger(settings);
 }

@@ -20,8 +20,9 @@ struct rs_settings {
     bool delivers; /* commit on delivery, wherever a link allows it */
     bool join_only;
     bool salvage;
-    bool preferred; /* this replica is the preferred leader */
-    bool persists;  /* the state machine keeps its state on a disk of its own */
+    bool preferred;  /* this replica is the preferred leader */
+    bool no_queries; /* the state machine answers none */
+    bool persists;   /* the state machine keeps its state on a disk of its own */
     uint64_t
         wire_version; /* the newest that it reads, of the library's formats and the embedder's */
     uint64_t machine_version;
@@ -49,9 +50,9 @@ struct rs_settings {
     uint32_t max_clients;     /* connections */
     uint32_t client_sessions; /* at most 65536, and the same on every replica */
     size_t saved_bytes;       /* of the replies that are kept for all of them */
-    uint64_t reserve_rounds; /* how far ahead a Mencius lane is reserved or filled at a time */
-    uint64_t idle_rounds;    /* how far ahead an idle owner skips; at most a quarter of that */
-    bool prefault;           /* touch the logs when they are allocated */
+    uint64_t reserve_rounds;  /* how far ahead a Mencius lane is reserved or filled at a time */
+    uint64_t idle_rounds;     /* how far ahead an idle owner skips; at most a quarter of that */
+    bool prefault;            /* touch the logs when they are allocated */
 };
 
 /* Copies what `config` sets and gives the rest its default. */
@@ -64,6 +65,10 @@ const char *rs_settings_check_leases(const struct rs_settings *settings);
 size_t rs_settings_max_message(const struct rs_settings *settings);
 size_t rs_settings_max_backlog(const struct rs_settings *settings);
 size_t rs_settings_max_record(const struct rs_settings *settings, uint32_t lanes);
+
+/* The most that the clients' sessions take in a snapshot. */
+#define RS_ACCOUNT_BYTES 32
+size_t rs_settings_max_ledger(const struct rs_settings *settings);
 
 /* The largest entry: a command or a membership, with its header. */
 size_t rs_settings_max_entry(const struct rs_settings *settings);

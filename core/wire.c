@@ -5,6 +5,16 @@
 
 #include "core/membership.h"
 
+const char *rs_stamp_check(const struct rs_stamp *stamp, size_t size)
+{
+    if (stamp->session == 0 || stamp->sequence >= RS_NUMBER_LIMIT ||
+        stamp->previous > stamp->oldest || stamp->oldest >= rs_max(1, stamp->sequence) ||
+        (stamp->sequence == 0 && size != 0)) {
+        return "a client's command has a bad session or sequence number";
+    }
+    return NULL;
+}
+
 static const char *check_payload(const struct rs_entry *entry, size_t max_command)
 {
     switch (entry->kind) {
@@ -21,6 +31,12 @@ static const char *check_payload(const struct rs_entry *entry, size_t max_comman
     case RS_ENTRY_COMMAND:
     case RS_ENTRY_QUERY:
         return entry->size <= max_command ? NULL : "a command is too large";
+    case RS_ENTRY_CLIENT:
+        if (entry->size < sizeof(struct rs_stamp) ||
+            entry->size - sizeof(struct rs_stamp) > max_command) {
+            return "a client's command is too small or too large";
+        }
+        return rs_stamp_check((const void *)(entry + 1), entry->size - sizeof(struct rs_stamp));
     default:
         return "an entry is of an unknown kind";
     }

@@ -82,6 +82,15 @@ static inline bool rs_entry_is_value(const struct rs_entry *entry)
     return entry->kind >= RS_ENTRY_COMMAND;
 }
 
+/* Whether it may call the state machine, or change the clients' sessions. */
+static inline bool rs_entry_is_call(const struct rs_entry *entry)
+{
+    return rs_entry_is_value(entry) && entry->kind != RS_ENTRY_WITHDRAWN;
+}
+
+/* Returns NULL, or what is wrong with a stamp that `size` bytes of command follow. */
+const char *rs_stamp_check(const struct rs_stamp *stamp, size_t size);
+
 /* Entries laid end to end. */
 struct rs_entries {
     const uint8_t *at;
@@ -397,7 +406,8 @@ struct rs_snapshot_request {
     uint64_t lane_terms[RS_MAX_LANES];
 };
 
-#define RS_SNAPSHOT_BEGIN 1U /* each lane's cut; with RS_WIRE_REPORTS, then each's lineage */
+#define RS_SNAPSHOT_BEGIN                                                                          \
+    1U /* each lane's cut; with RS_WIRE_REPORTS, then each's lineage and the ledger */
 #define RS_SNAPSHOT_END 2U
 #define RS_SNAPSHOT_ABORT 4U /* in a chunk or a credit */
 

@@ -52,6 +52,18 @@ bool rs_reads_add(struct rs_reads *reads, const void *data, size_t size, uint64_
     return true;
 }
 
+bool rs_reads_add_after(struct rs_reads *reads, uint64_t index, const void *data, size_t size,
+                        uint64_t timeout_ns, const struct rs_ticket *ticket)
+{
+    struct read *read = (void *)(reads->records + reads->used);
+    if (!rs_reads_add(reads, data, size, timeout_ns, ticket)) {
+        return false;
+    }
+    read->has_target = true;
+    read->target[0] = index;
+    return true;
+}
+
 /* Early execution runs commands that commute in different orders on different replicas, which a
  * query of more than one key could see. */
 bool rs_reads_need_log(const struct rs_reads *reads, const void *data, size_t size)
@@ -105,6 +117,9 @@ static void plan(struct rs_reads *reads, struct read *read)
     struct rs_context *context = reads->group->context;
     read->deadline_ns = rs_later(context->now_ns, read->deadline_ns);
     read->fallback_ns = RS_NEVER;
+    if (read->has_target) {
+        return;
+    }
     if (!rs_policy_is_current(reads->policy, context->now_ns)) {
         read->round = rs_read_index_want(reads->read_index);
         return;

@@ -39,6 +39,10 @@ void rs_reads_free(struct rs_reads *reads);
 bool rs_reads_add(struct rs_reads *reads, const void *data, size_t size, uint64_t timeout_ns,
                   const struct rs_ticket *ticket);
 
+/* The same for a read that needs no more than the first lane applied through `index`. */
+bool rs_reads_add_after(struct rs_reads *reads, uint64_t index, const void *data, size_t size,
+                        uint64_t timeout_ns, const struct rs_ticket *ticket);
+
 /* Before any callback of a step: the reads so far are the ones that its time is good for. */
 static inline void rs_reads_begin_step(struct rs_reads *reads)
 {

@@ -151,8 +151,7 @@ static bool may_run(struct rs_mencius *mencius, const struct rs_entry *const *he
                 group->lanes[number].log.limit / 8) {
                 return false;
             }
-            rs_keys_of(group->context, entry + 1, entry->size, entry->kind == RS_ENTRY_QUERY,
-                       &keys);
+            rs_keys_of_entry(group->context, entry, &keys);
             early = true;
         }
         if (rs_conflicts_last(&group->conflicts[other], &keys) >

@@ -19,8 +19,7 @@ bool rs_apply_may_show_state(struct rs_replica *replica)
 static bool is_call(const struct rs_replica *replica, const struct rs_lane *lane,
                     const struct rs_entry *entry)
 {
-    return (entry->kind == RS_ENTRY_COMMAND || entry->kind == RS_ENTRY_QUERY) &&
-           !rs_order_is_void(&replica->order, lane, entry) &&
+    return rs_entry_is_call(entry) && !rs_order_is_void(&replica->order, lane, entry) &&
            rs_session_admits(&lane->applied.sessions[entry->origin], entry);
 }
 
@@ -78,6 +77,9 @@ static void run(struct rs_replica *replica, struct rs_lane *lane, const struct r
         .founded_at_ns = replica->founding.founded_at_ns,
         .local = rs_proposals_claim(&replica->proposals, entry, &ticket),
     };
+    if (entry->kind == RS_ENTRY_CLIENT && !rs_reception_apply(replica, &call, &ticket)) {
+        return;
+    }
     if (call.position <= replica->held) {
         pass_over(replica, call.local ? &ticket : NULL);
     } else if (call.local || !is_query) {

@@ -100,12 +100,15 @@ static void begin_stream(struct rs_replica *replica, uint32_t peer)
     donor->heard = true;
     donor->stall_ns = context->now_ns + STALL_TIMEOUTS * context->settings.failure_timeout_ns;
     bool with_lineages = rs_peer_reads(replica, peer, RS_WIRE_REPORTS);
-    void *cuts = send_next(replica, RS_SNAPSHOT_BEGIN, rs_donor_cut_bytes(replica, with_lineages));
+    size_t cut_bytes = rs_donor_cut_bytes(replica, with_lineages);
+    uint8_t *cuts =
+        send_next(replica, RS_SNAPSHOT_BEGIN, cut_bytes + rs_ledger_bytes(&replica->ledger));
     if (cuts == NULL) {
         end_stream(replica, RS_SNAPSHOT_ABORT);
         return;
     }
     rs_donor_cut(replica, with_lineages, cuts);
+    rs_ledger_encode(&replica->ledger, cuts + cut_bytes);
 }
 
 static void serve_next(struct rs_replica *replica)

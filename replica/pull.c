@@ -158,13 +158,21 @@ static const char *take_cuts(struct rs_replica *replica, const struct rs_snapsho
     struct rs_pull *pull = &replica->pull;
     size_t cut_bytes = rs_donor_cut_bytes(replica, false);
     pull->has_lineages = chunk->size != cut_bytes;
-    if (chunk->size != rs_donor_cut_bytes(replica, pull->has_lineages)) {
+    size_t lane_bytes = rs_donor_cut_bytes(replica, pull->has_lineages);
+    if (chunk->size < lane_bytes) {
         return "its snapshot has the wrong number of lanes";
     }
+    const uint8_t *ledger = (const uint8_t *)(chunk + 1) + lane_bytes;
+    const char *problem =
+        rs_ledger_check(&replica->context.settings, ledger, chunk->size - lane_bytes);
+    if (problem != NULL) {
+        return problem;
+    }
+    rs_ledger_decode(&pull->ledger, ledger, chunk->size - lane_bytes);
     memcpy(pull->cuts, chunk + 1, cut_bytes);
-    memcpy(pull->lineages, (const uint8_t *)(chunk + 1) + cut_bytes, chunk->size - cut_bytes);
+    memcpy(pull->lineages, (const uint8_t *)(chunk + 1) + cut_bytes, lane_bytes - cut_bytes);
     for (uint32_t i = 0; i < replica->group.count; i++) {
-        const char *problem = rs_cut_check(&pull->cuts[i]);
+        problem = rs_cut_check(&pull->cuts[i]);
         if (problem != NULL) {
             return problem;
         }
@@ -240,6 +248,7 @@ static void finish(struct rs_replica *replica)
     struct rs_proposals *proposals = &replica->proposals;
     replica->held = 0;
     rs_pull_install(replica, pull->cuts, pull->has_lineages ? pull->lineages : NULL);
+    rs_ledger_move(&replica->ledger, &pull->ledger);
     pull->damaged = false;
     replica->journal.install = installs(replica);
     replica->repair.needs_snapshot = false;

@@ -116,6 +116,8 @@ static size_t encode(const struct rs_replica *replica, uint32_t flags, bool is_m
     flags |= is_mark || rs_replica_disk_format(replica) >= 2 ? RS_HAS_ANCHORS : 0;
     uint64_t promise_ns = flags & RS_HAS_ANCHORS ? rs_promises_longest(replica) : 0;
     flags |= promise_ns != 0 ? RS_HAS_PROMISE : 0;
+    uint64_t ledger_bytes = flags & RS_HAS_CUTS ? rs_ledger_bytes(&replica->ledger) : 0;
+    flags |= ledger_bytes != 0 ? RS_HAS_LEDGER : 0;
     struct rs_record_head head = {.flags = flags, .boots = replica->journal.boots};
     uint8_t *at = put(buffer, &head, sizeof head);
     if (flags & RS_HAS_ANCHORS) {
@@ -130,6 +132,11 @@ static size_t encode(const struct rs_replica *replica, uint32_t flags, bool is_m
     if (flags & RS_HAS_CUTS) {
         rs_donor_cut(replica, flags & RS_HAS_ANCHORS, at);
         at += rs_donor_cut_bytes(replica, flags & RS_HAS_ANCHORS);
+    }
+    if (flags & RS_HAS_LEDGER) {
+        at = put(at, &ledger_bytes, sizeof ledger_bytes);
+        rs_ledger_encode(&replica->ledger, at);
+        at += ledger_bytes;
     }
     for (uint32_t i = 0; i < replica->group.count; i++) {
         const struct rs_lane *lane = &replica->group.lanes[i];
@@ -270,8 +277,8 @@ const char *rs_record_parse(const struct rs_replica *replica, const void *data, 
 {
     struct reader reader = {.at = data, .left = size};
     const struct rs_record_head *head = take(&reader, true, sizeof *head);
-    if (head == NULL ||
-        (head->flags & ~(RS_HAS_FOUNDING | RS_HAS_CUTS | RS_HAS_ANCHORS | RS_HAS_PROMISE)) != 0) {
+    if (head == NULL || (head->flags & ~(RS_HAS_FOUNDING | RS_HAS_CUTS | RS_HAS_ANCHORS |
+                                         RS_HAS_PROMISE | RS_HAS_LEDGER)) != 0) {
         return head == NULL ? CUT_SHORT : "a record has unknown flags";
     }
     record->head = *head;
@@ -289,6 +296,12 @@ const char *rs_record_parse(const struct rs_replica *replica, const void *data, 
     record->cuts = take(&reader, head->flags & RS_HAS_CUTS, lanes * sizeof *record->cuts);
     record->lineages = take(&reader, record->cuts != NULL && record->versions != NULL,
                             lanes * sizeof *record->lineages);
+    const uint64_t *ledger_bytes = take(&reader, head->flags & RS_HAS_LEDGER, sizeof *ledger_bytes);
+    record->ledger_bytes = ledger_bytes != NULL ? *ledger_bytes : 0;
+    record->ledger = take(&reader, true, record->ledger_bytes);
+    problem = reader.cut_short ? CUT_SHORT
+                               : rs_ledger_check(&replica->context.settings, record->ledger,
+                                                 record->ledger_bytes);
     for (uint32_t i = 0; i < lanes && problem == NULL; i++) {
         problem = parse_lane(&reader, head->flags, replica->context.settings.max_command,
                              &record->lanes[i]);

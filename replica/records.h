@@ -1,7 +1,7 @@
 /* The records in which a replica's state goes to disk. This is part of the disk format.
  *
  * A record is these parts, the ones in brackets if its flags say so:
- *   head, [versions], [promise], [founding], [each lane's cut, [each lane's lineage]],
+ *   head, [versions], [promise], [founding], [each lane's cut, [each lane's lineage]], [ledger],
  *   and for each lane: a struct rs_lane_record, [anchor], entries. */
 #ifndef RS_REPLICA_RECORDS_H
 #define RS_REPLICA_RECORDS_H
@@ -13,6 +13,9 @@
 #define RS_HAS_ANCHORS 4U /* with the versions and lineages; disk format 2, and every mark */
 
 #define RS_HAS_PROMISE 8U /* with anchors: for how long a lease that it granted may still run */
+#define RS_HAS_LEDGER                                                                              \
+    32U /* in a base, once there are clients: a word with its size comes first                     \
+         */
 
 struct rs_record_head {
     uint32_t flags;
@@ -51,6 +54,8 @@ struct rs_record {
     const struct rs_founding *founding;
     const struct rs_cut *cuts;
     const struct rs_lineage *lineages;
+    const void *ledger;
+    size_t ledger_bytes;
     struct rs_lane_part lanes[RS_MAX_LANES];
 };
 

@@ -152,6 +152,7 @@ static const char *take_cuts(struct rs_replica *replica, const struct rs_record 
         lane->commit = cut->applied.index;
     }
     rs_pull_install(replica, record->cuts, record->lineages);
+    rs_ledger_decode(&replica->ledger, record->ledger, record->ledger_bytes);
     return NULL;
 }
 

@@ -56,7 +56,8 @@ struct rs_replica *rs_replica_create(const struct rs_replica_options *options,
     uint64_t lanes =
         rs_replica_has_owners(replica) ? rs_min(options->founder_count, RS_MAX_LANES) : 1;
     if (!has_rows || !rs_group_resize(group, (uint32_t)lanes) || !rs_reads_init(&replica->reads) ||
-        !rs_proposals_init(&replica->proposals, context)) {
+        !rs_proposals_init(&replica->proposals, context) || !rs_reception_init(replica) ||
+        !rs_ledger_init(&replica->pull.ledger, &context->settings)) {
         rs_replica_destroy(replica);
         return NULL;
     }
@@ -76,6 +77,8 @@ void rs_replica_destroy(struct rs_replica *replica)
     rs_reads_free(&replica->reads);
     rs_proposals_free(&replica->proposals);
     rs_intake_free(&replica->intake);
+    rs_reception_free(replica);
+    rs_ledger_free(&replica->pull.ledger);
     rs_recovery_free(&replica->repair);
     free(replica->order.state);
     free(replica->policy.state);
@@ -185,6 +188,7 @@ static void do_chores(struct rs_replica *replica)
     if (rs_replica_is_founded(replica) && replica->started) {
         RS_IF_ANY(&replica->policy, review, replica->policy.state);
     }
+    rs_reception_review(replica);
 }
 
 /* ---- A step ---- */
@@ -301,6 +305,9 @@ uint64_t rs_replica_step(struct rs_replica *replica, uint64_t now_ns)
         serve_reads(replica);
         expire_proposals(replica);
         rs_admin_step(replica);
+    }
+    if (rs_reception_is_due(&replica->reception)) {
+        rs_reception_review(replica);
     }
     bool unfinished = context->changed || replica->reads.used != replica->reads.timed ||
                       replica->proposals.timed != replica->proposals.queue.last;

@@ -4,6 +4,8 @@
 
 #include "core/carrier.h"
 #include "lease/reads.h"
+#include "replica/ledger.h"
+#include "replica/reception.h"
 #include "replica/replica.h"
 
 struct rs_peers {
@@ -66,6 +68,7 @@ struct rs_pull {
     struct rs_cut cuts[RS_MAX_LANES];
     bool has_lineages;
     struct rs_lineage lineages[RS_MAX_LANES];
+    struct rs_ledger ledger;
 };
 
 /* This replica's side of the snapshots that others need, which it serves one at a time. */
@@ -164,6 +167,8 @@ struct rs_replica {
     struct rs_journal_state journal;
     struct rs_read_index read_index;
     struct rs_intake intake;
+    struct rs_reception reception;
+    struct rs_ledger ledger;
     struct rs_pull pull;
     struct rs_donor donor;
     struct rs_admin admin;

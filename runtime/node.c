@@ -39,6 +39,7 @@ static ringstar_code read_machine(ringstar_node *node, const ringstar_machine *m
         return RS_FAIL(RINGSTAR_INVALID, "the machine needs apply, snapshot and restore callbacks");
     }
     node->setup.replica.settings.persists = own->persist != NULL;
+    node->setup.replica.settings.no_queries = own->query == NULL;
     const char *problem = rs_tables_check(&node->setup.replica.settings);
     return problem ? RS_FAIL(RINGSTAR_INVALID, "%s", problem) : RINGSTAR_OK;
 }

@@ -13,10 +13,9 @@ static uint8_t padding_at(const struct sim_request *request, size_t at)
     return (uint8_t)(request->call.op + at);
 }
 
-static struct sim_request *open_request(struct sim_node *node, struct sim_call call,
+static struct sim_request *open_request(struct sim *sim, uint32_t origin, struct sim_call call,
                                         rs_op_kind kind, uint64_t timeout_ns)
 {
-    struct sim *sim = node->sim;
     struct sim_clients *clients = &sim->clients;
     if (clients->count == SIM_MAX_OPS) {
         sim_fail(sim, "the run has more requests than the simulator holds");
@@ -25,42 +24,51 @@ static struct sim_request *open_request(struct sim_node *node, struct sim_call c
     clients->open++;
     clients->ops[call.op] = (rs_op){.kind = kind,
                                     .outcome = RS_OP_UNKNOWN,
-                                    .client = node->id,
+                                    .client = origin,
                                     .key = call.key,
                                     .written = call.op + 1,
                                     .invoked = ++clients->ticks};
     clients->requests[call.op] = (struct sim_request){.sim = sim,
                                                       .call = call,
-                                                      .node = node->id,
+                                                      .node = origin,
                                                       .started_ns = sim->now_ns,
                                                       .timeout_ns = timeout_ns,
                                                       .open = true};
     memcpy(clients->requests[call.op].counts, clients->answered_counts,
            sizeof clients->answered_counts);
-    sim_node_poke(node);
     return &clients->requests[call.op];
+}
+
+struct sim_request *sim_client_open(struct sim *sim, uint32_t origin, bool is_read,
+                                    struct sim_call call, size_t padding, uint64_t timeout_ns,
+                                    uint8_t data[SIM_MAX_COMMAND])
+{
+    struct sim_request *request =
+        open_request(sim, origin, call, is_read ? RS_OP_READ : RS_OP_SWAP, timeout_ns);
+    SIM_TRACE(sim, "%u gets %s %u of key %u", origin, is_read ? "read" : "command",
+              request->call.op, call.key);
+    size_t size = rs_min(sizeof call + padding, SIM_MAX_COMMAND);
+    request->size = size;
+    for (size_t at = sizeof call; at < size; at++) {
+        data[at] = padding_at(request, at);
+    }
+    memcpy(data, &request->call, sizeof call);
+    return request;
 }
 
 struct sim_request *sim_client_request(struct sim_node *node, bool is_read, struct sim_call call,
                                        size_t padding, uint64_t timeout_ns)
 {
     struct sim *sim = node->sim;
-    struct sim_request *request =
-        open_request(node, call, is_read ? RS_OP_READ : RS_OP_SWAP, timeout_ns);
-    SIM_TRACE(sim, "%u gets %s %u of key %u", node->id, is_read ? "read" : "command",
-              request->call.op, call.key);
     _Alignas(8) uint8_t data[SIM_MAX_COMMAND];
-    size_t size = rs_min(sizeof call + padding, sizeof data);
-    request->size = size;
-    for (size_t at = sizeof call; at < size; at++) {
-        data[at] = padding_at(request, at);
-    }
-    memcpy(data, &request->call, sizeof call);
-
+    struct sim_request *request =
+        sim_client_open(sim, node->id, is_read, call, padding, timeout_ns, data);
+    size_t size = request->size;
+    sim_node_poke(node);
     struct rs_ticket ticket = {.arg = request};
     if (is_read && sim_chance(sim, 500) &&
         rs_replica_may_read_now(node->replica, data, size, sim_node_clock(node))) {
-        sim_client_saw(node, &request->call, true);
+        sim_client_saw(sim, node->state.counts, &request->call, true);
         sim_client_end(request, RINGSTAR_OK, sim_machine_query(node, &call), NULL);
         return request;
     }
@@ -77,8 +85,9 @@ struct sim_request *sim_client_request(struct sim_node *node, bool is_read, stru
 struct sim_request *sim_client_admin(struct sim_node *node, enum rs_admin_op op, uint32_t id,
                                      uint64_t timeout_ns)
 {
-    struct sim_request *request =
-        open_request(node, (struct sim_call){.key = SIM_KEYS}, RS_OP_READ, timeout_ns);
+    struct sim_request *request = open_request(
+        node->sim, node->id, (struct sim_call){.key = SIM_KEYS}, RS_OP_READ, timeout_ns);
+    sim_node_poke(node);
     char address[32];
     (void)snprintf(address, sizeof address, "host:%u", id);
     SIM_TRACE(node->sim, "%u gets request %u: admin operation %d on %u", node->id, request->call.op,
@@ -107,10 +116,13 @@ static void note_latency(struct sim_request *request, bool is_write)
 static void check_deadline(const struct sim_request *request)
 {
     const struct sim *sim = request->sim;
-    const struct sim_node *node = &sim->nodes[request->node];
-    uint64_t took_ns = sim->now_ns - rs_max(request->started_ns, node->resumed_ns);
-    double on_its_clock_ns = (double)took_ns * (double)node->clock_ppm / 1e6;
-    if (!node->paused && on_its_clock_ns > (double)request->timeout_ns + RINGSTAR_US) {
+    const struct sim_node *node = request->node < SIM_IDS ? &sim->nodes[request->node] : NULL;
+    const struct sim_remote *remote = node == NULL ? &sim->remotes[request->node - SIM_IDS] : NULL;
+    uint64_t resumed_ns = node != NULL ? node->resumed_ns : remote->resumed_ns;
+    uint64_t took_ns = sim->now_ns - rs_max(request->started_ns, resumed_ns);
+    double on_its_clock_ns = (double)took_ns * (node != NULL ? (double)node->clock_ppm / 1e6 : 1);
+    if (!(node != NULL ? node->paused : remote->paused) &&
+        on_its_clock_ns > (double)request->timeout_ns + RINGSTAR_US) {
         sim_fail(sim, "request %u ends after its deadline", request->call.op);
     }
 }
@@ -189,6 +201,9 @@ void sim_client_applied(struct sim_node *node, const struct sim_call *call, uint
     if (request->position == 0) {
         request->position = position;
         check_position(sim, request);
+        if (request->node >= SIM_IDS) {
+            sim_remote_note_applied(&sim->remotes[request->node - SIM_IDS], call->op, position);
+        }
     } else if (request->position != position) {
         sim_fail(sim, "replica %u applies command %u in another slot", node->id, call->op);
     }
@@ -218,20 +233,20 @@ static void check_comparable(const struct sim *sim, const struct sim_request *a,
 }
 
 /* The history has one key of each request. This checks the others, as the request is answered. */
-void sim_client_saw(struct sim_node *node, const struct sim_call *call, bool is_query)
+void sim_client_saw(struct sim *sim, const uint32_t *counts, const struct sim_call *call,
+                    bool is_query)
 {
-    struct sim *sim = node->sim;
     struct sim_clients *clients = &sim->clients;
     struct sim_request *request = &clients->requests[call->op];
     for (uint32_t key = 0; key < SIM_KEYS && sim->checks != NULL; key++) {
         if (!sim_touches(call, key)) {
             continue;
         }
-        if (node->state.counts[key] < request->counts[key]) {
+        if (counts[key] < request->counts[key]) {
             sim_fail(sim, "the history is not linearizable: request %u misses a command on key %u",
                      call->op, key);
         }
-        request->counts[key] = node->state.counts[key];
+        request->counts[key] = counts[key];
         clients->answered_counts[key] =
             (uint32_t)rs_max(clients->answered_counts[key], request->counts[key]);
     }
@@ -245,11 +260,11 @@ void sim_client_saw(struct sim_node *node, const struct sim_call *call, bool is_
 }
 
 /* The requests of a process that dies are never answered. */
-void sim_clients_orphan(struct sim_node *node)
+void sim_clients_orphan(struct sim *sim, uint32_t origin)
 {
-    struct sim_clients *clients = &node->sim->clients;
+    struct sim_clients *clients = &sim->clients;
     for (uint32_t i = 0; i < clients->count; i++) {
-        if (clients->requests[i].open && clients->requests[i].node == node->id) {
+        if (clients->requests[i].open && clients->requests[i].node == origin) {
             clients->requests[i].open = false;
             clients->open--;
         }

@@ -249,10 +249,19 @@ static void make_request(struct sim *sim, struct sim_node *node, bool is_read)
     }
     call.other_key =
         sim_chance(sim, is_read ? 250 : 100) ? (uint8_t)sim_between(sim, 0, SIM_KEYS) : call.key;
-    if (node->replica != NULL && sim->clients.count < SIM_MAX_OPS / 2) {
-        size_t padding = sim_between(sim, 0, sim->plan.max_padding);
-        sim_client_request(node, is_read, call, padding,
-                           PICK(sim, TIMEOUT_NS / 4, 3 * TIMEOUT_NS, 8 * TIMEOUT_NS));
+    struct sim_remote *remote = sim->plan.remotes != 0 && sim_chance(sim, 600)
+                                    ? &sim->remotes[node->id % sim->plan.remotes]
+                                    : NULL;
+    if ((remote != NULL ? remote->client == NULL : node->replica == NULL) ||
+        sim->clients.count >= SIM_MAX_OPS / 2) {
+        return;
+    }
+    size_t padding = sim_between(sim, 0, sim->plan.max_padding);
+    uint64_t timeout_ns = PICK(sim, TIMEOUT_NS / 4, 3 * TIMEOUT_NS, 8 * TIMEOUT_NS);
+    if (remote != NULL) {
+        sim_remote_request(remote, is_read, call, padding, timeout_ns);
+    } else {
+        sim_client_request(node, is_read, call, padding, timeout_ns);
     }
 }
 
@@ -385,6 +394,9 @@ static void inject(struct sim *sim, enum fault fault)
 
 static void inject_any(struct sim *sim, const struct mix *mix)
 {
+    if (sim->plan.remotes != 0 && sim_chance(sim, 500)) {
+        sim_remotes_inject(sim);
+    }
     uint64_t draw = sim_random(sim) % mix->total;
     int fault = 0;
     for (; draw >= mix->weights[fault]; fault++) {
@@ -410,6 +422,7 @@ void sim_run_seed(const struct sim_options *options, uint64_t *tallies)
 {
     struct sim *sim = sim_create(options);
     draw_plan(sim);
+    sim_remotes_draw(sim);
     struct mix mix = draw_mix(sim);
     sim_begin(sim);
     sim_run_until(sim, sim->plan.settings.founding_wait_ns +

@@ -91,6 +91,7 @@ static void endure(struct sim *sim, uint64_t members)
     thin_out_links(sim, members & ~minority);
     run_for(sim, SETTLE_WITHIN);
     sim_demand_service(sim, members & ~minority);
+    sim_remotes_demand_service(sim, members & ~minority);
     run_for(sim, hung != 0 ? SETTLE_ONCE_MORE : 0);
     uint64_t elections = sim_tally(sim, RS_TALLY_ELECTION);
     run_for(sim, 3);

@@ -164,6 +164,7 @@ static void stop_faults(struct sim *sim)
     sim->faulty = false;
     sim->plan.manual_elections = false;
     sim_net_heal(sim);
+    sim_remotes_heal(sim);
     for (uint32_t id = 1; id <= sim->plan.ids; id++) {
         struct sim_node *node = &sim->nodes[id];
         node->disk.hung = node->disk.crowded = false;
@@ -226,6 +227,7 @@ static uint64_t check_service(struct sim *sim, uint64_t members)
     }
     sim->plan.disk_bytes = 0;
     sim_demand_service(sim, members);
+    sim_remotes_demand_service(sim, members);
     if (converge(sim) == 0) {
         sim_fail(sim, "the replicas do not converge after the last requests");
     }

@@ -84,8 +84,12 @@ static void execute(void *node_arg, const ringstar_call *call, bool is_query,
         (node->sim->plan.scripted || sim_chance(node->sim, 500))) {
         node->disk.kept = node->state;
     }
+    if (ticket != NULL && ticket->done != NULL) {
+        sim_remote_reply(node, call, observed, ticket);
+        return;
+    }
     if (ticket != NULL && node->sim->checks != NULL) {
-        sim_client_saw(node, own, is_query);
+        sim_client_saw(node->sim, node->state.counts, own, is_query);
     }
     if (ticket != NULL) {
         struct sim_request *request = ticket->arg;
@@ -100,7 +104,11 @@ static void finish(void *node, const struct rs_ticket *ticket, ringstar_code cod
                    const char *message)
 {
     (void)node;
-    sim_client_end(ticket->arg, code, 0, message);
+    if (ticket->done != NULL) {
+        ticket->done(ticket->arg, &(ringstar_result){.code = code, .message = message});
+    } else {
+        sim_client_end(ticket->arg, code, 0, message);
+    }
 }
 
 /* ---- Jobs ---- */

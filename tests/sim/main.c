@@ -20,6 +20,7 @@ static const char USAGE[] =
     "  --reads R        index (default), quorum-lease, leader-lease or log\n"
     "  --commit C       ack, or delivery, which keeps seeds in memory; without it each seed picks\n"
     "  --replicas N     1 to 9; without it each seed picks 1 to 7\n"
+    "  --clients        give every seed remote clients, and not only each third\n"
     "  --trace          print every event; a seed always gives the same trace\n"
     "  --history FILE   write the last run's client history as JSON Lines\n"
     "  --drift PERCENT  let clocks run this much fast or slow, whatever the lease margin\n"
@@ -139,6 +140,9 @@ static void parse_flag(struct arguments *arguments, int flag)
     case 'd':
         options->drift_percent = (uint32_t)parse_number("--drift", optarg, 1, 90, "1 to 90");
         break;
+    case 'l':
+        options->clients = true;
+        break;
     case 't':
         options->trace = true;
         break;
@@ -162,13 +166,21 @@ static void parse_flag(struct arguments *arguments, int flag)
 static struct arguments parse_arguments(int argc, char **argv)
 {
     static const struct option flags[] = {
-        {"seeds", required_argument, NULL, 's'},    {"scenario", required_argument, NULL, 'c'},
-        {"protocol", required_argument, NULL, 'p'}, {"reads", required_argument, NULL, 'r'},
-        {"replicas", required_argument, NULL, 'n'}, {"drift", required_argument, NULL, 'd'},
-        {"history", required_argument, NULL, 'o'},  {"require", required_argument, NULL, 'q'},
-        {"trace", no_argument, NULL, 't'},          {"elections", no_argument, NULL, 'e'},
-        {"commit", required_argument, NULL, 'k'},   {"modes", no_argument, NULL, 'm'},
-        {"help", no_argument, NULL, 'h'},           {0},
+        {"seeds", required_argument, NULL, 's'},
+        {"scenario", required_argument, NULL, 'c'},
+        {"protocol", required_argument, NULL, 'p'},
+        {"reads", required_argument, NULL, 'r'},
+        {"replicas", required_argument, NULL, 'n'},
+        {"drift", required_argument, NULL, 'd'},
+        {"history", required_argument, NULL, 'o'},
+        {"require", required_argument, NULL, 'q'},
+        {"trace", no_argument, NULL, 't'},
+        {"elections", no_argument, NULL, 'e'},
+        {"commit", required_argument, NULL, 'k'},
+        {"modes", no_argument, NULL, 'm'},
+        {"help", no_argument, NULL, 'h'},
+        {"clients", no_argument, NULL, 'l'},
+        {0},
     };
     struct arguments arguments = {0};
     for (int flag; (flag = getopt_long(argc, argv, "", flags, NULL)) != -1;) {

@@ -87,6 +87,7 @@ void sim_node_start(struct sim_node *node)
                            .disk_wait_ns = sim_disk_wait_ns,
                            .log = log_line};
     sim_machine_connect(&host, sim->plan.has_keys);
+    sim_lines_serve(&host);
     sim_net_detach(node, false);
 
     /* A machine that reboots starts its clock anew. */
@@ -114,7 +115,7 @@ void sim_node_stop(struct sim_node *node, enum sim_death death, bool wipe)
         if (death == SIM_CLOSE) {
             rs_replica_stop(node->replica, RINGSTAR_CLOSED, "the node is closing");
         } else {
-            sim_clients_orphan(node);
+            sim_clients_orphan(sim, node->id);
         }
         sim_disk_crash(node, death == SIM_POWER_OFF);
         for (uint32_t i = 0; i < RS_TALLIES; i++) {
@@ -129,6 +130,9 @@ void sim_node_stop(struct sim_node *node, enum sim_death death, bool wipe)
         node->full = false;
     }
     sim_net_detach(node, death == SIM_POWER_OFF);
+    for (uint32_t i = 0; i < sim->plan.remotes; i++) {
+        sim_line_detach(&sim->remotes[i], node->id, true, death == SIM_POWER_OFF);
+    }
     if (wipe || !sim->plan.settings.durable) {
         sim_disk_wipe(&node->disk);
         node->incarnation = 0;

@@ -97,6 +97,16 @@ static struct sim_node *running(const struct script *script, size_t at)
     return node;
 }
 
+/* A client such as c0. */
+static struct sim_remote *remote_at(const struct script *script, size_t at)
+{
+    const char *name = word(script, at);
+    if (name[0] != 'c' || name[1] < '0' || name[1] >= (char)('0' + script->sim->plan.remotes)) {
+        FAIL(script, "'%s' names no client", name);
+    }
+    return &script->sim->remotes[name[1] - '0'];
+}
+
 static struct rs_lane *lane_at(const struct script *script, size_t at)
 {
     return &running(script, at)->replica->group.lanes[script->lane];
@@ -117,6 +127,10 @@ static bool set_up(struct script *script)
         plan->settings.protocol = sim->options.protocol = choice(script, 1, sim_protocol_names, 4);
     } else if (says(script, 0, "reads")) {
         plan->settings.reads = sim->options.reads = choice(script, 1, sim_reads_names, 4);
+    } else if (says(script, 0, "clients")) {
+        plan->remotes = (uint32_t)rs_min(number(script, 1), SIM_REMOTES);
+        plan->settings.client_sessions = (uint32_t)rs_max(1, option(script, "sessions", 64));
+        plan->settings.saved_bytes = rs_align8(rs_max(64, option(script, "saved-bytes", 32 << 10)));
     } else if (says(script, 0, "delivery")) {
         sim->options.commit = RINGSTAR_COMMIT_DELIVERY;
     } else if (says(script, 0, "lossy")) {
@@ -319,19 +333,32 @@ static struct sim_request *named(const struct script *script, size_t at)
     FAIL(script, "no request is called %s", word(script, at));
 }
 
+/* At the replica or client that the line's second word names, unless `node` is given. */
 static struct sim_request *submit(struct script *script, struct sim_node *node, bool is_read)
 {
     uint8_t key = (uint8_t)(option(script, "key", 0) % SIM_KEYS);
-    return sim_client_request(
-        node, is_read,
-        (struct sim_call){.key = key,
-                          .other_key = (uint8_t)(option(script, "and", key) % SIM_KEYS)},
-        option(script, "bytes", 0), option(script, "within", 10 * RINGSTAR_SECOND));
+    struct sim_call call = {.key = key,
+                            .other_key = (uint8_t)(option(script, "and", key) % SIM_KEYS)};
+    size_t padding = option(script, "bytes", 0);
+    uint64_t timeout_ns = option(script, "within", 10 * RINGSTAR_SECOND);
+    if (node == NULL && word(script, 1)[0] == 'c') {
+        return sim_remote_request(remote_at(script, 1), is_read, call, padding, timeout_ns);
+    }
+    return sim_client_request(node != NULL ? node : running(script, 1), is_read, call, padding,
+                              timeout_ns);
+}
+
+static void act_client(struct script *script)
+{
+    uint64_t named_ids = script->count > 3 ? ids(script, 3) : 0;
+    if (!sim_remote_act(remote_at(script, 1), word(script, 2), named_ids)) {
+        FAIL(script, "a client cannot %s", word(script, 2));
+    }
 }
 
 static void act_request(struct script *script)
 {
-    name_request(script, 2, submit(script, running(script, 1), says(script, 0, "read")));
+    name_request(script, 2, submit(script, NULL, says(script, 0, "read")));
 }
 
 /* One write at a time, or with "open" one every period whatever happens; and a read each period. */
@@ -344,7 +371,7 @@ static void act_load(struct script *script)
     sim->clients.longest_ns[0] = sim->clients.longest_ns[1] = 0;
     for (uint64_t end_ns = sim->now_ns + option(script, "for", 0); sim->now_ns < end_ns;) {
         if (last == NULL || !last->open || says(script, script->count - 1, "open")) {
-            last = submit(script, running(script, 1), false);
+            last = submit(script, NULL, false);
         }
         if (sim->nodes[reader].replica != NULL) {
             submit(script, &sim->nodes[reader], true);
@@ -494,6 +521,7 @@ static void act(struct script *script)
         {"move", act_operator},
         {"lose-files", act_operator},
         {"restore", act_operator},
+        {"client", act_client},
         {"end", act_end},
         {"garble", act_garble},
     };

@@ -23,6 +23,7 @@ struct sim_options {
     uint32_t replicas;
     uint32_t drift_percent; /* how far a clock's rate may be off, if beyond the margin */
     bool trace;
+    bool clients;      /* every seed has remote clients, and not only each third */
     bool honest_disks; /* none loses or damages what it has synced */
     const char *history_path;
     /* Optional. Sees a replica after its start, and after each of its messages and steps. */
@@ -198,7 +199,7 @@ static inline bool sim_touches(const struct sim_call *call, uint32_t key)
 struct sim_request {
     struct sim *sim;
     struct sim_call call;
-    uint32_t node;
+    uint32_t node; /* a replica's id, or SIM_IDS plus the number of a remote client */
     size_t size;
     uint64_t started_ns;
     uint64_t timeout_ns;
@@ -225,12 +226,16 @@ struct sim_clients {
     uint64_t longest_ns[2]; /* of reads, and of writes */
 };
 
+#include "tests/sim/remotes.h"
+
 /* The mix of one run. */
 struct sim_plan {
     struct rs_settings settings;
     uint32_t founders;
     uint32_t ids; /* the founders, and spare ids for new members */
     uint32_t keys;
+    uint32_t remotes;
+    size_t client_backlog;
     bool has_keys;
     bool scripted; /* a scenario: no jitter, and nothing fails by chance */
     bool manual_elections;
@@ -269,6 +274,7 @@ enum sim_tally {
     SIM_TALLY_READS_CHANGED,
     SIM_TALLY_STATE_LOST,
     SIM_TALLY_RESTORED,
+    SIM_TALLY_CLIENT_SERVED,
     SIM_TALLIES
 };
 
@@ -288,6 +294,7 @@ struct sim {
     struct sim_checks *checks; /* NULL while nothing is checked */
     uint8_t *record_buffer;
     struct sim_clients clients;
+    struct sim_remote remotes[SIM_REMOTES];
 };
 
 /* world.c */
@@ -378,6 +385,10 @@ void sim_operator_load_backup(struct sim_node *node);
 void sim_operator_start_anew(struct sim *sim, uint32_t source);
 
 /* clients.c */
+/* Enters a request in the history, and writes its bytes to `data`. */
+struct sim_request *sim_client_open(struct sim *sim, uint32_t origin, bool is_read,
+                                    struct sim_call call, size_t padding, uint64_t timeout_ns,
+                                    uint8_t data[SIM_MAX_COMMAND]);
 struct sim_request *sim_client_request(struct sim_node *node, bool is_read, struct sim_call call,
                                        size_t padding, uint64_t timeout_ns);
 struct sim_request *sim_client_admin(struct sim_node *node, enum rs_admin_op op, uint32_t id,
@@ -386,8 +397,9 @@ void sim_client_end(struct sim_request *request, ringstar_code code, uint64_t ob
                     const char *message);
 void sim_client_check_bytes(const struct sim_node *node, const ringstar_call *call);
 void sim_client_applied(struct sim_node *node, const struct sim_call *call, uint64_t position);
-void sim_client_saw(struct sim_node *node, const struct sim_call *call, bool is_query);
-void sim_clients_orphan(struct sim_node *node);
+void sim_client_saw(struct sim *sim, const uint32_t *counts, const struct sim_call *call,
+                    bool is_query);
+void sim_clients_orphan(struct sim *sim, uint32_t origin);
 void sim_clients_check_history(struct sim *sim);
 
 /* checks.c */

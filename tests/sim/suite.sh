@@ -72,6 +72,8 @@ seeds "$star" --protocol paxos
 seeds "$lease" --reads quorum-lease
 seeds read-by-lease --reads leader-lease
 seeds read-by-log --reads log
+clients=client-served,saved-reply-sent,saved-reply-gone,session-expired,client-choked
+seeds "$clients" --clients
 for replicas in 3 5; do
     # Five lanes cost five times as much, so only a long run gives them as many seeds.
     if ((replicas == 5 && count < 1000)); then

@@ -99,6 +99,7 @@ void sim_plan_scripted(struct sim *sim, uint32_t founders, bool durable)
                               .has_keys = true,
                               .scripted = true,
                               .ring_bytes = 1 << 18,
+                              .client_backlog = 64 << 10,
                               .filler = 1000,
                               .checkpoint_bytes = 1 << 16,
                               .latency_ns = 100 * RINGSTAR_US,
@@ -123,6 +124,9 @@ void sim_begin(struct sim *sim)
     plan->settings.prefault = false;
     plan->settings.queue_requests = rs_min(plan->settings.queue_requests, 256);
     plan->settings.queue_bytes = rs_min(plan->settings.queue_bytes, 1 << 16);
+    plan->settings.max_clients = SIM_REMOTES;
+    plan->settings.client_sessions = (uint32_t)rs_min(plan->settings.client_sessions, 64);
+    plan->settings.saved_bytes = rs_min(plan->settings.saved_bytes, 32 << 10);
     sim->record_buffer = sim_alloc(rs_tables_max_record(&plan->settings));
     for (uint32_t id = 1; id < SIM_IDS; id++) {
         sim->nodes[id].sim = sim;
@@ -137,13 +141,19 @@ void sim_begin(struct sim *sim)
     for (uint32_t id = 1; id <= plan->founders; id++) {
         sim_node_start(&sim->nodes[id]);
     }
+    for (uint32_t i = 0; i < plan->remotes; i++) {
+        sim->remotes[i].sim = sim;
+        sim->remotes[i].number = i;
+        sim_remote_start(&sim->remotes[i], rs_bit(1 + i % plan->founders));
+    }
 }
 
 void sim_run_until(struct sim *sim, uint64_t time_ns)
 {
     for (uint32_t at_once = 0;; at_once++) {
         struct sim_node *first = NULL;
-        uint64_t next_ns = sim->links_change_ns;
+        uint64_t remotes_ns = sim_remotes_next(sim);
+        uint64_t next_ns = rs_min(sim->links_change_ns, remotes_ns);
         for (uint32_t id = 1; id <= sim->plan.ids; id++) {
             uint64_t node_ns = sim_node_next(&sim->nodes[id]);
             if (node_ns < next_ns) {
@@ -165,6 +175,8 @@ void sim_run_until(struct sim *sim, uint64_t time_ns)
         }
         if (first != NULL) {
             sim_node_pass(first);
+        } else if (remotes_ns == next_ns) {
+            sim_remotes_pass(sim);
         } else {
             sim_net_maintain(sim);
         }
@@ -183,6 +195,9 @@ uint64_t sim_tally(const struct sim *sim, uint32_t tally)
 
 void sim_destroy(struct sim *sim, uint64_t *tallies)
 {
+    for (uint32_t i = 0; i < sim->plan.remotes; i++) {
+        sim_remote_stop(&sim->remotes[i], true);
+    }
     for (uint32_t id = 1; id < SIM_IDS; id++) {
         sim_node_stop(&sim->nodes[id], SIM_CLOSE, true);
         free(sim->nodes[id].job.bytes);
