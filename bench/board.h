@@ -48,6 +48,7 @@ struct desk {
     struct ledger ledger;
     bool unsettled;          /* ORDER_SETTLE gave up */
     uint64_t first_write_ns; /* when ORDER_PERSIST's first command was acknowledged */
+    double beside_per_s;     /* commands of the second stream, in the last ORDER_LOAD */
     struct counters counters;
     struct summary summary;
     struct histogram writes;

@@ -5,6 +5,7 @@
 #include "bench/processes.h"
 
 #include <stdlib.h>
+#include <sys/prctl.h>
 
 #define XXH_INLINE_ALL
 #include <xxhash.h>
@@ -71,6 +72,19 @@ static void apply(void *state, ringstar_call *command)
     }
 }
 
+/* Without timer slack, so that a sleep takes as long on whichever thread it falls. */
+static void sleep_for(const struct machine *machine, const ringstar_call *command)
+{
+    static _Thread_local bool is_exact;
+    bool is_beside = stamp_origin(stamp_of(command->data, command->size)) == BESIDE_ORIGIN;
+    uint64_t duration_ns = is_beside ? machine->beside_sleep_ns : machine->sleep_ns;
+    if (duration_ns != 0) {
+        is_exact = is_exact || prctl(PR_SET_TIMERSLACK, 1) == 0;
+        struct timespec duration = to_timespec(duration_ns);
+        nanosleep(&duration, NULL);
+    }
+}
+
 static void query(void *state, ringstar_call *call)
 {
     if (call->size == 0) {
@@ -82,11 +96,13 @@ static void query(void *state, ringstar_call *call)
     ringstar_reply(call, &record->version, sizeof record->version);
 }
 
-static void apply_hiding(void *state, ringstar_call *command)
+/* Apart from `apply`, so that a plain run pays for none of this. */
+static void apply_with_extras(void *state, ringstar_call *command)
 {
     struct machine *machine = state;
+    sleep_for(machine, command);
     apply(state, command);
-    if (command->local) {
+    if (machine->shown != NULL && command->local) {
         const struct record *record = record_of(machine, stamp_of(command->data, command->size));
         machine->shown[record - machine->records] = record->version;
     }
@@ -127,9 +143,11 @@ static bool restore(void *state, ringstar_stream *in)
 
 ringstar_machine machine_callbacks(struct machine *machine)
 {
+    bool has_extras =
+        machine->shown != NULL || machine->sleep_ns != 0 || machine->beside_sleep_ns != 0;
     return (ringstar_machine){.size = sizeof(ringstar_machine),
                               .state = machine,
-                              .apply = machine->shown != NULL ? apply_hiding : apply,
+                              .apply = has_extras ? apply_with_extras : apply,
                               .query = machine->shown != NULL ? query_hiding : query,
                               .snapshot = snapshot,
                               .restore = restore,

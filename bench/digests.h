@@ -27,6 +27,10 @@ struct machine {
     struct record *records;
     uint32_t record_count;
 
+    /* Before machine_callbacks(): how long `apply` sleeps, and how long for the second stream. */
+    uint64_t sleep_ns;
+    uint64_t beside_sleep_ns;
+
     /* To show that the checks can fail. */
     bool lose_next;
     uint64_t *shown; /* if not NULL, what reads get: each version as this replica last wrote it */

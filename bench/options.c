@@ -18,60 +18,6 @@ const char *const command_names[COMMAND_COUNT] = {"latency",   "throughput", "re
                                                   "open-loop", "failover",   "floor"};
 const char *const load_names[3] = {"leader", "follower", "all"};
 
-static const char usage[] =
-    "usage: ringstar-bench COMMAND [FLAGS]\n"
-    "\n"
-    "Starts a cluster, measures it, and checks what it applied. The replicas are processes on\n"
-    "this machine, or with --peers one on each of several hosts.\n"
-    "\n"
-    "  latency      one command at a time, from the propose call to its completion\n"
-    "  throughput   256 commands in flight\n"
-    "  reads        one read at a time, on a follower\n"
-    "  ycsb         50 clients at every replica; 90% reads, 5% conflicts, 100,000 records\n"
-    "  open-loop    commands at each --rate, timed from when they should have been sent\n"
-    "  failover     from kill -9 of the leader to the next completed write\n"
-    "  floor        a bare round trip on the transport, without Ringstar\n"
-    "\n"
-    "The cluster:\n"
-    "  --transport T       shm (default), tcp, or verbs on the address in $RINGSTAR_ADDR\n"
-    "  --protocol P        raft-star (default), mencius, raft or paxos\n"
-    "  --reads R           index (default), quorum-lease, leader-lease or log\n"
-    "  --replicas N        1 to 9 (3)\n"
-    "  --leader ID         which replica leads (1)\n"
-    "  --data DIR          sync a log in a temporary directory inside DIR (default: memory)\n"
-    "  --set NAME=VALUE    any other setting of the library, as in --set spin=1ms\n"
-    "  --cpus A,B,...      the CPUs to use, the measured replica's first (all that are allowed)\n"
-    "  --wan               five replicas on tcp, with round trips of 25 to 292 ms between them\n"
-    "Across hosts (run the same command on each; the leader's host prints the results):\n"
-    "  --peers 1=HOST:PORT,2=...  every replica; the transport is then verbs (default) or tcp\n"
-    "  --id N              the replica that this host runs\n"
-    "  --wait S            how long to wait for the other hosts to start (60)\n"
-    "The load:\n"
-    "  --size BYTES,...    command sizes, 0 to 1MiB, with a run for each (64)\n"
-    "  --sweep             sizes from 8 bytes to 64KiB\n"
-    "  --window N          requests in flight at each loaded replica\n"
-    "  --load WHERE        leader, follower or all\n"
-    "  --from WHERE        poll: call from the polling thread (default); thread: from another\n"
-    "  --read-share PCT    how many requests in a hundred are reads\n"
-    "  --conflict PCT      how many in a hundred go to the one popular record\n"
-    "  --records N         how many records there are (1000)\n"
-    "  --background-writes the leader writes all the while, untimed (reads)\n"
-    "  --rate N,...        requests a second, with a run for each (open-loop)\n"
-    "  --pause US          sleep this long before each blocking call (latency, reads)\n"
-    "  --rounds N          how many leaders to kill (failover; 5)\n"
-    "  --seconds S         how long each run is timed (1); for failover, the load before all "
-    "kills\n"
-    "  --warmup S          how long it runs before that (a fifth as long)\n"
-    "The report:\n"
-    "  --floor             also time a bare round trip just before and after each run\n"
-    "  --json              one object a line\n"
-    "  --verbose           show the replicas' logs\n"
-    "  --inject-loss       make one replica lose a command, to see the check fail\n"
-    "  --inject-stale      make one replica hide the others' writes from its reads, likewise\n"
-    "\n"
-    "Exit status: 0 if every run was verified, 1 if not or on a failure, 2 for a bad command "
-    "line.\n";
-
 static _Noreturn __attribute__((format(printf, 1, 2))) void refuse(const char *format, ...)
 {
     va_list arguments;
@@ -199,6 +145,10 @@ enum flag_id {
     FLAG_READ_SHARE,
     FLAG_CONFLICT,
     FLAG_RECORDS,
+    FLAG_BESIDE,
+    FLAG_BESIDE_WINDOW,
+    FLAG_BESIDE_SLEEP,
+    FLAG_APPLY_SLEEP,
     FLAG_RATE,
     FLAG_PAUSE,
     FLAG_ROUNDS,
@@ -222,7 +172,8 @@ enum flag_id {
 
 /* The flags that hosts may differ in. */
 #define OWN_FLAGS                                                                                  \
-    (1U << FLAG_CPUS | 1U << FLAG_ID | 1U << FLAG_WAIT | 1U << FLAG_JSON | 1U << FLAG_VERBOSE)
+    (1ULL << FLAG_CPUS | 1ULL << FLAG_ID | 1ULL << FLAG_WAIT | 1ULL << FLAG_JSON |                 \
+     1ULL << FLAG_VERBOSE)
 
 static const struct {
     const char *name;
@@ -246,6 +197,10 @@ static const struct {
     [FLAG_READ_SHARE] = {"read-share", LOADS},
     [FLAG_CONFLICT] = {"conflict", CLUSTERS},
     [FLAG_RECORDS] = {"records", CLUSTERS},
+    [FLAG_BESIDE] = {"beside", LOADS},
+    [FLAG_BESIDE_WINDOW] = {"beside-window", LOADS},
+    [FLAG_BESIDE_SLEEP] = {"beside-sleep", LOADS},
+    [FLAG_APPLY_SLEEP] = {"apply-sleep", LOADS},
     [FLAG_RATE] = {"rate", 1U << OPEN_LOOP},
     [FLAG_PAUSE] = {"pause", 1U << LATENCY | 1U << READS},
     [FLAG_ROUNDS] = {"rounds", 1U << FAILOVER},
@@ -328,6 +283,18 @@ static void take_load_flag(struct options *options, enum flag_id id, struct flag
         break;
     case FLAG_RECORDS:
         options->records = parse_count(flag, MAX_REPLICAS + 1, MAX_RECORDS);
+        break;
+    case FLAG_BESIDE:
+        options->beside_size = parse_count(flag, sizeof(uint64_t), RINGSTAR_MAX_COMMAND);
+        break;
+    case FLAG_BESIDE_WINDOW:
+        options->beside_window = parse_count(flag, 1, MAX_WINDOW);
+        break;
+    case FLAG_BESIDE_SLEEP:
+        options->beside_sleep_us = parse_count(flag, 1, 1000000);
+        break;
+    case FLAG_APPLY_SLEEP:
+        options->apply_sleep_us = parse_count(flag, 1, 1000000);
         break;
     case FLAG_RATE:
         options->rates = parse_list(flag, 1, 1000000000);
@@ -448,6 +415,7 @@ static void set_defaults(struct options *options, enum command command, char **w
                                 .rates = {{0}, 1},
                                 .window = windows[command],
                                 .records = 1000,
+                                .beside_window = 2,
                                 .rounds = 5,
                                 .seconds = wan ? 5 : 1,
                                 .warmup_seconds = -1,
@@ -499,6 +467,9 @@ static void check_combination(const struct options *options)
     if (options->background_writes && options->load != LOAD_FOLLOWER) {
         refuse("--background-writes needs the leader to itself: use --load follower");
     }
+    if (options->beside_sleep_us != 0 && options->beside_size == 0) {
+        refuse("--beside-sleep needs a second stream: add --beside 64");
+    }
     if (options->inject_stale && options->read_percent == 0) {
         refuse("--inject-stale needs a run with reads");
     }
@@ -511,11 +482,11 @@ static void check_combination(const struct options *options)
 void options_parse(struct options *options, int argc, char **argv)
 {
     if (argc < 2) {
-        fputs(usage, stderr);
+        fputs(options_usage, stderr);
         exit(2);
     }
     if (has_word(argv, "--help") || has_word(argv, "-h") || strcmp(argv[1], "help") == 0) {
-        fputs(usage, stdout);
+        fputs(options_usage, stdout);
         exit(0);
     }
     if (has_word(argv, "--version")) {

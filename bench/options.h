@@ -42,6 +42,10 @@ struct options {
     struct list cpus;
     uint32_t window;
     uint32_t records;
+    uint32_t beside_size; /* of the second stream's commands; 0 for no such stream */
+    uint32_t beside_window;
+    uint32_t beside_sleep_us;
+    uint32_t apply_sleep_us;
     uint32_t rounds;
     double seconds;
     double warmup_seconds;
@@ -65,6 +69,7 @@ struct options {
     char terms[MAX_TERMS]; /* the words that all hosts must have been given, each with a TERM_END */
 };
 
+extern const char options_usage[];
 extern const char *const command_names[COMMAND_COUNT];
 extern const char *const load_names[3];
 

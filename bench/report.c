@@ -147,6 +147,15 @@ static void json_load(const struct options *options, const struct placement *pla
     if (options->pause_us > 0) {
         json_real("pause_us", options->pause_us);
     }
+    if (options->apply_sleep_us != 0) {
+        json_count("apply_sleep_us", options->apply_sleep_us);
+    }
+    if (options->beside_size != 0) {
+        json_count("beside_size", options->beside_size);
+        json_count("beside_window", options->beside_window);
+        json_count("beside_sleep_us", options->beside_sleep_us);
+        json_real("beside_per_s", result->beside_per_s);
+    }
     if (result->rate > 0) {
         json_count("offered_per_s", result->rate);
     }
@@ -262,6 +271,11 @@ static void print_details(const struct options *options, const struct load_resul
             printf(" %.1f", (double)result->replicas[i].bytes_sent / 1e6);
         }
         printf(" (the busiest is %.2fx the mean)\n", busiest_over_mean(options, result));
+    }
+    if (options->beside_size != 0) {
+        printf("%9s beside them: %.0f commands of %" PRIu32 " bytes a second, %.1f MB/s\n", "",
+               result->beside_per_s, options->beside_size,
+               result->beside_per_s * options->beside_size / 1e6);
     }
     if (result->failed > 0 || elections > 0) {
         printf("%9s disturbed: %" PRIu64 " requests failed, %" PRIu64 " elections\n", "",

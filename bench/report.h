@@ -29,6 +29,7 @@ struct load_result {
     size_t size;
     uint64_t rate;
     double ops_per_s;
+    double beside_per_s;
     struct histogram all;
     struct histogram groups[GROUP_COUNT];
     struct replica_result replicas[MAX_REPLICAS];

@@ -134,6 +134,7 @@ static void gather_latencies(const struct cluster *cluster, struct load_result *
         if (options_loads(options, id)) {
             histogram_merge(&result->groups[leads ? LEADER_READ : FOLLOWER_READ], &desk->reads);
             histogram_merge(&result->groups[leads ? LEADER_WRITE : FOLLOWER_WRITE], &desk->writes);
+            result->beside_per_s += desk->beside_per_s;
         }
     }
     for (size_t group = 0; group < GROUP_COUNT; group++) {

@@ -1,6 +1,7 @@
 /* One replica's process: opens a node through the public API, and does as it is told. */
 #include "bench/worker.h"
 
+#include "bench/beside.h"
 #include "bench/clients.h"
 #include "bench/processes.h"
 
@@ -127,9 +128,12 @@ static void obey(struct worker *worker, enum order order)
     case ORDER_FILL:
         clients_fill(worker);
         break;
-    case ORDER_LOAD:
+    case ORDER_LOAD: {
+        struct beside *beside = beside_start(worker);
         clients_run(worker);
+        beside_end(beside);
         break;
+    }
     case ORDER_PERSIST:
         clients_persist(worker);
         break;
@@ -156,6 +160,8 @@ void worker_run(void *arg)
     if (options->inject_stale && worker->config.id == options_follower(options)) {
         machine_hide_others(&machine);
     }
+    machine.sleep_ns = options->apply_sleep_us * RINGSTAR_US;
+    machine.beside_sleep_ns = options->beside_sleep_us * RINGSTAR_US;
     ringstar_machine callbacks = machine_callbacks(&machine);
     worker->config.log = print_log;
     worker->config.log_arg = worker;

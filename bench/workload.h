@@ -13,6 +13,7 @@
 #define STAMP_ORIGINS 16U
 #define MAX_RECORDS (1U << 24)
 #define HOT_RECORD 0
+#define BESIDE_ORIGIN (STAMP_ORIGINS - 1) /* in place of a replica, for the second stream */
 
 static inline uint64_t stamp_make(uint32_t record, uint32_t origin, uint64_t sequence)
 {

@@ -54,6 +54,18 @@ class Runs(BenchCase):
             result = self.result(f"throughput --protocol mencius --load all --conflict {conflict}")
             self.assertTrue(all(replica["requests"] for replica in result["by_replica"]))
 
+    def test_a_second_stream_is_applied_and_verified_beside_the_timed_one(self):
+        for caller in ("--load leader", "--load follower --from thread"):
+            result = self.result(f"latency --beside 256KiB {caller} --seconds 0.3")
+            self.assertGreater(result["by_replica"][2]["bytes_received"], 256 << 10)
+            self.assertGreater(result["by_replica"][0]["commands_applied"],
+                               sum(replica["requests"] for replica in result["by_replica"]))
+
+    def test_commands_sleep_in_apply_for_at_least_as_long_as_they_are_told(self):
+        result = self.result("latency --apply-sleep 3000 --beside 8 --beside-sleep 10000")
+        self.assertGreater(result["p50_us"], 2950)
+        self.assertLess(result["beside_per_s"], 101)
+
     def test_an_overloaded_open_loop_counts_the_wait_to_be_sent(self):
         result = self.result("open-loop --rate 1000000000 --window 1 --warmup 0.1")
         self.assertGreater(result["p50_us"], 10_000)
