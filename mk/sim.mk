@@ -15,6 +15,7 @@ $(B)/core/test_%: $(B)/obj/tests/core/test_%.o $(PROTOCOL_OBJECTS)
 	$(LINK) -lcmocka
 
 FUZZ_OBJECTS_messages := $(SIM_WORLD_OBJECTS)
+FUZZ_OBJECTS_client_messages := $(SIM_WORLD_OBJECTS)
 
 .PHONY: protocol-tests test-sim sim-sanitized sim-paths soak-sim mutants coverage-sim
 
