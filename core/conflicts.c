@@ -9,15 +9,15 @@
 bool rs_conflicts_init(struct rs_conflicts *conflicts, struct rs_lane *lane)
 {
     size_t slots = rs_power_of_two(2 * lane->context->settings.window_entries);
-    *conflicts = (struct rs_conflicts){.lane = lane, .mask = slots - 1};
-    conflicts->slots = calloc(slots, sizeof *conflicts->slots);
-    return conflicts->slots != NULL;
+    *conflicts = (struct rs_conflicts){.lane = lane, .table.mask = slots - 1};
+    conflicts->table.slots = calloc(slots, sizeof *conflicts->table.slots);
+    return conflicts->table.slots != NULL;
 }
 
 void rs_conflicts_free(struct rs_conflicts *conflicts)
 {
-    free(conflicts->slots);
-    conflicts->slots = NULL;
+    free(conflicts->table.slots);
+    conflicts->table.slots = NULL;
 }
 
 void rs_keys_of(const struct rs_context *context, const void *data, size_t size, bool is_query,
@@ -47,30 +47,44 @@ void rs_keys_of_entry(const struct rs_context *context, const struct rs_entry *e
     }
 }
 
-static struct rs_key_slot *slot_of(const struct rs_conflicts *conflicts, uint64_t key)
+static struct rs_key_slot *slot_of(const struct rs_key_table *table, uint64_t key)
 {
-    return &conflicts->slots[XXH3_64bits(&key, sizeof key) & conflicts->mask];
+    return &table->slots[XXH3_64bits(&key, sizeof key) & table->mask];
+}
+
+void rs_key_table_note(struct rs_key_table *table, const struct rs_keys *keys, uint64_t index)
+{
+    table->any = index;
+    if (keys->count == 0) {
+        table->everything = index;
+    }
+    for (size_t i = 0; i < keys->count; i++) {
+        struct rs_key_slot *slot = slot_of(table, keys->keys[i]);
+        if (slot->key != keys->keys[i]) {
+            slot->evicted = rs_max(slot->evicted, slot->index);
+            slot->key = keys->keys[i];
+        }
+        slot->index = index;
+    }
+}
+
+uint64_t rs_key_table_last(const struct rs_key_table *table, const struct rs_keys *keys)
+{
+    uint64_t last = keys->count == 0 ? table->any : table->everything;
+    for (size_t i = 0; i < keys->count; i++) {
+        const struct rs_key_slot *slot = slot_of(table, keys->keys[i]);
+        last = rs_max(last, slot->key == keys->keys[i] ? slot->index : slot->evicted);
+    }
+    return last;
 }
 
 static void note_entry(struct rs_conflicts *conflicts, uint64_t index)
 {
     const struct rs_entry *entry = rs_log_at(&conflicts->lane->log, index);
-    if (!rs_entry_is_call(entry)) {
-        return;
-    }
-    struct rs_keys keys;
-    rs_keys_of_entry(conflicts->lane->context, entry, &keys);
-    conflicts->any = index;
-    if (keys.count == 0) {
-        conflicts->everything = index;
-    }
-    for (size_t i = 0; i < keys.count; i++) {
-        struct rs_key_slot *slot = slot_of(conflicts, keys.keys[i]);
-        if (slot->key != keys.keys[i]) {
-            slot->evicted = rs_max(slot->evicted, slot->index);
-            slot->key = keys.keys[i];
-        }
-        slot->index = index;
+    if (rs_entry_is_call(entry)) {
+        struct rs_keys keys;
+        rs_keys_of_entry(conflicts->lane->context, entry, &keys);
+        rs_key_table_note(&conflicts->table, &keys, index);
     }
 }
 
@@ -94,10 +108,5 @@ uint64_t rs_conflicts_last(struct rs_conflicts *conflicts, const struct rs_keys 
         return 0;
     }
     scan(conflicts);
-    uint64_t last = keys->count == 0 ? conflicts->any : conflicts->everything;
-    for (size_t i = 0; i < keys->count; i++) {
-        const struct rs_key_slot *slot = slot_of(conflicts, keys->keys[i]);
-        last = rs_max(last, slot->key == keys->keys[i] ? slot->index : slot->evicted);
-    }
-    return rs_min(last, lane->log.last);
+    return rs_min(rs_key_table_last(&conflicts->table, keys), lane->log.last);
 }

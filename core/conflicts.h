@@ -16,13 +16,21 @@ struct rs_key_slot {
     uint64_t evicted; /* the last entry with any other key that falls in this slot */
 };
 
-struct rs_conflicts {
-    struct rs_lane *lane;
-    uint64_t scanned;    /* entries are looked at only when someone asks */
-    uint64_t any;        /* the last entry with a call */
-    uint64_t everything; /* the last one that conflicts with everything */
+/* The last index at which each key was noted, or a later one. */
+struct rs_key_table {
+    uint64_t any;        /* the last that was noted */
+    uint64_t everything; /* the last that conflicts with everything */
     struct rs_key_slot *slots;
     uint64_t mask;
+};
+
+void rs_key_table_note(struct rs_key_table *table, const struct rs_keys *keys, uint64_t index);
+uint64_t rs_key_table_last(const struct rs_key_table *table, const struct rs_keys *keys);
+
+struct rs_conflicts {
+    struct rs_lane *lane;
+    uint64_t scanned; /* entries are looked at only when someone asks */
+    struct rs_key_table table;
 };
 
 bool rs_conflicts_init(struct rs_conflicts *conflicts, struct rs_lane *lane);

@@ -55,6 +55,12 @@ enum rs_tally {
     RS_TALLY_REPLY_LOST,
     RS_TALLY_SESSION_EXPIRED,
     RS_TALLY_CLIENT_CHOKED,
+    RS_TALLY_PARTED,
+    RS_TALLY_OVERTOOK,
+    RS_TALLY_COMMITTED_AHEAD,
+    RS_TALLY_HOLE_VOIDED,
+    RS_TALLY_GHOST_DROPPED,
+    RS_TALLY_RECORD_SPLIT,
     RS_TALLIES
 };
 
@@ -132,13 +138,16 @@ static inline void *rs_send(struct rs_context *context, uint32_t peer, struct rs
     return message;
 }
 
+static inline size_t rs_backlog(struct rs_context *context, uint32_t peer)
+{
+    return rs_has(context->relayed, peer) ? rs_relay_backlog(context->relay, peer)
+                                          : context->host.backlog(context->host.arg, peer);
+}
+
 /* Bulk data waits while a chunk of it is queued, so that heartbeats and leases never wait long. */
 static inline bool rs_may_send_bulk(struct rs_context *context, uint32_t peer)
 {
-    size_t backlog = rs_has(context->relayed, peer)
-                         ? rs_relay_backlog(context->relay, peer)
-                         : context->host.backlog(context->host.arg, peer);
-    return backlog < context->settings.chunk_bytes;
+    return rs_backlog(context, peer) < context->settings.chunk_bytes;
 }
 
 /* The most calls on the state machine in one step, so that a backlog does not hold up heartbeats.

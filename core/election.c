@@ -4,6 +4,7 @@
 
 #include "core/delivery.h"
 #include "core/leader.h"
+#include "core/window.h"
 
 static uint64_t extras_after(const struct rs_vote_request *request)
 {
@@ -42,8 +43,7 @@ static bool may_lead(const struct rs_lane *lane, const struct rs_vote_request *r
     }
     /* A candidate that lacks more than a vote can carry leaves the term to one that lacks less. */
     return !lane->context->rule.carries_entries ||
-           (after >= lane->log.base &&
-            rs_log_bytes(&lane->log, after, lane->log.last) <= lane->stage.limit);
+           (after >= lane->log.base && rs_lane_tail_bytes(lane, after) <= lane->stage.limit);
 }
 
 static bool has_live_leader(const struct rs_lane *lane)
@@ -113,7 +113,7 @@ static void answer(struct rs_lane *lane, uint32_t peer)
     const struct rs_vote_request *request = &lane->election.requests[peer];
     struct rs_header header = {.type = RS_MSG_VOTE, .lane = lane->number};
     uint64_t term = lane->term;
-    uint64_t after = lane->log.last;
+    uint64_t after = rs_lane_end(lane);
     if (request->header.flags & RS_VOTE_PRE) {
         header.flags = RS_VOTE_PRE;
         if (grants_pre_vote(lane, peer, request)) {
@@ -133,12 +133,12 @@ static void answer(struct rs_lane *lane, uint32_t peer)
         header.flags |= RS_VOTE_IN_DOUBT;
         header.stream = has_fallen_back(lane) ? lane->doubt_version : 0;
     }
-    size_t size = sizeof(struct rs_vote) + rs_log_bytes(&lane->log, after, lane->log.last);
+    size_t size = sizeof(struct rs_vote) + rs_lane_tail_bytes(lane, after);
     struct rs_vote *vote = rs_send(lane->context, peer, header, size);
     if (vote != NULL) {
         vote->term = term;
         vote->ballot = rs_lane_ballot(lane);
-        rs_log_copy(&lane->log, after, lane->log.last, vote + 1);
+        rs_lane_copy_tail(lane, after, vote + 1);
     }
 }
 
@@ -224,31 +224,57 @@ void rs_election_stand(struct rs_lane *lane)
     lane->context->tallies[RS_TALLY_ELECTION]++;
 
     rs_log_reset(&lane->stage, lane->election.any_log ? lane->commit : lane->log.last, 0);
-    for (uint64_t index = lane->stage.base + 1; index <= lane->log.last; index++) {
-        if (!collect(&lane->stage, rs_log_at(&lane->log, index), rs_lane_ballot(lane))) {
+    for (uint64_t index = lane->stage.base + 1; index <= rs_lane_end(lane); index++) {
+        if (!collect(&lane->stage, rs_lane_at(lane, index), rs_lane_ballot(lane))) {
             rs_lane_step_down(lane, lane->term);
             return;
         }
     }
 }
 
-/* Keeps the entry with the highest ballot at each index. The newest log of a majority holds all
- * that may be committed, comes first and fits, so what overflows can be left out. */
-static void merge_extras(struct rs_lane *lane, uint64_t ballot, struct rs_entries extras)
+/* A hole is no vote, and gives way to any entry. */
+static bool outranks(const struct rs_entry *offered, uint64_t ballot, const struct rs_entry *held)
 {
-    struct rs_log merged = lane->spare;
-    rs_log_reset(&merged, lane->stage.base, 0);
-    for (bool more = true; more;) {
+    return held == NULL ||
+           (!rs_entry_is_hole(offered) && (rs_entry_is_hole(held) || ballot > held->term));
+}
+
+/* Puts the entry with the highest ballot at each index into the spare log, and a hole for any whose
+ * ballot is below `least`. Returns whether all fit. */
+static bool merge(struct rs_lane *lane, uint64_t ballot, struct rs_entries extras, uint64_t least)
+{
+    struct rs_log *merged = &lane->spare;
+    const struct rs_entry hole = rs_hole(0);
+    rs_log_reset(merged, lane->stage.base, 0);
+    for (;;) {
         const struct rs_entry *offered = rs_entries_next(&extras);
-        uint64_t index = merged.last + 1;
-        const struct rs_entry *held =
+        uint64_t index = merged->last + 1;
+        const struct rs_entry *best =
             index <= lane->stage.last ? rs_log_at(&lane->stage, index) : NULL;
-        if (offered != NULL && (held == NULL || ballot > held->term)) {
-            more = collect(&merged, offered, ballot);
-        } else {
-            more = held != NULL && collect(&merged, held, held->term);
+        uint64_t rank = best != NULL ? best->term : 0;
+        if (offered != NULL && outranks(offered, ballot, best)) {
+            best = offered;
+            rank = ballot;
+        }
+        if (best == NULL) {
+            return true;
+        }
+        lane->context->tallies[RS_TALLY_GHOST_DROPPED] += rank < least && rs_entry_is_value(best);
+        if (!collect(merged, rank < least ? &hole : best, rank)) {
+            return false;
         }
     }
+}
+
+/* The newest log of a majority holds all that may be committed, comes first and fits, so what
+ * overflows can be left out. So do the windows of its ballot, unless their holes are filled. */
+static void merge_extras(struct rs_lane *lane, uint64_t ballot, struct rs_entries extras)
+{
+    const struct rs_election_rule *rule = &lane->context->rule;
+    if (rule->drops_ghosts || (!merge(lane, ballot, extras, 0) && rule->has_window)) {
+        merge(lane, ballot, extras, rs_lane_ballot(lane));
+    }
+    struct rs_log merged = lane->spare;
     lane->spare = lane->stage;
     lane->stage = merged;
 }
@@ -318,7 +344,8 @@ static void take_office(struct rs_lane *lane)
     rs_lane_truncate(lane, stage->base);
     for (uint64_t index = stage->base + 1; index <= stage->last; index++) {
         const struct rs_entry *entry = rs_log_at(stage, index);
-        entry = entry->kind == RS_ENTRY_MEMBERSHIP ? &noop : entry;
+        lane->context->tallies[RS_TALLY_HOLE_VOIDED] += rs_entry_is_hole(entry);
+        entry = entry->kind == RS_ENTRY_MEMBERSHIP || rs_entry_is_hole(entry) ? &noop : entry;
         rs_lane_append(lane, entry, entry + 1)->term = lane->term;
     }
     lane->context->tallies[RS_TALLY_UNANIMOUS] += !has_sure_majority(lane);

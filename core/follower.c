@@ -9,6 +9,7 @@
 
 #include "core/delivery.h"
 #include "core/election.h"
+#include "core/window.h"
 
 /* A full log gets room only by applying. A full stage is tried again after a while, when the leader
  * may have committed some of it. */
@@ -77,7 +78,9 @@ static bool take_entry(struct rs_lane *lane, const struct rs_append *append, uin
     }
     bool committed = index <= append->commit;
     if (!holds(lane, index, entry, committed)) {
-        bool extends = index > lane->log.last && index >= append->opening;
+        /* A window of an earlier ballot is a suffix like any other. */
+        bool extends = index > lane->log.last && index >= append->opening &&
+                       (index > lane->window.last || rs_lane_ballot(lane) == entry->term);
         if (!extends && !committed && lane->context->rule.replaces_whole) {
             rs_log_reset(&lane->stage, index - 1, 0);
             return rs_log_append(&lane->stage, entry, entry + 1) != NULL;
@@ -105,7 +108,7 @@ static void try_stage(struct rs_lane *lane, uint64_t opening)
     if (stage->last < opening) {
         return;
     }
-    if (stage->last < lane->log.last) {
+    if (stage->last < rs_lane_end(lane)) {
         lane->follower.too_short = true;
         return;
     }
@@ -210,6 +213,7 @@ const char *rs_follower_receive(struct rs_lane *lane, uint32_t peer, const struc
     }
     lane->election.leader_heard = true;
     lane->follower.probe = rs_max(lane->follower.probe, append->probe);
+    lane->follower.opening = append->opening;
     lane->follower.stream = append->header.stream;
     lane->follower.lagging = append->header.flags & RS_APPEND_LAGGING;
     uint64_t end = RS_NEVER;
@@ -256,7 +260,7 @@ static void ack_leader(struct rs_lane *lane)
         ack.index = rs_follower_match(lane);
     } else if (follower->too_short) {
         ack.header.flags |= RS_ACK_TOO_SHORT;
-        ack.index = lane->log.last;
+        ack.index = rs_lane_end(lane);
         lane->context->tallies[RS_TALLY_TOO_SHORT]++;
     }
     if (follower->promise.invited) {

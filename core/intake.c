@@ -41,7 +41,8 @@ const char *rs_intake_receive(struct rs_intake *intake, struct rs_lane *lane, ui
     struct rs_inbox *inbox = &intake->inboxes[peer];
     bind(intake, lane);
     for (const struct rs_entry *entry; (entry = rs_entries_next(&values)) != NULL;) {
-        if (!rs_entry_is_value(entry) || entry->origin != peer) {
+        if (!rs_entry_is_value(entry) || entry->origin != peer ||
+            entry->flags & RS_ENTRY_IN_ORDER) {
             return "it forwards an entry that is not its own proposal";
         }
         if (rs_session_admits(&inbox->taken, entry) &&
@@ -70,6 +71,9 @@ static bool drain_own(struct rs_lane *lane, struct rs_proposals *own, struct rs_
 {
     struct rs_entry header;
     for (const struct rs_entry *entry; (entry = rs_proposals_peek(own, &header)) != NULL;) {
+        if (rs_leader_defers(lane, &header)) {
+            return true;
+        }
         if (!append_value(lane, &header, entry + 1, rounds)) {
             return false;
         }
@@ -90,6 +94,9 @@ static bool drain_inbox(struct rs_intake *intake, struct rs_lane *lane, uint32_t
     }
     while (!rs_log_is_empty(values)) {
         const struct rs_entry *entry = rs_log_at(values, values->base + 1);
+        if (rs_leader_defers(lane, entry)) {
+            return true;
+        }
         if (!append_value(lane, entry, entry + 1, rounds)) {
             return false;
         }

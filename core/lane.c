@@ -11,6 +11,7 @@
 #include "core/follower.h"
 #include "core/leader.h"
 #include "core/lineage.h"
+#include "core/window.h"
 
 bool rs_lane_init(struct rs_lane *lane, struct rs_context *context, uint32_t number, uint32_t lanes)
 {
@@ -24,7 +25,9 @@ bool rs_lane_init(struct rs_lane *lane, struct rs_context *context, uint32_t num
     lane->retain = RS_NEVER;
     return rs_log_init(&lane->log, rs_settings_lane_bytes(settings, lanes), max_entry) &&
            rs_log_init(&lane->stage, stage_bytes, max_entry) &&
-           rs_log_init(&lane->spare, stage_bytes, max_entry);
+           rs_log_init(&lane->spare, stage_bytes, max_entry) &&
+           (!context->rule.has_window || (rs_log_init(&lane->window, stage_bytes, max_entry) &&
+                                          rs_assembly_init(&lane->assembly, settings)));
 }
 
 void rs_lane_free(struct rs_lane *lane)
@@ -32,6 +35,8 @@ void rs_lane_free(struct rs_lane *lane)
     rs_log_free(&lane->log);
     rs_log_free(&lane->stage);
     rs_log_free(&lane->spare);
+    rs_log_free(&lane->window);
+    rs_assembly_free(&lane->assembly);
     rs_spill_forget(&lane->spill, RS_NEVER);
 }
 
@@ -90,6 +95,7 @@ void rs_lane_step_down(struct rs_lane *lane, uint64_t term)
     if (term > lane->term) {
         assert(lane->follower.promise.to == 0);
         lane->term = term;
+        lane->commit_ahead = 0;
         lane->follower = (struct rs_follower){0};
         rs_lane_vote_for(lane, 0);
     }
@@ -119,6 +125,9 @@ struct rs_entry *rs_lane_append(struct rs_lane *lane, const struct rs_entry *hea
     } else if (entry->kind == RS_ENTRY_MEMBERSHIP) {
         find_membership(lane);
     }
+    if (lane->window.last != 0) {
+        rs_window_trim(lane);
+    }
     return entry;
 }
 
@@ -137,6 +146,7 @@ void rs_lane_truncate(struct rs_lane *lane, uint64_t last)
     }
     rs_log_truncate(&lane->log, last);
     unstore_after(lane, last);
+    rs_window_drop(lane);
     if (lane->membership_index > last) {
         find_membership(lane);
     }
@@ -213,6 +223,7 @@ void rs_lane_install(struct rs_lane *lane, const struct rs_cut *cut,
         if (!log_leads_to(lane, cut)) {
             unstore_after(lane, lane->commit);
             rs_log_reset(&lane->log, index, cut->entry_term);
+            rs_window_rebase(lane);
         }
         lane->applied = cut->applied;
         lane->lineage = lineage != NULL ? *lineage : (struct rs_lineage){0};

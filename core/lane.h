@@ -5,6 +5,7 @@
 #ifndef RS_CORE_LANE_H
 #define RS_CORE_LANE_H
 
+#include "core/assembly.h"
 #include "core/context.h"
 #include "core/membership.h"
 #include "core/spill.h"
@@ -62,7 +63,8 @@ struct rs_promised {
 
 struct rs_follower {
     struct rs_promise promise;
-    uint64_t match; /* the log is the leader's this far */
+    uint64_t match;   /* the log is the leader's this far */
+    uint64_t opening; /* the leader's; 0 until it has heard */
     uint64_t probe;
     uint32_t stream;
     struct rs_ack sent;    /* the last ack */
@@ -100,6 +102,7 @@ struct rs_progress {
 struct rs_leader {
     uint64_t opening;
     uint64_t pad_to;
+    uint64_t last_large; /* the last entry of this term that goes in parts */
     uint64_t probe;
     uint64_t heartbeat_ns;
     uint64_t check_ns; /* when a majority must have been heard from */
@@ -121,6 +124,13 @@ struct rs_stored {
     bool vote_dirty;  /* the term or vote is in no record yet */
     bool doubt_dirty; /* the same of `doubt`, for which no message waits */
     bool vote_synced; /* the term and vote are on disk */
+
+    /* With a window; see replica/splits.h. */
+    bool stopped_short;    /* the last record ended before the log did */
+    uint64_t reached;      /* where it ended */
+    uint64_t parted;       /* bytes of the entry after `taken` that are in records */
+    uint64_t ahead_taken;  /* entries that may overtake are in records through this one */
+    uint64_t ahead_synced; /* ... and through this one, on disk */
 };
 
 struct rs_lane {
@@ -131,7 +141,10 @@ struct rs_lane {
     uint32_t voted_for;
     uint64_t term;
     uint64_t commit;
+    uint64_t commit_ahead; /* in this term: what may overtake is committed through here */
     struct rs_log log;
+    struct rs_log window; /* core/window.h */
+    struct rs_assembly assembly;
     struct rs_stored stored;
     bool doubt; /* its disk may have lost entries that it acked, and no leader has settled that */
     uint32_t doubt_version; /* ... and the membership that it is known to have had */

@@ -5,6 +5,7 @@
 
 #include "core/delivery.h"
 #include "core/pins.h"
+#include "core/window.h"
 
 struct rs_entry *rs_leader_append(struct rs_lane *lane, const struct rs_entry *header,
                                   const void *payload)
@@ -13,6 +14,9 @@ struct rs_entry *rs_leader_append(struct rs_lane *lane, const struct rs_entry *h
     struct rs_entry *entry = rs_lane_append(lane, header, payload);
     if (entry != NULL) {
         entry->term = lane->term;
+        if (rs_entry_is_large(lane->context, entry)) {
+            lane->leader.last_large = lane->log.last;
+        }
     }
     return entry;
 }
@@ -80,11 +84,29 @@ static bool outruns_the_eager(struct rs_lane *lane)
     return false;
 }
 
+/* The window may be exceeded by one entry of any size. While a large one is uncommitted, that room
+ * is used piecemeal instead, and large ones leave some of it to the small. */
+static size_t most_uncommitted(const struct rs_lane *lane)
+{
+    const struct rs_settings *settings = &lane->context->settings;
+    return settings->window_bytes + rs_settings_max_entry(settings);
+}
+
+bool rs_leader_defers(const struct rs_lane *lane, const struct rs_entry *value)
+{
+    return lane->leader.last_large > lane->commit && rs_entry_is_large(lane->context, value) &&
+           rs_log_bytes(&lane->log, lane->commit, lane->log.last) + rs_entry_bytes(value) >
+               most_uncommitted(lane) - lane->context->settings.window_bytes / 4;
+}
+
 bool rs_leader_takes_values(struct rs_lane *lane)
 {
     const struct rs_settings *settings = &lane->context->settings;
+    size_t limit = lane->leader.last_large > lane->commit
+                       ? most_uncommitted(lane) - settings->chunk_bytes
+                       : settings->window_bytes;
     if (lane->log.last - lane->commit >= settings->window_entries ||
-        rs_log_bytes(&lane->log, lane->commit, lane->log.last) >= settings->window_bytes) {
+        rs_log_bytes(&lane->log, lane->commit, lane->log.last) >= limit) {
         lane->context->tallies[RS_TALLY_WINDOW_FULL]++;
         return false;
     }
@@ -314,30 +336,39 @@ void rs_leader_transfer(struct rs_lane *lane, uint32_t successor)
 
 /* ---- Sending ---- */
 
+struct rs_append rs_leader_head(const struct rs_lane *lane, uint32_t peer, uint64_t prev,
+                                uint64_t prev_term)
+{
+    return (struct rs_append){
+        .header = {.type = RS_MSG_APPEND,
+                   .lane = lane->number,
+                   .flags = rs_leader_sees_lag(lane, peer) ? RS_APPEND_LAGGING : 0,
+                   .stream = lane->leader.progress[peer].stream},
+        .term = lane->term,
+        .prev = prev,
+        .prev_term = prev_term,
+        .commit = lane->commit,
+        .opening = lane->leader.opening,
+        .probe = lane->leader.probe,
+    };
+}
+
 /* Returns the room for `size` bytes of entries, or NULL. */
 static void *begin_append(struct rs_lane *lane, uint32_t peer, uint64_t prev, uint64_t prev_term,
                           size_t size, unsigned flags)
 {
     struct rs_progress *progress = &lane->leader.progress[peer];
-    flags |= rs_leader_sees_lag(lane, peer) ? RS_APPEND_LAGGING : 0;
     flags |= lane->context->settings.delivers ? rs_delivery_invite(lane, peer, flags) : 0;
-    struct rs_header header = {.type = RS_MSG_APPEND,
-                               .lane = lane->number,
-                               .flags = (uint16_t)flags,
-                               .stream = progress->stream};
-    struct rs_append *append = rs_send(lane->context, peer, header, sizeof *append + size);
+    struct rs_append head = rs_leader_head(lane, peer, prev, prev_term);
+    head.header.flags |= (uint16_t)flags;
+    struct rs_append *append = rs_send(lane->context, peer, head.header, sizeof head + size);
     progress->sent_commit = lane->commit;
     progress->sent_probe = lane->leader.probe;
     progress->sent_ns = lane->context->now_ns;
     if (append == NULL) {
         return NULL;
     }
-    append->term = lane->term;
-    append->prev = prev;
-    append->prev_term = prev_term;
-    append->commit = lane->commit;
-    append->opening = lane->leader.opening;
-    append->probe = lane->leader.probe;
+    *append = head;
     return append + 1;
 }
 
@@ -390,7 +421,9 @@ static void send_entries(struct rs_lane *lane, uint32_t peer)
     while (progress->next <= lane->log.last && rs_may_send_bulk(lane->context, peer)) {
         uint64_t prev = progress->next - 1;
         uint64_t through = rs_log_run(&lane->log, prev, lane->context->settings.chunk_bytes);
-        if (!send_append(lane, peer, prev, through, 0)) {
+        /* A large entry is a run by itself, and the ordering's to send. */
+        if (rs_entry_is_large(lane->context, rs_log_at(&lane->log, through)) ||
+            !send_append(lane, peer, prev, through, 0)) {
             return;
         }
         progress->next = through + 1;

@@ -19,6 +19,13 @@ struct rs_entry *rs_leader_append(struct rs_lane *lane, const struct rs_entry *h
 /* Whether another value may be appended: there is no transfer, and the window is open. */
 bool rs_leader_takes_values(struct rs_lane *lane);
 
+/* Whether this value has to wait for a large one to be committed, though others need not. */
+bool rs_leader_defers(const struct rs_lane *lane, const struct rs_entry *value);
+
+/* The head of an append to a follower, of the entries after `prev`. */
+struct rs_append rs_leader_head(const struct rs_lane *lane, uint32_t peer, uint64_t prev,
+                                uint64_t prev_term);
+
 /* A membership change may start only once the one before it, and an entry of this term, are
  * committed. Otherwise two changes could be in play whose majorities do not meet. */
 static inline bool rs_leader_may_reconfigure(const struct rs_lane *lane)

@@ -14,6 +14,9 @@ struct rs_ordering {
     bool has_owners;
     /* Commands that commute may run in different orders on different replicas. */
     bool reorders;
+    /* No request is in the log twice, so every value runs: a leader takes only what was sent to it
+     * in its own term, and an origin sends again only what it has seen to be missing. */
+    bool logs_once;
 
     /* Every `state` below is this many zeroed bytes, which `init` has seen. */
     size_t state_bytes;
@@ -30,6 +33,9 @@ struct rs_ordering {
     /* Pick: `heads` has each lane's next committed call, or NULL. Returns a lane whose head may run
      * now, or -1. `vouched` says that some replica has run them all already. */
     int32_t (*pick)(void *state, const struct rs_entry *const *heads, bool vouched);
+    /* Run ahead: moves past a committed value of lane 0 whose turn has not come, and returns its
+     * index, or 0. When its turn comes it is void. */
+    uint64_t (*run_ahead)(void *state);
     /* Position: of the entry that a lane has just moved past. */
     uint64_t (*position)(const struct rs_group *group, uint32_t lane, const struct rs_entry *entry);
 
@@ -41,7 +47,9 @@ struct rs_ordering {
     /* The cluster has been founded, or founded anew by a forced recovery. */
     void (*forget)(void *state);
 
-    /* Step, in this order. `retired` are the replicas that want no lane. */
+    /* Step, in this order. The first follows the lanes' own ticks. */
+    void (*tick)(void *state);
+    /* `retired` are the replicas that want no lane. */
     void (*lead)(void *state, uint64_t retired);
     /* After commands ran or values were admitted. Returns whether more may run now. */
     bool (*advance)(void *state);
@@ -49,8 +57,10 @@ struct rs_ordering {
     uint64_t (*eager)(const void *state);
     void (*send)(void *state);
 
-    /* Receive: the messages that core/wire.c addresses to an ordering. */
-    void (*receive)(void *state, const struct rs_header *message);
+    /* Receive: the messages that core/wire.c addresses to an ordering, whichever that may be.
+     * Returns NULL, or what is wrong. */
+    const char *(*receive)(void *state, uint32_t peer, const struct rs_header *message,
+                           size_t size);
     void (*peer_up)(void *state, uint32_t peer);
 };
 
@@ -98,10 +108,10 @@ static inline int32_t rs_order_pick(const struct rs_order *order,
 }
 
 static inline uint64_t rs_order_position(const struct rs_order *order, const struct rs_group *group,
-                                         const struct rs_lane *lane, const struct rs_entry *entry)
+                                         const struct rs_lane *lane, const struct rs_entry *entry,
+                                         uint64_t index)
 {
-    return order->row->position != NULL ? order->row->position(group, lane->number, entry)
-                                        : lane->applied.index;
+    return order->row->position != NULL ? order->row->position(group, lane->number, entry) : index;
 }
 
 static inline bool rs_order_advance(const struct rs_order *order)

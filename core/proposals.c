@@ -176,7 +176,9 @@ static bool forward_batch(struct rs_proposals *proposals)
     if (size == 0 || !rs_may_send_bulk(proposals->context, proposals->leader_id)) {
         return false;
     }
-    struct rs_header header = {.type = RS_MSG_FORWARD, .lane = (uint8_t)proposals->lane};
+    struct rs_header header = {.type = RS_MSG_FORWARD,
+                               .lane = (uint8_t)proposals->lane,
+                               .stream = (uint32_t)proposals->term};
     uint8_t *at = rs_send(proposals->context, proposals->leader_id, header, sizeof header + size);
     if (at == NULL) {
         return false;
@@ -216,12 +218,11 @@ bool rs_proposals_claim(struct rs_proposals *proposals, const struct rs_entry *e
                         struct rs_ticket *ticket)
 {
     if (entry->origin != proposals->context->id || entry->session != proposals->session ||
-        entry->sequence != proposals->queue.base + 1 || entry->sequence > proposals->exposed ||
-        entry->kind == RS_ENTRY_WITHDRAWN) {
+        entry->sequence <= proposals->queue.base || entry->sequence > proposals->exposed ||
+        entry->kind == RS_ENTRY_WITHDRAWN || request_at(proposals, entry->sequence)->ended) {
         return false;
     }
     struct rs_proposal *request = request_at(proposals, entry->sequence);
-    assert(!request->ended);
     *ticket = request->ticket;
     request->ended = true;
     drop_ended(proposals);

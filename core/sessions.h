@@ -21,4 +21,13 @@ static inline void rs_session_advance(struct rs_session *last, const struct rs_e
     last->sequence = entry->sequence;
 }
 
+/* For values that count in any order: keeps the later of the two. */
+static inline void rs_session_raise(struct rs_session *last, struct rs_session other)
+{
+    if (other.session > last->session ||
+        (other.session == last->session && other.sequence > last->sequence)) {
+        *last = other;
+    }
+}
+
 #endif

@@ -112,6 +112,9 @@ static const struct {
     [RS_MSG_FILL] = {sizeof(struct rs_fill), 3, true, RS_FOR_REPLICA},
     [RS_MSG_REACH] = {sizeof(struct rs_reach), 0, false, RS_FOR_RELAY},
     [RS_MSG_RELAYED] = {sizeof(struct rs_envelope), 0, true, RS_FOR_RELAY},
+    [RS_MSG_PART] = {sizeof(struct rs_part), 8, true, RS_FOR_ORDERING},
+    [RS_MSG_AHEAD] = {sizeof(struct rs_ahead), 3, true, RS_FOR_ORDERING},
+    [RS_MSG_AHEAD_ACK] = {sizeof(struct rs_ahead), 3, false, RS_FOR_ORDERING},
 };
 
 enum rs_addressee rs_message_addressee(const struct rs_header *message)
@@ -158,6 +161,8 @@ static const char *check_rest(const struct rs_header *header, const void *tail, 
         return rs_entries_check(entries, max_command, ((const struct rs_vote *)message)->term);
     case RS_MSG_FILL:
         return rs_entries_check(entries, max_command, ((const struct rs_fill *)message)->term);
+    case RS_MSG_AHEAD:
+        return rs_entries_check(entries, max_command, ((const struct rs_ahead *)message)->term);
     case RS_MSG_RELAYED:
         return check_envelope(message, size);
     case RS_MSG_ACK:

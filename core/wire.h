@@ -48,11 +48,14 @@ enum rs_entry_kind {
 
 /* The origin waits for no earlier request, so this one may apply after a gap in the sequence. */
 #define RS_ENTRY_FIRST 1U
+/* ParallelRaft: this value overtakes nothing. A no-op with this flag is the hole in its place. */
+#define RS_ENTRY_IN_ORDER 2U
 
 /* Followed by `size` bytes of payload, padded with zeros to a multiple of 8. */
 struct rs_entry {
     uint64_t term;
-    uint64_t round; /* Mencius: slot = round * lanes + lane */
+    /* Mencius: slot = round * lanes + lane. ParallelRaft: it may run once this index has. */
+    uint64_t round;
     uint64_t session;
     uint64_t sequence;
     uint32_t size;
@@ -157,8 +160,8 @@ struct rs_applied {
     uint64_t called;      /* the last entry that called the state machine */
     uint64_t called_term; /* ... and its term */
     uint64_t digest;      /* Paxos: of the values so far, since terms do not identify them */
-    uint64_t floor;       /* Mencius: the highest round used or closed */
-    uint64_t reserved;    /* Mencius: the highest round reserved */
+    uint64_t floor;    /* Mencius: the highest round used or closed; see also parallel/cursor.c */
+    uint64_t reserved; /* Mencius: the highest round reserved */
     struct rs_session sessions[RS_IDS];
     struct rs_membership membership;
 };
@@ -192,7 +195,7 @@ enum rs_message_type {
     RS_MSG_ACK,
     RS_MSG_VOTE_REQUEST,
     RS_MSG_VOTE,
-    RS_MSG_FORWARD, /* a header, then values */
+    RS_MSG_FORWARD, /* a header whose `stream` is the low half of the term, then values */
     RS_MSG_READ_REQUEST,
     RS_MSG_READ_INDEX,
     RS_MSG_LEASE_REQUEST,
@@ -209,6 +212,9 @@ enum rs_message_type {
     RS_MSG_FILL,
     RS_MSG_REACH,
     RS_MSG_RELAYED,
+    RS_MSG_PART,
+    RS_MSG_AHEAD,
+    RS_MSG_AHEAD_ACK,
     RS_MSG_TYPES
 };
 
@@ -250,6 +256,24 @@ struct rs_ack {
     uint64_t index;
     uint64_t probe;
     uint64_t holders; /* those to whom the sender has granted a lease */
+};
+
+/* Followed by bytes of the one entry of an append, from `offset` of `total`. */
+struct rs_part {
+    struct rs_append append;
+    uint64_t offset;
+    uint64_t total;
+};
+
+#define RS_AHEAD_REFUSED 1U
+
+/* Followed by the entries after `prev`, for a window. In an ack, nothing follows, and `prev` is how
+ * far the sender has all that may overtake, synced. */
+struct rs_ahead {
+    struct rs_header header;
+    uint64_t term;
+    uint64_t prev;
+    uint64_t commit; /* all that may overtake is committed through here */
 };
 
 #define RS_VOTE_PRE 1U

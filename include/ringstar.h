@@ -164,7 +164,9 @@ typedef enum ringstar_protocol {
     RINGSTAR_PROTOCOL_RAFT_STAR = 0,
     RINGSTAR_PROTOCOL_MENCIUS = 1,
     RINGSTAR_PROTOCOL_RAFT = 2,
-    RINGSTAR_PROTOCOL_PAXOS = 3
+    RINGSTAR_PROTOCOL_PAXOS = 3,
+    RINGSTAR_PROTOCOL_PARALLEL_RAFT = 4,   /* small commands overtake large ones on other keys */
+    RINGSTAR_PROTOCOL_PARALLEL_RAFT_SE = 5 /* ... as far as the commit; they run in order */
 } ringstar_protocol;
 
 typedef enum ringstar_reads {

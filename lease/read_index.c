@@ -106,9 +106,10 @@ static void answer(struct rs_read_index *read_index, struct rs_lane *lane, bool 
         struct rs_question *question = &questions->of[id];
         if (question->probe == 0) {
             probe = probe != 0 || leased ? probe : rs_leader_probe(lane);
-            *question = (struct rs_question){question->round, lane->commit, probe};
-            lane->leader.progress[id].awaits =
-                rs_max(lane->leader.progress[id].awaits, lane->commit);
+            /* A command that overtook may have been answered already. */
+            uint64_t index = rs_max(lane->commit, lane->commit_ahead);
+            *question = (struct rs_question){question->round, index, probe};
+            lane->leader.progress[id].awaits = rs_max(lane->leader.progress[id].awaits, index);
         }
         if (rs_leader_confirmed_probe(lane) >= question->probe) {
             questions->askers &= ~rs_bit(id);

@@ -11,6 +11,16 @@ static uint64_t slot_of(const struct rs_group *group, uint32_t lane, const struc
     return entry->round * group->count + lane;
 }
 
+static const char *receive(void *state, uint32_t peer, const struct rs_header *message, size_t size)
+{
+    (void)peer;
+    (void)size;
+    if (message->type == RS_MSG_SKIP) {
+        rs_mencius_receive(state, message);
+    }
+    return NULL;
+}
+
 const struct rs_ordering rs_ordering_mencius = {
     .has_owners = true,
     .reorders = true,
@@ -29,6 +39,6 @@ const struct rs_ordering rs_ordering_mencius = {
     .advance = rs_mencius_skip,
     .eager = rs_mencius_busy_owners,
     .send = rs_mencius_send,
-    .receive = rs_mencius_receive,
+    .receive = receive,
     .peer_up = rs_mencius_peer_up,
 };

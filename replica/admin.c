@@ -5,6 +5,7 @@
 
 #include "core/delivery.h"
 #include "core/leader.h"
+#include "core/window.h"
 #include "replica/state.h"
 
 ringstar_code rs_replica_admin(struct rs_replica *replica, enum rs_admin_op op, uint32_t id,
@@ -231,6 +232,12 @@ static const char *check_recovery(const struct rs_replica *replica)
         const struct rs_lane *lane = &replica->group.lanes[i];
         if (lane->leader_id != 0) {
             return "the cluster has a leader, so it needs no forced recovery";
+        }
+        /* A restart would rebuild another state than the one that the others are about to copy. */
+        if (replica->context.rule.has_window && replica->context.settings.durable &&
+            lane->applied.floor > rs_lane_end(lane) &&
+            replica->context.tallies[RS_TALLY_EARLY] != 0) {
+            return "this replica has run commands that its log lacks: restart it first";
         }
         if (!rs_log_fits(&lane->log, lane->log.last,
                          2 * sizeof(struct rs_entry) + sizeof *membership)) {

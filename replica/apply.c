@@ -1,6 +1,7 @@
 /* Turns committed entries into calls on the state machine, each request once. */
 #include "core/leader.h"
 #include "core/sessions.h"
+#include "core/window.h"
 #include "replica/state.h"
 
 bool rs_apply_may_use_state(struct rs_replica *replica)
@@ -15,24 +16,39 @@ bool rs_apply_may_show_state(struct rs_replica *replica)
            rs_apply_may_use_state(replica);
 }
 
+static bool is_new(const struct rs_replica *replica, const struct rs_lane *lane,
+                   const struct rs_entry *value)
+{
+    return replica->order.row->logs_once ||
+           rs_session_admits(&lane->applied.sessions[value->origin], value);
+}
+
+/* Notes a value in its origin's session, and returns whether it counts. */
+static bool count_once(struct rs_replica *replica, struct rs_lane *lane,
+                       const struct rs_entry *value)
+{
+    bool counts = is_new(replica, lane, value);
+    if (counts) {
+        rs_session_raise(&lane->applied.sessions[value->origin],
+                         (struct rs_session){value->session, value->sequence});
+    } else {
+        replica->context.tallies[RS_TALLY_DUPLICATE]++;
+    }
+    return counts;
+}
+
 /* Whether the next entry of a lane calls the state machine. */
 static bool is_call(const struct rs_replica *replica, const struct rs_lane *lane,
                     const struct rs_entry *entry)
 {
     return rs_entry_is_call(entry) && !rs_order_is_void(&replica->order, lane, entry) &&
-           rs_session_admits(&lane->applied.sessions[entry->origin], entry);
+           is_new(replica, lane, entry);
 }
 
 static void consume(struct rs_replica *replica, struct rs_lane *lane, const struct rs_entry *entry)
 {
-    bool counts = rs_order_consume(&replica->order, lane, entry);
-    struct rs_session *session = &lane->applied.sessions[entry->origin];
-    if (counts && rs_entry_is_value(entry)) {
-        if (rs_session_admits(session, entry)) {
-            rs_session_advance(session, entry);
-        } else {
-            replica->context.tallies[RS_TALLY_DUPLICATE]++;
-        }
+    if (rs_order_consume(&replica->order, lane, entry) && rs_entry_is_value(entry)) {
+        count_once(replica, lane, entry);
     }
     rs_lane_advance(lane, entry);
 }
@@ -62,18 +78,16 @@ static void pass_over(struct rs_replica *replica, const struct rs_ticket *ticket
     }
 }
 
-static void run(struct rs_replica *replica, struct rs_lane *lane, const struct rs_entry *entry)
+static void call_machine(struct rs_replica *replica, const struct rs_lane *lane,
+                         const struct rs_entry *entry, uint64_t index)
 {
     struct rs_context *context = &replica->context;
     bool is_query = entry->kind == RS_ENTRY_QUERY;
     struct rs_ticket ticket;
-    consume(replica, lane, entry);
-    lane->applied.called = lane->applied.index;
-    lane->applied.called_term = entry->term;
     ringstar_call call = {
         .data = entry + 1,
         .size = entry->size,
-        .position = rs_order_position(&replica->order, &replica->group, lane, entry),
+        .position = rs_order_position(&replica->order, &replica->group, lane, entry, index),
         .founded_at_ns = replica->founding.founded_at_ns,
         .local = rs_proposals_claim(&replica->proposals, entry, &ticket),
     };
@@ -86,6 +100,36 @@ static void run(struct rs_replica *replica, struct rs_lane *lane, const struct r
         context->tallies[is_query ? RS_TALLY_READ_BY_LOG : RS_TALLY_COMMAND]++;
         context->host.execute(context->host.arg, &call, is_query, call.local ? &ticket : NULL);
     }
+}
+
+static void run(struct rs_replica *replica, struct rs_lane *lane, const struct rs_entry *entry)
+{
+    consume(replica, lane, entry);
+    lane->applied.called = lane->applied.index;
+    lane->applied.called_term = entry->term;
+    call_machine(replica, lane, entry, lane->applied.index);
+}
+
+/* Runs what the ordering lets pass entries that are not committed, or not here. Returns whether it
+ * stopped for the step's budget. */
+static bool run_ahead(struct rs_replica *replica)
+{
+    const struct rs_order *order = &replica->order;
+    struct rs_lane *lane = &replica->group.lanes[0];
+    for (size_t calls = 1; rs_apply_may_use_state(replica); calls++) {
+        uint64_t index = order->row->run_ahead(order->state);
+        if (index == 0) {
+            break;
+        }
+        const struct rs_entry *entry = rs_lane_at(lane, index);
+        if (count_once(replica, lane, entry) && rs_entry_is_call(entry)) {
+            call_machine(replica, lane, entry, index);
+        }
+        if (rs_is_spent(&replica->context, calls, RS_STEP_CALLS)) {
+            return true;
+        }
+    }
+    return false;
 }
 
 /* How many calls one step should make. Completions often propose anew, and a step that ends early
@@ -141,12 +185,18 @@ void rs_apply_step(struct rs_replica *replica)
     if (context->settings.persists && !replica->repair.active) {
         commits[0] = rs_min(commits[0], replica->group.lanes[0].stored.synced);
     }
+    /* These go first: each is small, and the next in order may be large. */
+    const struct rs_lane *first = &replica->group.lanes[0];
+    bool overtakes = first->commit_ahead > first->commit && !context->settings.persists;
+    if (overtakes && run_ahead(replica)) {
+        rs_wake_at(context, context->now_ns);
+    }
     if (rs_group_has_applied(&replica->group, commits) || !rs_apply_may_use_state(replica)) {
         return;
     }
     bool more = apply_through(replica, commits, false);
     /* What it waits for may be this replica's own word. */
-    if (more || rs_order_advance(&replica->order)) {
+    if (more || overtakes || rs_order_advance(&replica->order)) {
         rs_wake_at(context, context->now_ns);
     }
 }

@@ -15,7 +15,7 @@ bool rs_replica_describe_state(struct rs_replica *replica, struct rs_backup *bac
         const struct rs_applied *applied = &group->lanes[i].applied;
         backup->position = rs_max(backup->position, rs_replica_has_owners(replica)
                                                         ? (applied->floor + 1) * group->count
-                                                        : applied->index);
+                                                        : rs_max(applied->index, applied->floor));
     }
     return true;
 }

@@ -127,13 +127,14 @@ static const char *receive_own(struct rs_replica *replica, uint32_t peer, const 
 static const char *route(struct rs_replica *replica, uint32_t peer, const struct rs_header *header,
                          size_t size)
 {
+    const struct rs_order *order = &replica->order;
     const struct rs_policy *policy = &replica->policy;
     switch (rs_message_addressee(header)) {
     case RS_FOR_LANE:
         return rs_lane_receive(&replica->group.lanes[header->lane], peer, header, size);
     case RS_FOR_ORDERING:
-        RS_IF_ANY(&replica->order, receive, replica->order.state, header);
-        return NULL;
+        return order->row->receive != NULL ? order->row->receive(order->state, peer, header, size)
+                                           : NULL;
     case RS_FOR_POLICY:
         return policy->row->receive != NULL ? policy->row->receive(policy->state, peer, header)
                                             : NULL;
@@ -162,7 +163,8 @@ const char *rs_replica_receive(struct rs_replica *replica, uint32_t peer, const 
     if (header->lane >= replica->group.count) {
         return "a message is for a lane that does not exist";
     }
-    if (replica->repair.active && header->type < RS_MSG_SNAPSHOT_REQUEST) {
+    if (replica->repair.active && (header->type < RS_MSG_SNAPSHOT_REQUEST ||
+                                   rs_message_addressee(header) == RS_FOR_ORDERING)) {
         if (header->type == RS_MSG_APPEND) {
             rs_repair_note_leader(replica, peer, data);
         }

@@ -3,10 +3,12 @@
 
 #include <string.h>
 
+#include "core/window.h"
+#include "replica/splits.h"
 #include "replica/state.h"
 
 static_assert(sizeof(struct rs_record_head) + sizeof(struct rs_versions) + sizeof(uint64_t) +
-                      sizeof(struct rs_founding) +
+                      sizeof(struct rs_founding) + sizeof(struct rs_window_record) +
                       RS_MAX_LANES * (sizeof(struct rs_lane_record) + sizeof(struct rs_anchor)) <=
                   RS_MAX_MARK,
               "a mark fits");
@@ -18,7 +20,7 @@ static bool needs_record(const struct rs_replica *replica, const struct rs_lane 
 {
     uint64_t noted = rs_max(replica->journal.applied_taken[lane->number], lane->log.base);
     return lane->stored.vote_dirty || lane->stored.doubt_dirty ||
-           lane->stored.taken != lane->log.last ||
+           lane->stored.taken != lane->log.last || lane->stored.ahead_taken < lane->window.last ||
            (noted < lane->membership_index && lane->membership_index <= lane->applied.index) ||
            rs_log_bytes(&lane->log, noted, lane->applied.index) > lane->log.limit / 8;
 }
@@ -66,7 +68,8 @@ bool rs_replica_next_binds(const struct rs_replica *replica)
 /* A landmark, which format 1 would lose, shows that the cluster has taken up the next. */
 uint32_t rs_replica_disk_format(const struct rs_replica *replica)
 {
-    bool upgraded = replica->context.versions.wire >= RS_WIRE_REPORTS;
+    bool upgraded =
+        replica->context.versions.wire >= RS_WIRE_REPORTS || replica->context.rule.has_window;
     for (uint32_t i = 0; i < replica->group.count && !upgraded; i++) {
         upgraded = replica->group.lanes[i].lineage.landmarks[0].index != 0;
     }
@@ -79,14 +82,16 @@ static uint8_t *put(uint8_t *at, const void *data, size_t size)
     return at + size;
 }
 
-static uint8_t *encode_lane(const struct rs_lane *lane, uint32_t flags, uint64_t prev, uint8_t *at)
+static uint8_t *encode_lane(const struct rs_lane *lane, uint32_t flags,
+                            const struct rs_share *share, uint8_t *at)
 {
+    uint64_t prev = share->prev;
     struct rs_lane_record head = {.term = lane->term,
                                   .voted_for = lane->voted_for,
                                   .prev = prev,
-                                  .commit = lane->commit,
-                                  .applied = lane->applied.index,
-                                  .size = rs_log_bytes(&lane->log, prev, lane->log.last)};
+                                  .commit = rs_min(lane->commit, share->last),
+                                  .applied = rs_min(lane->applied.index, share->last),
+                                  .size = rs_log_bytes(&lane->log, prev, share->last)};
     at = put(at, &head, sizeof head);
     if (flags & RS_HAS_ANCHORS) {
         struct rs_anchor anchor = {
@@ -96,28 +101,38 @@ static uint8_t *encode_lane(const struct rs_lane *lane, uint32_t flags, uint64_t
             .doubt = lane->doubt};
         at = put(at, &anchor, sizeof anchor);
     }
-    rs_log_copy(&lane->log, prev, lane->log.last, at);
+    rs_log_copy(&lane->log, prev, share->last, at);
     return at + head.size;
 }
 
 /* A base starts with the entries that its ordering retains, if it can say what they follow. */
-static uint64_t first_prev(const struct rs_lane *lane, uint32_t flags)
+static struct rs_share share_of(const struct rs_replica *replica, const struct rs_lane *lane,
+                                uint32_t flags, bool is_mark)
 {
-    if ((flags & RS_HAS_CUTS) == 0) {
-        return lane->stored.taken;
+    if (is_mark) {
+        return rs_split_mark(lane);
     }
-    return rs_min(lane->applied.index,
-                  flags & RS_HAS_ANCHORS ? rs_max(lane->retain, lane->log.base) : RS_NEVER);
+    if (flags & RS_HAS_CUTS) {
+        uint64_t retain = flags & RS_HAS_ANCHORS ? rs_max(lane->retain, lane->log.base) : RS_NEVER;
+        return rs_split_whole(lane, rs_min(lane->applied.index, retain), true);
+    }
+    return replica->journal.wanted ? rs_split_whole(lane, lane->stored.taken, false)
+                                   : rs_split_next(lane);
 }
 
+/* Leaves what it has taken of each lane in `shares`. */
 static size_t encode(const struct rs_replica *replica, uint32_t flags, bool is_mark,
-                     uint8_t *buffer)
+                     struct rs_share *shares, uint8_t *buffer)
 {
     flags |= is_mark || rs_replica_disk_format(replica) >= 2 ? RS_HAS_ANCHORS : 0;
     uint64_t promise_ns = flags & RS_HAS_ANCHORS ? rs_promises_longest(replica) : 0;
     flags |= promise_ns != 0 ? RS_HAS_PROMISE : 0;
     uint64_t ledger_bytes = flags & RS_HAS_CUTS ? rs_ledger_bytes(&replica->ledger) : 0;
     flags |= ledger_bytes != 0 ? RS_HAS_LEDGER : 0;
+    for (uint32_t i = 0; i < replica->group.count; i++) {
+        shares[i] = share_of(replica, &replica->group.lanes[i], flags, is_mark);
+        flags |= rs_share_has_window(&shares[i]) ? RS_HAS_WINDOW : 0;
+    }
     struct rs_record_head head = {.flags = flags, .boots = replica->journal.boots};
     uint8_t *at = put(buffer, &head, sizeof head);
     if (flags & RS_HAS_ANCHORS) {
@@ -139,13 +154,15 @@ static size_t encode(const struct rs_replica *replica, uint32_t flags, bool is_m
         at += ledger_bytes;
     }
     for (uint32_t i = 0; i < replica->group.count; i++) {
-        const struct rs_lane *lane = &replica->group.lanes[i];
-        at = encode_lane(lane, flags, is_mark ? lane->log.last : first_prev(lane, flags), at);
+        at = encode_lane(&replica->group.lanes[i], flags, &shares[i], at);
+    }
+    if (flags & RS_HAS_WINDOW) {
+        at = rs_split_encode(&replica->group.lanes[0], &shares[0], at);
     }
     return (size_t)(at - buffer);
 }
 
-static void note_taken(struct rs_replica *replica)
+static void note_taken(struct rs_replica *replica, const struct rs_share *shares)
 {
     struct rs_journal_state *journal = &replica->journal;
     journal->identity_dirty = false;
@@ -154,11 +171,11 @@ static void note_taken(struct rs_replica *replica)
     journal->install = false;
     for (uint32_t i = 0; i < replica->group.count; i++) {
         struct rs_lane *lane = &replica->group.lanes[i];
-        lane->stored.taken = lane->log.last;
+        rs_split_note_taken(lane, &shares[i]);
         lane->stored.vote_dirty = false;
         lane->stored.doubt_dirty = false;
         journal->memberships_taken[i] = lane->membership.version;
-        journal->applied_taken[i] = lane->applied.index;
+        journal->applied_taken[i] = rs_min(lane->applied.index, shares[i].last);
     }
 }
 
@@ -167,17 +184,19 @@ size_t rs_replica_take_record(struct rs_replica *replica, void *buffer)
     struct rs_journal_state *journal = &replica->journal;
     assert(rs_replica_next_record(replica) != RS_RECORD_NONE);
     uint32_t flags = journal->identity_dirty ? RS_HAS_FOUNDING : 0;
-    size_t size =
-        encode(replica, journal->install ? RS_HAS_FOUNDING | RS_HAS_CUTS : flags, false, buffer);
-    note_taken(replica);
+    struct rs_share shares[RS_MAX_LANES];
+    size_t size = encode(replica, journal->install ? RS_HAS_FOUNDING | RS_HAS_CUTS : flags, false,
+                         shares, buffer);
+    note_taken(replica, shares);
     journal->in_flight = true;
     return size;
 }
 
 size_t rs_replica_take_mark(const struct rs_replica *replica, bool binding, void *buffer)
 {
+    struct rs_share shares[RS_MAX_LANES];
     return rs_replica_is_founded(replica)
-               ? encode(replica, binding ? RS_HAS_FOUNDING : 0, true, buffer)
+               ? encode(replica, binding ? RS_HAS_FOUNDING : 0, true, shares, buffer)
                : 0;
 }
 
@@ -191,6 +210,7 @@ void rs_replica_synced(struct rs_replica *replica)
     for (uint32_t i = 0; i < replica->group.count; i++) {
         struct rs_lane *lane = &replica->group.lanes[i];
         lane->stored.synced = lane->stored.taken;
+        lane->stored.ahead_synced = lane->stored.ahead_taken;
         lane->stored.vote_synced = !lane->stored.vote_dirty;
         journal->applied_synced[i] = journal->applied_taken[i];
     }
@@ -198,7 +218,12 @@ void rs_replica_synced(struct rs_replica *replica)
 
 void rs_records_note_stored(struct rs_replica *replica)
 {
-    note_taken(replica);
+    struct rs_share shares[RS_MAX_LANES];
+    for (uint32_t i = 0; i < replica->group.count; i++) {
+        const struct rs_lane *lane = &replica->group.lanes[i];
+        shares[i] = rs_split_whole(lane, lane->log.last, false);
+    }
+    note_taken(replica, shares);
     rs_replica_synced(replica);
 }
 
@@ -207,7 +232,13 @@ size_t rs_replica_take_base(struct rs_replica *replica, void *buffer)
     if (!may_take_base(replica)) {
         return 0;
     }
-    return encode(replica, RS_HAS_FOUNDING | RS_HAS_CUTS, false, buffer);
+    /* The records after a base go on from the end of its log, so the one before must reach that. */
+    if (replica->group.lanes[0].stored.stopped_short) {
+        replica->journal.wanted = true;
+        return 0;
+    }
+    struct rs_share shares[RS_MAX_LANES];
+    return encode(replica, RS_HAS_FOUNDING | RS_HAS_CUTS, false, shares, buffer);
 }
 
 /* ---- Taking one apart ---- */
@@ -240,8 +271,10 @@ static const char *parse_lane(struct reader *reader, uint32_t flags, size_t max_
     if (bytes == NULL) {
         return CUT_SHORT;
     }
-    *part = (struct rs_lane_part){*head, anchor != NULL ? *anchor : (struct rs_anchor){0},
-                                  rs_entries_at(bytes, head->size), head->prev};
+    *part = (struct rs_lane_part){.head = *head,
+                                  .anchor = anchor != NULL ? *anchor : (struct rs_anchor){0},
+                                  .entries = rs_entries_at(bytes, head->size),
+                                  .last = head->prev};
     const char *problem = rs_entries_check(part->entries, max_command, head->term);
     if (problem != NULL) {
         return problem;
@@ -255,6 +288,37 @@ static const char *parse_lane(struct reader *reader, uint32_t flags, size_t max_
         return "a record has a term, vote or index out of range";
     }
     return NULL;
+}
+
+static const char *parse_window(const struct rs_context *context, struct reader *reader,
+                                struct rs_record *record)
+{
+    struct rs_lane_part *part = &record->lanes[0];
+    const struct rs_window_record *head = take(reader, true, sizeof *head);
+    const void *bytes = head == NULL ? NULL : take(reader, true, head->size);
+    record->piece = bytes == NULL ? NULL : take(reader, true, head->piece.size);
+    if (record->piece == NULL) {
+        return CUT_SHORT;
+    }
+    if (!context->rule.has_window || record->versions == NULL) {
+        return "it was written under a protocol that accepts entries out of order";
+    }
+    if (head->prev >= RS_NUMBER_LIMIT ||
+        (head->piece.size != 0 && !rs_piece_is_sound(&head->piece, &context->settings))) {
+        return "a record has a window or a piece out of range";
+    }
+    record->window = head;
+    part->window = rs_entries_at(bytes, head->size);
+    part->window_prev = part->window_end = head->prev;
+    const char *problem =
+        rs_entries_check(part->window, context->settings.max_command, part->head.term);
+    if (problem != NULL || head->size == 0) {
+        return problem;
+    }
+    for (struct rs_entries rest = part->window; rs_entries_next(&rest) != NULL;) {
+        part->window_end++;
+    }
+    return rs_window_check(part->window, ((const struct rs_entry *)bytes)->term);
 }
 
 static const char *check_founding(const struct rs_replica *replica,
@@ -278,7 +342,7 @@ const char *rs_record_parse(const struct rs_replica *replica, const void *data, 
     struct reader reader = {.at = data, .left = size};
     const struct rs_record_head *head = take(&reader, true, sizeof *head);
     if (head == NULL || (head->flags & ~(RS_HAS_FOUNDING | RS_HAS_CUTS | RS_HAS_ANCHORS |
-                                         RS_HAS_PROMISE | RS_HAS_LEDGER)) != 0) {
+                                         RS_HAS_PROMISE | RS_HAS_WINDOW | RS_HAS_LEDGER)) != 0) {
         return head == NULL ? CUT_SHORT : "a record has unknown flags";
     }
     record->head = *head;
@@ -308,6 +372,10 @@ const char *rs_record_parse(const struct rs_replica *replica, const void *data, 
         if (problem == NULL && record->cuts != NULL) {
             problem = rs_cut_check(&record->cuts[i]);
         }
+    }
+    record->window = NULL;
+    if (problem == NULL && head->flags & RS_HAS_WINDOW) {
+        problem = parse_window(&replica->context, &reader, record);
     }
     return problem == NULL && reader.left != 0 ? "a record is longer than its contents" : problem;
 }

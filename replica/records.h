@@ -2,17 +2,19 @@
  *
  * A record is these parts, the ones in brackets if its flags say so:
  *   head, [versions], [promise], [founding], [each lane's cut, [each lane's lineage]], [ledger],
- *   and for each lane: a struct rs_lane_record, [anchor], entries. */
+ *   and for each lane: a struct rs_lane_record, [anchor], entries;
+ *   and then [a struct rs_window_record, its entries, its piece]. */
 #ifndef RS_REPLICA_RECORDS_H
 #define RS_REPLICA_RECORDS_H
 
-#include "core/wire.h"
+#include "core/assembly.h"
 
 #define RS_HAS_FOUNDING 1U
 #define RS_HAS_CUTS 2U    /* a base */
 #define RS_HAS_ANCHORS 4U /* with the versions and lineages; disk format 2, and every mark */
 
 #define RS_HAS_PROMISE 8U /* with anchors: for how long a lease that it granted may still run */
+#define RS_HAS_WINDOW 16U /* with anchors, and one lane */
 #define RS_HAS_LEDGER                                                                              \
     32U /* in a base, once there are clients: a word with its size comes first                     \
          */
@@ -39,11 +41,21 @@ struct rs_anchor {
     uint32_t doubt;
 };
 
+/* The entries add to the window, or start one. In a mark there are none, and `prev` is its end. */
+struct rs_window_record {
+    uint64_t prev;
+    uint64_t size;
+    struct rs_piece piece; /* zeros for none */
+};
+
 struct rs_lane_part {
     struct rs_lane_record head;
     struct rs_anchor anchor; /* zeros if it has none */
     struct rs_entries entries;
     uint64_t last;
+    uint64_t window_prev;
+    struct rs_entries window;
+    uint64_t window_end; /* 0 if the window is empty */
 };
 
 /* A record taken apart. The pointers lead into it, and are NULL for what it lacks. */
@@ -56,6 +68,8 @@ struct rs_record {
     const struct rs_lineage *lineages;
     const void *ledger;
     size_t ledger_bytes;
+    const struct rs_window_record *window;
+    const void *piece;
     struct rs_lane_part lanes[RS_MAX_LANES];
 };
 

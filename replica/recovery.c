@@ -5,7 +5,8 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "replica/records.h"
+#include "core/window.h"
+#include "replica/splits.h"
 #include "replica/state.h"
 
 struct rs_stranded {
@@ -109,6 +110,10 @@ static bool take_part(struct rs_replica *replica, struct rs_lane *lane, struct r
             rs_lane_append(lane, entry, entry + 1);
         }
         lane->commit = rs_max(lane->commit, part.head.commit);
+    }
+    /* If it does not go on from what is here, the lane ends up short of it, and so in doubt. */
+    if (part.window_end != 0 && !rs_has(repair->given_up, lane->number)) {
+        rs_window_take(lane, part.window_prev, part.window);
     }
     repair->follows &= ~rs_bit(lane->number);
     repair->follows |= goes_on ? rs_bit(lane->number) : 0;
@@ -301,8 +306,10 @@ void rs_recovery_conclude(struct rs_replica *replica)
     for (uint32_t i = 0; i < replica->group.count; i++) {
         struct rs_lane *lane = &replica->group.lanes[i];
         lane->doubt |= !rs_has(whole, i) && lane->commit < repair->ends[i];
+        lane->doubt |= rs_lane_end(lane) < repair->window_end;
         lane->stored.taken = lane->commit;
         lane->stored.synced = lane->commit;
+        rs_window_rebase(lane);
     }
     *repair = (struct rs_repair){0};
     replica->context.tallies[RS_TALLY_MENDED]++;
@@ -312,32 +319,59 @@ void rs_recovery_conclude(struct rs_replica *replica)
 
 /* ---- Loading ---- */
 
-const char *rs_replica_load(struct rs_replica *replica, const void *data, size_t size)
+static const char *load(struct rs_replica *replica, const struct rs_record *record,
+                        const void *data, size_t size)
 {
     struct rs_repair *repair = &replica->repair;
-    struct rs_record record;
-    const char *problem = rs_record_parse(replica, data, size, &record);
-    if (problem != NULL) {
-        /* Without the founding, which each start writes again, a record is part of the gap. */
-        return repair->damaged && !rs_replica_is_founded(replica) ? NULL : problem;
-    }
-    problem = take_votes(replica, &record);
-    if (problem == NULL && record.cuts != NULL) {
-        problem = take_cuts(replica, &record);
+    const char *problem = take_votes(replica, record);
+    if (problem == NULL && record->cuts != NULL) {
+        problem = take_cuts(replica, record);
     }
     if (problem != NULL) {
         return problem;
     }
     replica->journal.recovered = true;
+    repair->window_end = record->lanes[0].window_end;
     for (uint32_t i = 0; i < replica->group.count; i++) {
         struct rs_lane *lane = &replica->group.lanes[i];
-        repair->ends[i] = record.lanes[i].last;
-        lane->doubt = record.lanes[i].anchor.doubt != 0;
-        if (record.versions != NULL) {
-            lane->doubt_version = record.lanes[i].anchor.membership_version;
+        repair->ends[i] = record->lanes[i].last;
+        lane->doubt = record->lanes[i].anchor.doubt != 0;
+        if (record->versions != NULL) {
+            lane->doubt_version = record->lanes[i].anchor.membership_version;
         }
     }
-    return repair->damaged ? strand(replica, data, size) : take_in_order(replica, &record);
+    return repair->damaged ? strand(replica, data, size) : take_in_order(replica, record);
+}
+
+/* A large entry whose last piece this record has comes first, as a record of its own. If another
+ * piece was in a gap, then so was the entry. */
+static const char *load_joined(struct rs_replica *replica, const struct rs_record *record)
+{
+    const struct rs_piece *piece = &record->window->piece;
+    size_t size = 0;
+    const void *data = rs_split_join(&replica->group.lanes[0], record, &size);
+    if (data == NULL) {
+        replica->repair.after_gap |=
+            replica->repair.damaged && piece->offset + piece->size == piece->total;
+        return NULL;
+    }
+    struct rs_record joined;
+    const char *problem = rs_record_parse(replica, data, size, &joined);
+    return problem != NULL ? problem : load(replica, &joined, data, size);
+}
+
+const char *rs_replica_load(struct rs_replica *replica, const void *data, size_t size)
+{
+    struct rs_record record;
+    const char *problem = rs_record_parse(replica, data, size, &record);
+    if (problem != NULL) {
+        /* Without the founding, which each start writes again, a record is part of the gap. */
+        return replica->repair.damaged && !rs_replica_is_founded(replica) ? NULL : problem;
+    }
+    if (record.window != NULL && record.window->piece.size != 0) {
+        problem = load_joined(replica, &record);
+    }
+    return problem != NULL ? problem : load(replica, &record, data, size);
 }
 
 void rs_replica_load_gap(struct rs_replica *replica)

@@ -266,6 +266,7 @@ static void step_cluster(struct rs_replica *replica)
     for (uint32_t i = 0; i < replica->group.count; i++) {
         rs_lane_tick(&replica->group.lanes[i]);
     }
+    RS_IF_ANY(order, tick, order->state);
     rs_pull_step(replica);
     rs_apply_step(replica);
     rs_donor_step(replica);

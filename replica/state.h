@@ -112,6 +112,7 @@ struct rs_repair {
     uint64_t given_up;           /* lanes whose stranded entries are dropped */
     uint64_t doubts;             /* lanes that the binding mark has in doubt */
     uint64_t ends[RS_MAX_LANES]; /* the last index that each log had */
+    uint64_t window_end;         /* ... and the window, or 0 */
 
     struct rs_fetch fetch; /* what is being asked for */
     uint64_t asked;
@@ -158,9 +159,10 @@ struct rs_replica {
     bool failed; /* it has asked its host to stop it */
     bool stopped;
     uint64_t chores_ns;
-    uint32_t home;    /* the lane for this replica's proposals */
-    uint64_t held;    /* the state machine started with the commands through this position */
-    uint64_t move_ns; /* when those in the lane before it are given up */
+    uint32_t home;         /* the lane for this replica's proposals */
+    uint64_t held;         /* the state machine started with the commands through this position */
+    uint64_t move_ns;      /* when those in the lane before it are given up */
+    uint64_t cleared_term; /* the last in which it knew what earlier leaders made of them */
 
     struct rs_proposals proposals;
     struct rs_reads reads;

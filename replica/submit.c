@@ -1,4 +1,5 @@
 /* Gets proposals to a log: this replica's to the lane that takes them, and others' into its own. */
+#include "core/window.h"
 #include "replica/state.h"
 
 /* Sequence numbers start again with each boot and each admission, so the session names both. */
@@ -68,7 +69,8 @@ void rs_submit_review(struct rs_replica *replica)
 const char *rs_submit_receive(struct rs_replica *replica, struct rs_lane *lane, uint32_t peer,
                               const struct rs_header *header, size_t size)
 {
-    if (lane->role != RS_LEADER || lane->number != replica->home) {
+    if (lane->role != RS_LEADER || lane->number != replica->home ||
+        (replica->order.row->logs_once && header->stream != (uint32_t)lane->term)) {
         return NULL;
     }
     struct rs_entries values = rs_entries_at(header + 1, size - sizeof *header);
@@ -89,10 +91,25 @@ static bool is_at_home(struct rs_replica *replica)
     return true;
 }
 
+/* Where nothing drops a duplicate from the log, proposals that went to earlier leaders must have
+ * met their fate first. Whichever has not run by the opening never will. */
+static bool knows_fates(struct rs_replica *replica, const struct rs_lane *lane)
+{
+    if (replica->order.row->logs_once && replica->cleared_term != lane->term) {
+        if (!rs_proposals_may_change_lane(&replica->proposals) &&
+            lane->applied.index < rs_lane_opening(lane)) {
+            return false;
+        }
+        replica->cleared_term = lane->term;
+    }
+    return true;
+}
+
 void rs_submit_step(struct rs_replica *replica)
 {
     struct rs_lane *lane = &replica->group.lanes[replica->home];
-    struct rs_proposals *own = is_at_home(replica) ? &replica->proposals : NULL;
+    struct rs_proposals *own =
+        is_at_home(replica) && knows_fates(replica, lane) ? &replica->proposals : NULL;
     if (own != NULL) {
         rs_proposals_follow(own, lane);
     }

@@ -3,12 +3,17 @@
 
 #include "lease/policy.h"
 #include "mencius/mencius.h"
+#include "parallel/parallel.h"
 
 static const struct rs_protocol_row protocols[] = {
     [RINGSTAR_PROTOCOL_RAFT_STAR] = {"raft-star", &rs_rule_raft_star, &rs_ordering_one_log},
     [RINGSTAR_PROTOCOL_MENCIUS] = {"mencius", &rs_rule_raft_star, &rs_ordering_mencius},
     [RINGSTAR_PROTOCOL_RAFT] = {"raft", &rs_rule_raft, &rs_ordering_one_log},
     [RINGSTAR_PROTOCOL_PAXOS] = {"paxos", &rs_rule_paxos, &rs_ordering_one_log},
+    [RINGSTAR_PROTOCOL_PARALLEL_RAFT] = {"parallel-raft", &rs_rule_parallel_ce,
+                                         &rs_ordering_parallel_ce},
+    [RINGSTAR_PROTOCOL_PARALLEL_RAFT_SE] = {"parallel-raft-se", &rs_rule_parallel_se,
+                                            &rs_ordering_parallel_se},
 };
 
 static const struct rs_reads_row read_modes[] = {
@@ -48,6 +53,10 @@ const char *rs_tables_check_delivery(const struct rs_settings *settings)
         return "commit = delivery does not go with mencius, whose commands wait for every owner "
                "anyway: use ack";
     }
+    if (protocols[settings->protocol].rule->has_window) {
+        return "commit = delivery does not go with parallel-raft or parallel-raft-se, whose "
+               "followers must say what they hold out of order: use ack";
+    }
     return read_modes[settings->reads].policy->timed
                ? "commit = delivery does not go with leases, for which a commit needs each ack's "
                  "list of holders: use ack, or reads = index"
@@ -59,7 +68,8 @@ const char *rs_tables_check(const struct rs_settings *settings)
     const struct rs_protocol_row *protocol = rs_protocol_row(settings->protocol);
     const struct rs_reads_row *reads = rs_reads_row(settings->reads);
     if (protocol == NULL) {
-        return "protocol is unknown: use raft-star, mencius, raft or paxos";
+        return "protocol is unknown: use raft-star, mencius, parallel-raft, parallel-raft-se, raft "
+               "or paxos";
     }
     if (reads == NULL) {
         return "reads is unknown: use index, quorum-lease, leader-lease or log";
@@ -68,12 +78,17 @@ const char *rs_tables_check(const struct rs_settings *settings)
         return "reads = leader-lease needs a single leader, and mencius has none: use "
                "quorum-lease, index or log";
     }
+    if (reads->policy->timed && protocol->rule->has_window) {
+        return "parallel-raft and parallel-raft-se commit past holes, which leases and flair do "
+               "not "
+               "allow for: use reads = index or log";
+    }
     if (settings->preferred && protocol->ordering->has_owners) {
         return "preferred-leader needs a single leader, and mencius has none: leave it unset";
     }
     if (settings->persists && (protocol->ordering->reorders || !settings->durable)) {
         return "a state machine with `persist` needs a data_dir, and a protocol other than "
-               "mencius, under which no one position says what has been applied";
+               "mencius and parallel-raft, under which no one position says what has been applied";
     }
     const char *problem = rs_settings_check(settings);
     problem = problem == NULL && settings->delivers ? rs_tables_check_delivery(settings) : problem;
@@ -88,5 +103,6 @@ bool rs_tables_use_leases(const struct rs_settings *settings)
 size_t rs_tables_max_record(const struct rs_settings *settings)
 {
     bool has_owners = protocols[settings->protocol].ordering->has_owners;
-    return rs_settings_max_record(settings, has_owners ? RS_MAX_LANES : 1);
+    return rs_settings_max_record(settings, has_owners ? RS_MAX_LANES : 1) +
+           (protocols[settings->protocol].rule->has_window ? rs_settings_stage_bytes(settings) : 0);
 }

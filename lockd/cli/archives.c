@@ -75,7 +75,8 @@ static void print_ids(const char *label, uint64_t ids)
 
 static void print_contents(const ringstar_contents *contents)
 {
-    static const char *const protocols[] = {"raft-star", "mencius", "raft", "paxos"};
+    static const char *const protocols[] = {"raft-star", "mencius",       "raft",
+                                            "paxos",     "parallel-raft", "parallel-raft-se"};
     printf("cluster   %s\n", contents->cluster);
     if (contents->founded_at_ns) {
         print_date("founded", contents->founded_at_ns);

@@ -214,7 +214,7 @@ int main(int argc, char **argv)
     bool plants = argc > 2 && strcmp(argv[1], "--plant") == 0;
     int at = plants ? 3 : 1;
     uint64_t wanted = at < argc ? strtoull(argv[at++], NULL, 10) : 0;
-    int protocol = plants ? sim_find_name(sim_protocol_names, 4, argv[2]) : -1;
+    int protocol = plants ? sim_find_name(sim_protocol_names, SIM_PROTOCOLS, argv[2]) : -1;
     if (wanted == 0 || (plants && protocol < 0 && !steps_remove_rule(argv[2]))) {
         (void)fputs(USAGE, stderr);
         return 2;

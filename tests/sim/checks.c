@@ -2,6 +2,7 @@
  * completeness, agreement, nothing sent before it is synced, and no value in a skipped slot. */
 #include "tests/sim/checks.h"
 
+#include "core/window.h"
 #include "mencius/mencius.h"
 
 #include <inttypes.h>
@@ -30,6 +31,7 @@ void sim_checks_destroy(struct sim_checks *checks)
         }
         free(history->ballots);
         free(history->chosen.at);
+        free(history->chosen_ahead.at);
     }
     free(checks);
 }
@@ -56,6 +58,11 @@ struct sim_ballot *sim_find_ballot(const struct sim_lane_history *history, uint6
     return NULL;
 }
 
+uint64_t sim_value_of(const struct rs_entry *entry)
+{
+    return XXH3_64bits(&entry->round, rs_min(rs_entry_bytes(entry) - 8, 96));
+}
+
 /* Brings the shadow's entries up to date. Returns the first index that changed, or one past the
  * end. */
 static uint64_t read_log(struct sim_node *node, const struct rs_lane *lane,
@@ -72,13 +79,15 @@ static uint64_t read_log(struct sim_node *node, const struct rs_lane *lane,
     for (uint64_t index = from; index <= lane->log.last; index++) {
         const struct rs_entry *entry = rs_log_at(&lane->log, index);
         struct sim_slot *slot = sim_slot_at(&shadow->slots, index);
-        uint64_t value = XXH3_64bits(&entry->round, rs_min(rs_entry_bytes(entry) - 8, 96));
+        uint64_t value = sim_value_of(entry);
         if (index > shadow->last || index > first_changed || slot->term != entry->term ||
             slot->value != value) {
             first_changed = rs_min(first_changed, index);
             *slot = (struct sim_slot){.term = entry->term,
                                       .value = value,
                                       .is_membership = entry->kind == RS_ENTRY_MEMBERSHIP,
+                                      .is_noop = entry->kind == RS_ENTRY_NOOP,
+                                      .in_order = entry->flags & RS_ENTRY_IN_ORDER,
                                       .chain = XXH3_64bits_withSeed(&value, sizeof value, chain)};
         }
         chain = slot->chain;
@@ -127,6 +136,7 @@ static void check_leader(struct sim_node *node, const struct rs_lane *lane,
     while (ballot->last < lane->log.last) {
         uint64_t index = ++ballot->last;
         *sim_slot_at(&ballot->slots, index - ballot->first) = *sim_slot_at(&shadow->slots, index);
+        sim_check_proposal_keeps_ahead(node, lane, index);
         sim_paxos_check_proposal(node, lane, ballot, index);
     }
     if (is_new) {
@@ -216,6 +226,9 @@ static void check_lane(struct sim_node *node, const struct rs_lane *lane, bool r
         check_log_matching(node, lane, shadow, index);
     }
     check_commit(node, lane, shadow);
+    sim_check_window(node, lane, shadow);
+    shadow->end = rs_lane_end(lane);
+    shadow->commit_ahead = lane->commit_ahead;
     shadow->term = lane->term;
     shadow->commit = lane->commit;
     shadow->last = lane->log.last;
@@ -364,7 +377,7 @@ void sim_check_sent(struct sim_node *node, uint32_t peer, const struct rs_header
     struct sim_lane_history *history = &sim->checks->lanes[message->lane];
     const struct rs_lane *lane = &node->replica->group.lanes[message->lane];
     bool promises =
-        message->type == RS_MSG_ACK ||
+        message->type == RS_MSG_ACK || message->type == RS_MSG_AHEAD_ACK ||
         (message->type == RS_MSG_VOTE && (message->flags & ~RS_VOTE_IN_DOUBT) == RS_VOTE_GRANTED);
     if (promises && node->replica->repair.active) {
         sim_fail(sim, "replica %u answers while it lacks what it has lost", node->id);
@@ -384,8 +397,9 @@ void sim_check_sent(struct sim_node *node, uint32_t peer, const struct rs_header
                         request->header.stream == lane->membership.version + 1 &&
                         (ballot > request->ballot ||
                          (ballot == request->ballot && lane->log.last > request->last));
-        history->promises[peer][node->id] = (struct sim_promise){
-            lane->term, ballot, left_out ? 0 : lane->log.last, node->incarnation};
+        history->promises[peer][node->id] =
+            (struct sim_promise){lane->term, ballot, left_out ? 0 : lane->log.last,
+                                 left_out ? 0 : rs_lane_end(lane), node->incarnation};
     } else if (message->type == RS_MSG_SKIP) {
         note_skip(node, (const void *)message);
     }

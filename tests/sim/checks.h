@@ -12,6 +12,8 @@ struct sim_slot {
     uint64_t round; /* Mencius: 0 unless it is a value that counts */
     uint64_t floor;
     bool is_membership;
+    bool is_noop;
+    bool in_order; /* a window has a hole in its place */
 };
 
 /* The voters of a membership. */
@@ -35,6 +37,7 @@ struct sim_ballot {
     struct sim_slots slots;
     struct sim_electorate electorate; /* the leader's latest */
     uint64_t voted[SIM_IDS];
+    uint64_t ahead[SIM_IDS];    /* ... and for the entries that a window holds */
     uint64_t counted[SIM_IDS];  /* what its leader took for a vote once it had landed */
     uint64_t voted_as[SIM_IDS]; /* the incarnation that did */
 };
@@ -44,6 +47,8 @@ struct sim_shadow {
     uint64_t term;
     uint64_t commit;
     uint64_t last;
+    uint64_t end;
+    uint64_t commit_ahead;
     uint64_t ballot;
     uint64_t installs;
     struct sim_electorate electorate;
@@ -55,12 +60,14 @@ struct sim_promise {
     uint64_t term;
     uint64_t ballot;
     uint64_t last;
+    uint64_t end; /* of its window */
     uint64_t incarnation;
 };
 
 struct sim_lane_history {
     uint64_t chosen_count;
-    struct sim_slots chosen; /* with the term of the leader that committed each */
+    struct sim_slots chosen;       /* with the term of the leader that committed each */
+    struct sim_slots chosen_ahead; /* those that were committed out of order; others have no term */
     struct sim_ballot *ballots;
     size_t ballot_count;
     uint64_t promised[SIM_IDS];                    /* by the incarnation that each is now */
@@ -83,6 +90,14 @@ struct sim_slot *sim_slot_at(struct sim_slots *slots, uint64_t index);
 struct sim_ballot *sim_find_ballot(const struct sim_lane_history *history, uint64_t term);
 
 void sim_electorate_of(const struct rs_lane *lane, struct sim_electorate *electorate);
+
+uint64_t sim_value_of(const struct rs_entry *entry);
+
+/* windows.c: given the lane after a step, and the shadow from before it. */
+void sim_check_window(struct sim_node *node, const struct rs_lane *lane,
+                      const struct sim_shadow *before);
+void sim_check_proposal_keeps_ahead(struct sim_node *node, const struct rs_lane *lane,
+                                    uint64_t index);
 
 /* paxos.c: each is given the lane after a step, and the shadow from before it. */
 void sim_paxos_check_phase_one(struct sim_node *node, const struct rs_lane *lane,

@@ -191,6 +191,21 @@ static void check_position(struct sim *sim, const struct sim_request *request)
     }
 }
 
+/* Where commands overtake, only those that conflict keep their origin's order. */
+static void check_origin_order(struct sim_node *node, const struct sim_call *call)
+{
+    bool by_key = node->replica->order.row->logs_once && node->sim->plan.has_keys;
+    for (uint32_t key = 0; key < SIM_KEYS; key++) {
+        if (by_key && !sim_touches(call, key)) {
+            continue;
+        }
+        if (call->op < node->last_applied_ops[key]) {
+            sim_fail(node->sim, "command %u is applied after a later one of its origin", call->op);
+        }
+        node->last_applied_ops[key] = call->op;
+    }
+}
+
 void sim_client_applied(struct sim_node *node, const struct sim_call *call, uint64_t position)
 {
     struct sim *sim = node->sim;
@@ -208,10 +223,7 @@ void sim_client_applied(struct sim_node *node, const struct sim_call *call, uint
         sim_fail(sim, "replica %u applies command %u in another slot", node->id, call->op);
     }
     if (request->open && request->node == node->id) {
-        if (call->op < node->last_applied_op) {
-            sim_fail(sim, "command %u is applied after a later one of its origin", call->op);
-        }
-        node->last_applied_op = call->op;
+        check_origin_order(node, call);
     }
 }
 

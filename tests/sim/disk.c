@@ -203,6 +203,7 @@ void sim_disk_write(struct sim_node *node)
     disk->sync_ns =
         sim->now_ns + (sim->plan.scripted ? longest_ns : sim_between(sim, 1, longest_ns));
     sim_acceptors_of(node, disk->acceptors);
+    disk->acceptors[0].last = node->replica->group.lanes[0].stored.taken;
     struct rs_disk_use use = measure(node);
     disk->excused |= disk->unsynced->size > use.margin / 2;
     if (use.room < disk->unsynced->size) {

@@ -70,6 +70,23 @@ static void draw_settings(struct sim *sim)
     settings->idle_rounds = settings->reserve_rounds / PICK(sim, 4, 16, 4096);
 }
 
+/* Most runs mix large commands with small, on narrow links, with room for many to be in play. */
+static void draw_overtaking(struct sim *sim)
+{
+    struct sim_plan *plan = &sim->plan;
+    plan->old_ids = 0;
+    if (sim_chance(sim, 850)) {
+        plan->settings.window_entries = PICK(sim, 4, 16, 16);
+        plan->settings.window_bytes = PICK(sim, 2048, 8192);
+        plan->settings.chunk_bytes = PICK(sim, 120, 200, 400);
+        plan->settings.queue_bytes = 65536;
+        plan->keys = (uint32_t)PICK(sim, 2, SIM_KEYS, SIM_KEYS);
+        plan->ring_bytes = PICK(sim, 64, 256, 512);
+        plan->max_padding = SIM_MAX_COMMAND;
+        plan->small_permille = (uint32_t)PICK(sim, 500, 750, 900);
+    }
+}
+
 static void draw_plan(struct sim *sim)
 {
     struct sim_plan *plan = &sim->plan;
@@ -82,8 +99,10 @@ static void draw_plan(struct sim *sim)
     plan->old_ids = plan->settings.durable && sim_chance(sim, 200)
                         ? sim_random(sim) % rs_bit(plan->founders + 1)
                         : 0;
-    if (sim->options.protocol != RINGSTAR_PROTOCOL_MENCIUS) {
-        plan->settings.persists = plan->settings.durable && sim_chance(sim, 250);
+    const struct rs_protocol_row *row = rs_protocol_row(sim->options.protocol);
+    if (!row->ordering->has_owners) {
+        plan->settings.persists =
+            plan->settings.durable && !row->ordering->reorders && sim_chance(sim, 250);
         plan->preferred_ids = sim_chance(sim, 150) ? sim_random(sim) : 0;
     }
     plan->disk_bytes = sim_chance(sim, 200) ? 48 << 10 : 0;
@@ -103,6 +122,15 @@ static void draw_plan(struct sim *sim)
     if (sim->options.drift_percent != 0) {
         plan->drift_ppm = sim->options.drift_percent * 10000;
     }
+    if (row->rule->has_window) {
+        draw_overtaking(sim);
+    }
+}
+
+size_t sim_draw_padding(struct sim *sim)
+{
+    bool small = sim->plan.small_permille != 0 && sim_chance(sim, sim->plan.small_permille);
+    return small ? 0 : sim_between(sim, 0, sim->plan.max_padding);
 }
 
 static struct mix draw_mix(struct sim *sim)
@@ -256,7 +284,7 @@ static void make_request(struct sim *sim, struct sim_node *node, bool is_read)
         sim->clients.count >= SIM_MAX_OPS / 2) {
         return;
     }
-    size_t padding = sim_between(sim, 0, sim->plan.max_padding);
+    size_t padding = sim_draw_padding(sim);
     uint64_t timeout_ns = PICK(sim, TIMEOUT_NS / 4, 3 * TIMEOUT_NS, 8 * TIMEOUT_NS);
     if (remote != NULL) {
         sim_remote_request(remote, is_read, call, padding, timeout_ns);

@@ -16,7 +16,8 @@ static const char USAGE[] =
     "       ringstar-sim --scenario FILE [OPTION...]\n"
     "Runs replicas under faults in virtual time. Exits 0 only if all checks hold.\n"
     "\n"
-    "  --protocol P     raft-star (default), mencius, raft or paxos\n"
+    "  --protocol P     raft-star (default), mencius, parallel-raft, parallel-raft-se, raft\n"
+    "                   or paxos\n"
     "  --reads R        index (default), quorum-lease, leader-lease or log\n"
     "  --commit C       ack, or delivery, which keeps seeds in memory; without it each seed picks\n"
     "  --replicas N     1 to 9; without it each seed picks 1 to 7\n"
@@ -81,9 +82,10 @@ static void parse_seeds(struct arguments *arguments, char *text)
     arguments->has_seeds = true;
 }
 
-static unsigned parse_choice(const char *flag, const char *const *names, const char *wanted)
+static unsigned parse_choice(const char *flag, const char *const *names, size_t count,
+                             const char *wanted)
 {
-    int choice = sim_find_name(names, 4, optarg);
+    int choice = sim_find_name(names, count, optarg);
     if (choice < 0) {
         refuse(flag, optarg, wanted);
     }
@@ -125,14 +127,15 @@ static void parse_flag(struct arguments *arguments, int flag)
         break;
     case 'p':
         options->protocol =
-            parse_choice("--protocol", sim_protocol_names, "raft-star, mencius, raft or paxos");
+            parse_choice("--protocol", sim_protocol_names, SIM_PROTOCOLS,
+                         "raft-star, mencius, parallel-raft, parallel-raft-se, raft or paxos");
         break;
     case 'r':
         options->reads =
-            parse_choice("--reads", sim_reads_names, "index, quorum-lease, leader-lease or log");
+            parse_choice("--reads", sim_reads_names, 4, "index, quorum-lease, leader-lease or log");
         break;
     case 'k':
-        options->commit = parse_choice("--commit", commit_names, "ack or delivery");
+        options->commit = parse_choice("--commit", commit_names, 3, "ack or delivery");
         break;
     case 'n':
         options->replicas = (uint32_t)parse_number("--replicas", optarg, 1, 9, "1 to 9");

@@ -3,7 +3,8 @@
 
 #include "tests/sim/sim.h"
 
-const char *const sim_protocol_names[4] = {"raft-star", "mencius", "raft", "paxos"};
+const char *const sim_protocol_names[SIM_PROTOCOLS] = {
+    "raft-star", "mencius", "raft", "paxos", "parallel-raft", "parallel-raft-se"};
 const char *const sim_reads_names[4] = {"index", "quorum-lease", "leader-lease", "log"};
 
 const char *const sim_message_names[RS_MSG_TYPES] = {
@@ -29,6 +30,9 @@ const char *const sim_message_names[RS_MSG_TYPES] = {
     [RS_MSG_FILL] = "fill",
     [RS_MSG_REACH] = "reach",
     [RS_MSG_RELAYED] = "relayed",
+    [RS_MSG_PART] = "part",
+    [RS_MSG_AHEAD] = "ahead",
+    [RS_MSG_AHEAD_ACK] = "ahead-ack",
 };
 
 const char *const sim_tally_names[SIM_TALLIES] = {
@@ -82,6 +86,12 @@ const char *const sim_tally_names[SIM_TALLIES] = {
     [RS_TALLY_SESSION_EXPIRED] = "session-expired",
     [RS_TALLY_CLIENT_CHOKED] = "client-choked",
     [SIM_TALLY_CLIENT_SERVED] = "client-served",
+    [RS_TALLY_PARTED] = "joined-from-parts",
+    [RS_TALLY_OVERTOOK] = "accepted-out-of-order",
+    [RS_TALLY_COMMITTED_AHEAD] = "committed-out-of-order",
+    [RS_TALLY_HOLE_VOIDED] = "hole-voided",
+    [RS_TALLY_GHOST_DROPPED] = "ghost-dropped",
+    [RS_TALLY_RECORD_SPLIT] = "record-split",
     [SIM_TALLY_UNREAD] = "counted-while-unread",
     [SIM_TALLY_TORN] = "unsynced-record-lost",
     [SIM_TALLY_CHECKPOINT] = "checkpoint",

@@ -97,7 +97,7 @@ void sim_node_start(struct sim_node *node)
     node->boot++;
     node->has_state = true;
     node->failure[0] = 0;
-    node->last_applied_op = 0;
+    memset(node->last_applied_ops, 0, sizeof node->last_applied_ops);
     node->state = (struct sim_state){0};
     node->replica = rs_replica_create(&options, &host);
     assert(node->replica != NULL);

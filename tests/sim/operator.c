@@ -30,8 +30,11 @@ static bool may_restart(const struct sim_node *node)
 
 void sim_operator_change_reads(struct sim_node *node, ringstar_reads reads, uint64_t lease_ns)
 {
-    if (may_restart(node) &&
-        (reads != RINGSTAR_READS_LEADER_LEASE || !rs_replica_has_owners(node->replica))) {
+    struct rs_settings settings;
+    rs_settings_from_config(
+        &settings,
+        &(ringstar_config){.id = 1, .protocol = node->sim->options.protocol, .reads = reads});
+    if (may_restart(node) && rs_tables_check(&settings) == NULL) {
         SIM_TRACE(node->sim, "%u changes to reads = %s, lease = %llu us", node->id,
                   sim_reads_names[reads], (unsigned long long)(lease_ns / RINGSTAR_US));
         node->reads = reads;

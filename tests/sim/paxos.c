@@ -4,9 +4,10 @@
  * ballot b for every value in it. Votes are kept as history once they are synced. Each step must
  * then be a legal Paxos step (Phase1Succeed, Phase2a, Phase2b, Learn) or change nothing that Paxos
  * sees. The acceptors of a ballot are the voters of its leader's latest membership, and a replica
- * that has lost its state is another acceptor. */
+ * that has lost its state is another acceptor. A window is a vote for all but its holes. */
 #include <inttypes.h>
 
+#include "core/window.h"
 #include "tests/sim/checks.h"
 
 static bool applies(const struct sim *sim)
@@ -31,13 +32,21 @@ void sim_electorate_of(const struct rs_lane *lane, struct sim_electorate *electo
     }
 }
 
+/* Whether a log through `last` and a window through `end` are a vote for an index. */
+static bool covers(struct sim_ballot *ballot, uint64_t last, uint64_t end, uint64_t index)
+{
+    return last >= index || (end >= index && index > ballot->first &&
+                             !sim_slot_at(&ballot->slots, index - ballot->first)->in_order);
+}
+
 /* The voters whose votes at a ballot reach an index. */
-static uint64_t votes_for(const struct sim_ballot *ballot, const struct sim_electorate *electorate,
+static uint64_t votes_for(struct sim_ballot *ballot, const struct sim_electorate *electorate,
                           uint64_t index)
 {
     uint64_t votes = 0;
     for (uint32_t id = 1; id < SIM_IDS; id++) {
-        votes |= rs_max(ballot->voted[id], ballot->counted[id]) >= index &&
+        votes |= covers(ballot, rs_max(ballot->voted[id], ballot->counted[id]), ballot->ahead[id],
+                        index) &&
                          ballot->voted_as[id] == electorate->incarnations[id]
                      ? rs_bit(id)
                      : 0;
@@ -50,9 +59,10 @@ void sim_acceptors_of(const struct sim_node *node, struct sim_acceptor *acceptor
     const struct rs_group *group = &node->replica->group;
     for (uint32_t i = 0; i < RS_MAX_LANES; i++) {
         const struct rs_lane *lane = i < group->count ? &group->lanes[i] : NULL;
-        acceptors[i] = lane == NULL ? (struct sim_acceptor){0}
-                                    : (struct sim_acceptor){lane->term, rs_lane_ballot(lane),
-                                                            lane->log.last, lane->voted_for};
+        acceptors[i] = lane == NULL
+                           ? (struct sim_acceptor){0}
+                           : (struct sim_acceptor){lane->term, rs_lane_ballot(lane), lane->log.last,
+                                                   rs_lane_end(lane), lane->voted_for};
     }
 }
 
@@ -102,6 +112,8 @@ void sim_note_durable(struct sim_node *node, const struct sim_acceptor *acceptor
             uint64_t before =
                 ballot->voted_as[node->id] == node->incarnation ? ballot->voted[node->id] : 0;
             ballot->voted[node->id] = rs_max(before, acceptors[i].last);
+            ballot->ahead[node->id] *= ballot->voted_as[node->id] == node->incarnation;
+            ballot->ahead[node->id] = rs_max(ballot->ahead[node->id], acceptors[i].end);
             ballot->voted_as[node->id] = node->incarnation;
         }
         if (acceptors[i].promise > history->promised[node->id]) {
@@ -124,8 +136,8 @@ void sim_paxos_check_phase_one(struct sim_node *node, const struct rs_lane *lane
     if (!applies(sim) || node->replica->admin.op == RS_ADMIN_RECOVER) {
         return;
     }
-    promises[node->id] =
-        (struct sim_promise){lane->term, before->ballot, before->last, node->incarnation};
+    promises[node->id] = (struct sim_promise){lane->term, before->ballot, before->last, before->end,
+                                              node->incarnation};
     const struct sim_electorate *electorate =
         before->electorate.voters != 0 ? &before->electorate : &ballot->electorate;
     uint64_t quorum = 0;
@@ -135,7 +147,7 @@ void sim_paxos_check_phase_one(struct sim_node *node, const struct rs_lane *lane
             promises[id].term >= lane->term &&
             promises[id].incarnation == electorate->incarnations[id]) {
             quorum |= rs_bit(id);
-            last = promises[id].term == lane->term ? rs_max(last, promises[id].last) : last;
+            last = promises[id].term == lane->term ? rs_max(last, promises[id].end) : last;
         }
     }
     if (!rs_is_majority(electorate->voters, quorum)) {
@@ -147,9 +159,21 @@ void sim_paxos_check_phase_one(struct sim_node *node, const struct rs_lane *lane
             if (rs_has(quorum, id) && promises[id].term > lane->term) {
                 return; /* a later vote for this candidate has replaced the record of this one */
             }
-            best = rs_has(quorum, id) && promises[id].last >= index
+            best = rs_has(quorum, id) && promises[id].end >= index &&
+                           covers(sim_find_ballot(history, promises[id].ballot), promises[id].last,
+                                  promises[id].end, index)
                        ? rs_max(best, promises[id].ballot)
                        : best;
+        }
+        /* Nobody has voted in a hole, and a ghost is as good as one: Phase2a checks that too. */
+        bool is_ghost = lane->context->rule.drops_ghosts && best < before->ballot;
+        if (best == 0 || is_ghost) {
+            if (index > ballot->last ||
+                !sim_slot_at(&ballot->slots, index - ballot->first)->is_noop) {
+                sim_fail(sim, "leader %u has not put a no-op in the hole at index %" PRIu64,
+                         node->id, index);
+            }
+            continue;
         }
         /* A change of members that is adopted becomes a no-op. Phase2a checks that it was not
          * chosen. */
@@ -202,7 +226,7 @@ void sim_paxos_check_accept(struct sim_node *node, const struct rs_lane *lane,
     if (node->sim->options.protocol == RINGSTAR_PROTOCOL_RAFT) {
         return;
     }
-    if (lane->log.last < before->last && !learned) {
+    if (rs_lane_end(lane) < before->end && !learned) {
         sim_fail(node->sim, "replica %u has shortened its log without learning a value", node->id);
     }
     if (changed && lane->log.last > lane->commit && rs_lane_ballot(lane) < before->term) {
@@ -215,7 +239,7 @@ void sim_paxos_check_accept(struct sim_node *node, const struct rs_lane *lane,
 void sim_paxos_check_chosen(struct sim_node *node, const struct rs_lane *lane, uint64_t index)
 {
     struct sim *sim = node->sim;
-    const struct sim_ballot *ballot = sim_find_ballot(sim_history_of(node, lane), lane->term);
+    struct sim_ballot *ballot = sim_find_ballot(sim_history_of(node, lane), lane->term);
     uint64_t own = sim->plan.settings.durable ? 0 : rs_bit(node->id);
     /* In one step a leader may commit under one membership and append the next. */
     const struct sim_electorate *now = &ballot->electorate;

@@ -48,8 +48,7 @@ static void write_and_wait(struct sim_remote *remote)
         uint8_t key = (uint8_t)(sim_random(sim) % sim->plan.keys);
         if (remote->client != NULL && sim->clients.count < SIM_MAX_OPS / 2) {
             sim_remote_request(remote, false, (struct sim_call){.key = key, .other_key = key},
-                               sim_between(sim, 0, sim->plan.max_padding),
-                               8 * sim->plan.settings.failure_timeout_ns);
+                               sim_draw_padding(sim), 8 * sim->plan.settings.failure_timeout_ns);
         }
     }
     sim_run_until(sim, sim->now_ns + sim_between(sim, 0, 3 * sim->plan.latency_ns));

@@ -124,7 +124,8 @@ static bool set_up(struct script *script)
     } else if (says(script, 0, "spares")) {
         plan->ids = (uint32_t)rs_min(plan->founders + number(script, 1), SIM_IDS - 1);
     } else if (says(script, 0, "protocol")) {
-        plan->settings.protocol = sim->options.protocol = choice(script, 1, sim_protocol_names, 4);
+        plan->settings.protocol = sim->options.protocol =
+            choice(script, 1, sim_protocol_names, SIM_PROTOCOLS);
     } else if (says(script, 0, "reads")) {
         plan->settings.reads = sim->options.reads = choice(script, 1, sim_reads_names, 4);
     } else if (says(script, 0, "clients")) {

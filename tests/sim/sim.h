@@ -111,6 +111,7 @@ struct sim_acceptor {
     uint64_t promise;
     uint64_t ballot;
     uint64_t last;
+    uint64_t end; /* of its window */
     uint32_t voted_for;
 };
 
@@ -175,7 +176,7 @@ struct sim_node {
     uint64_t next_ns; /* of anything that it has to do; 0 if that must be worked out again */
     uint64_t clock_offset_ns;
     uint64_t clock_ppm;
-    uint32_t last_applied_op;
+    uint32_t last_applied_ops[SIM_KEYS];
     struct sim_state state;
     struct sim_job job;
     struct sim_disk disk;
@@ -245,6 +246,7 @@ struct sim_plan {
     size_t disk_bytes; /* for each lane; 0 for no end */
     size_t ring_bytes;
     size_t max_padding;
+    uint32_t small_permille; /* of requests, that have none */
     size_t filler;
     size_t checkpoint_bytes;
     uint64_t latency_ns;
@@ -438,8 +440,12 @@ void sim_run_seed(const struct sim_options *options, uint64_t *tallies);
 void sim_run_scenario(const struct sim_options *options, const char *path, uint64_t *tallies);
 void sim_compare_elections(uint64_t first_seed, uint64_t last_seed, uint32_t replicas);
 
+/* faults.c: the bytes that a random request has beyond its call. */
+size_t sim_draw_padding(struct sim *sim);
+
 /* names.c */
-extern const char *const sim_protocol_names[4];
+#define SIM_PROTOCOLS 6
+extern const char *const sim_protocol_names[SIM_PROTOCOLS];
 extern const char *const sim_reads_names[4];
 extern const char *const sim_tally_names[SIM_TALLIES];
 extern const char *const sim_message_names[RS_MSG_TYPES];
