@@ -33,8 +33,8 @@ static void settings_out_of_range_are_named(void **state)
     (void)state;
     assert_null(CHECK(.id = 63));
     assert_names(CHECK(.id = 64), "id");
-    assert_names(CHECK(.protocol = 4), "protocol");
-    assert_names(CHECK(.reads = 4), "reads");
+    assert_names(CHECK(.protocol = 99), "protocol");
+    assert_names(CHECK(.reads = 99), "reads");
     assert_names(CHECK(.failure_timeout_ns = 1), "failure-timeout");
     assert_names(CHECK(.heartbeat_ns = 50 * MS, .failure_timeout_ns = 100 * MS), "heartbeat");
     assert_names(CHECK(.log_bytes = UINT64_MAX), "log-bytes");
