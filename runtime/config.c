@@ -3,6 +3,7 @@
 
 #include "os/error.h"
 #include "rdma/address.h"
+#include "rdma/net.h"
 
 #include <sched.h>
 #include <stdio.h>
@@ -10,6 +11,8 @@
 #include <string.h>
 
 #define BLANKS " \t\r\n"
+
+#define MOST_CLIENTS 4096 /* as many as there are sessions */
 
 #define DEFAULT_CLUSTER "ringstar"
 #define DEFAULT_SPIN_NS (200 * RINGSTAR_US)
@@ -143,10 +146,6 @@ static ringstar_code check_choice(const char *name, unsigned value,
 
 static ringstar_code check_fields(const ringstar_config *config)
 {
-    if (config->id < 1 || config->id > RINGSTAR_MAX_ID) {
-        return RS_FAIL(RINGSTAR_INVALID, "id is %u; give this replica an id from 1 to %d",
-                       config->id, RINGSTAR_MAX_ID);
-    }
     if (config->cpu < RINGSTAR_CPU_ANY || config->cpu >= CPU_SETSIZE) {
         return RS_FAIL(RINGSTAR_INVALID, RS_BAD_CPU, config->cpu);
     }
@@ -163,6 +162,9 @@ static ringstar_code check_fields(const ringstar_config *config)
     }
     if (config->scrub_pause_ns > 8760 * 3600 * RINGSTAR_SECOND) {
         return RS_FAIL(RINGSTAR_INVALID, "scrub-pause is out of range: use at most a year");
+    }
+    if (config->max_clients > MOST_CLIENTS) {
+        return RS_FAIL(RINGSTAR_INVALID, "max-clients is too large: use at most %d", MOST_CLIENTS);
     }
     if (config->preferred_leader > RINGSTAR_MAX_ID) {
         return RS_FAIL(RINGSTAR_INVALID, "preferred-leader must be an id from 1 to %d",
@@ -205,12 +207,27 @@ static void fill_defaults(ringstar_config *config)
     }
 }
 
-ringstar_code rs_setup_read(struct rs_setup *setup, const ringstar_config *config)
+static ringstar_code copy_config(struct rs_setup *setup, const ringstar_config *config)
 {
     memset(setup, 0, sizeof *setup);
     RS_TRY(rs_copy_sized(&setup->config, sizeof setup->config, config,
                          RS_SIZE_THROUGH(ringstar_config, log_arg), "ringstar_config"));
     fill_defaults(&setup->config);
+    return RINGSTAR_OK;
+}
+
+ringstar_code rs_setup_read(struct rs_setup *setup, const ringstar_config *config)
+{
+    RS_TRY(copy_config(setup, config));
+    if (config->id < 1 || config->id > RINGSTAR_MAX_ID) {
+        return RS_FAIL(RINGSTAR_INVALID, "id is %u; give this replica an id from 1 to %d",
+                       config->id, RINGSTAR_MAX_ID);
+    }
+    if (setup->config.router) {
+        return RS_FAIL(
+            RINGSTAR_INVALID,
+            "a replica cannot be the router; that is a client, opened with ringstar_connect()");
+    }
     RS_TRY(check_fields(&setup->config));
     RS_TRY(read_peers(&setup->replica, config->peers));
     if (!rs_setup_address(setup, setup->config.id)) {
@@ -228,6 +245,27 @@ ringstar_code rs_setup_read(struct rs_setup *setup, const ringstar_config *confi
                                         rs_tables_check_delivery(&setup->replica.settings) == NULL;
     snprintf(setup->cluster, sizeof setup->cluster, "%s", setup->config.cluster);
     return rs_setup_read_secrets(setup);
+}
+
+/* A client may be given a replica's settings as they are. */
+ringstar_code rs_setup_read_client(struct rs_setup *setup, const ringstar_config *config)
+{
+    ringstar_config *own = &setup->config;
+    RS_TRY(copy_config(setup, config));
+    own->id = 0;
+    own->data_dir = NULL;
+    own->commit = RINGSTAR_COMMIT_AUTO;
+    own->ring_bytes = RS_CLIENT_RING_BYTES;
+    RS_TRY(check_fields(own));
+    RS_TRY(read_peers(&setup->replica, own->peers));
+
+    struct rs_settings *settings = &setup->replica.settings;
+    rs_settings_from_config(settings, own);
+    settings->prefault = false;
+    settings->id = 1; /* for the check alone */
+    const char *problem = rs_settings_check(settings);
+    settings->id = 0;
+    return problem ? RS_FAIL(RINGSTAR_INVALID, "%s", problem) : rs_setup_read_secrets(setup);
 }
 
 ringstar_code ringstar_config_check(const ringstar_config *config)

@@ -24,6 +24,9 @@ struct rs_setup {
 
 ringstar_code rs_setup_read(struct rs_setup *setup, const ringstar_config *config);
 
+/* Leaves the id 0, and out of `replica.settings` all that only a replica has. */
+ringstar_code rs_setup_read_client(struct rs_setup *setup, const ringstar_config *config);
+
 /* secrets.c */
 ringstar_code rs_setup_read_secrets(struct rs_setup *setup);
 

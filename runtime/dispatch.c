@@ -1,5 +1,5 @@
 /* Takes requests to the replica: directly on the polling thread, through an inbox from others. */
-#include "runtime/node.h"
+#include "runtime/engine.h"
 
 /* How often requests that stall in an inbox are checked for timeouts. */
 #define SWEEP_EVERY_NS (10 * RINGSTAR_MS)
@@ -18,10 +18,10 @@ static inline ringstar_code hand_over(ringstar_node *node, enum rs_request_kind 
                                       const struct rs_ticket *ticket)
 {
     if (kind == RS_PROPOSAL) {
-        return rs_replica_propose(node->replica, bytes, size, timeout_ns, ticket);
+        return rs_engine_propose(node, bytes, size, timeout_ns, ticket);
     }
     if (kind == RS_READ) {
-        return rs_replica_read(node->replica, bytes, size, timeout_ns, ticket);
+        return rs_engine_read(node, bytes, size, timeout_ns, ticket);
     }
     const struct rs_admin_call *admin = bytes;
     if (admin->save != RS_SAVE_NONE) {

@@ -83,8 +83,8 @@ ringstar_result rs_node_execute(ringstar_node *node, const ringstar_call *call, 
     return (ringstar_result){RINGSTAR_OK, "", own.reply, own.reply_size};
 }
 
-static void end_request(ringstar_node *node, const struct rs_ticket *ticket,
-                        const ringstar_result *result)
+void rs_node_end_request(ringstar_node *node, const struct rs_ticket *ticket,
+                         const ringstar_result *result)
 {
     node->request_ended = true;
     if (ticket->done) {
@@ -106,7 +106,7 @@ static void execute(void *arg, const ringstar_call *call, bool is_query,
         node->job.applied = is_query ? node->job.applied : call->position;
         ringstar_result result = rs_node_execute(node, call, is_query);
         if (ticket && !is_halted(node)) {
-            end_request(node, ticket, &result);
+            rs_node_end_request(node, ticket, &result);
             return;
         }
     }
@@ -126,7 +126,7 @@ void rs_node_finish(void *arg, const struct rs_ticket *ticket, ringstar_code cod
         node->requests_refused++;
     }
     ringstar_result result = {code, message ? message : "", node->reply.data, 0};
-    end_request(node, ticket, &result);
+    rs_node_end_request(node, ticket, &result);
 }
 
 static size_t find_keys(void *arg, const void *data, size_t size, bool is_query, uint64_t *keys)
@@ -240,18 +240,25 @@ struct rs_host rs_host_of(ringstar_node *node)
         .log = rs_node_log_line,
     };
     rs_job_serve(&host);
+    rs_reception_serve(&host);
     return host;
 }
 
 /* ---- From the links to the replica ---- */
 
+struct rs_greeting rs_greeting_of(const ringstar_node *node, uint32_t peer, uint64_t incarnation)
+{
+    const struct rs_net_release *release = rs_net_peer_release(node->net, peer);
+    struct rs_greeting greeting = {incarnation, {release->wire, release->machine}, ""};
+    memcpy(greeting.release, release->name, sizeof greeting.release);
+    return greeting;
+}
+
 static void peer_up(void *arg, uint32_t peer, uint64_t incarnation)
 {
     ringstar_node *node = arg;
     node->step_due = true;
-    const struct rs_net_release *release = rs_net_peer_release(node->net, peer);
-    struct rs_greeting greeting = {incarnation, {release->wire, release->machine}, ""};
-    memcpy(greeting.release, release->name, sizeof greeting.release);
+    struct rs_greeting greeting = rs_greeting_of(node, peer, incarnation);
     rs_replica_peer_up(node->replica, peer, &greeting);
 }
 
@@ -293,5 +300,5 @@ static void landed(void *arg, uint32_t peer, uint64_t position)
 struct rs_net_handlers rs_handlers_of(ringstar_node *node)
 {
     return (struct rs_net_handlers){node,         peer_up, peer_down, receive,
-                                    receive_part, garbled, landed,    NULL};
+                                    receive_part, garbled, landed,    &node->reception};
 }

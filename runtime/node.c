@@ -1,4 +1,4 @@
-/* Opens, stops and closes a node. */
+/* Opens, stops and closes a node: a replica or a client. */
 #include "runtime/node.h"
 
 #include "os/handles.h"
@@ -30,11 +30,16 @@ ringstar_code rs_node_raise(ringstar_node *node, ringstar_code code, const char 
 
 /* ---- Opening ---- */
 
+static ringstar_code copy_machine(ringstar_node *node, const ringstar_machine *machine)
+{
+    return rs_copy_sized(&node->machine, sizeof node->machine, machine,
+                         RS_SIZE_THROUGH(ringstar_machine, event), "ringstar_machine");
+}
+
 static ringstar_code read_machine(ringstar_node *node, const ringstar_machine *machine)
 {
     ringstar_machine *own = &node->machine;
-    RS_TRY(rs_copy_sized(own, sizeof *own, machine, RS_SIZE_THROUGH(ringstar_machine, event),
-                         "ringstar_machine"));
+    RS_TRY(copy_machine(node, machine));
     if (!own->apply || !own->snapshot || !own->restore) {
         return RS_FAIL(RINGSTAR_INVALID, "the machine needs apply, snapshot and restore callbacks");
     }
@@ -133,13 +138,22 @@ static ringstar_code open_links(ringstar_node *node)
         .delivers = settings->delivers,
         .release = {settings->wire_version, settings->machine_version, RINGSTAR_VERSION},
         .floor = &node->floor,
+        .clients = {settings->max_clients, RS_CLIENT_MAX_REQUEST, RS_CLIENT_MAX_ANSWER,
+                    RS_CLIENT_MAX_BACKLOG},
     };
+    if (node->client) {
+        options.term_count = 1;
+        options.max_message = RS_CLIENT_MAX_ANSWER;
+        options.max_backlog = RS_CLIENT_MAX_BACKLOG;
+        options.clients.count = 0;
+    }
     char error[RS_ERROR_SIZE];
     ringstar_code code = rs_net_open(&options, &node->net, error, sizeof error);
     if (code != RINGSTAR_OK) {
         return RS_FAIL(code, "%s", error);
     }
-    node->handlers = rs_handlers_of(node);
+    node->handlers = node->client ? rs_client_handlers_of(node) : rs_handlers_of(node);
+    node->reception = rs_reception_handlers(node);
 
     for (uint32_t peer = 1; peer <= RINGSTAR_MAX_ID; peer++) {
         if (node->early_dials[peer][0] != '\0') {
@@ -168,8 +182,8 @@ static ringstar_code create_replica(ringstar_node *node)
 
 /* The opener stands in as the polling thread, for the callbacks of recovery. The links come last,
  * so that peers do not connect to a replica that is silent for as long as recovery takes. */
-static ringstar_code start(ringstar_node *node, const ringstar_config *config,
-                           const ringstar_machine *machine)
+static ringstar_code start_replica(ringstar_node *node, const ringstar_config *config,
+                                   const ringstar_machine *machine)
 {
     RS_TRY(rs_setup_read(&node->setup, config));
     RS_TRY(read_machine(node, machine));
@@ -184,6 +198,23 @@ static ringstar_code start(ringstar_node *node, const ringstar_config *config,
     if (node->store) {
         RS_TRY(rs_scrub_start(node));
     }
+    RS_TRY(open_links(node));
+    rs_status_publish(node);
+    return rs_poll_start(node);
+}
+
+static ringstar_code start_client(ringstar_node *node, const ringstar_config *config,
+                                  const ringstar_machine *machine)
+{
+    RS_TRY(rs_setup_read_client(&node->setup, config));
+    if (machine) {
+        RS_TRY(copy_machine(node, machine));
+    }
+    if (node->setup.config.router && !node->machine.keys) {
+        return RS_FAIL(RINGSTAR_INVALID, "a router needs the machine's keys callback");
+    }
+    RS_TRY(open_queues(node));
+    RS_TRY(rs_node_create_client(node));
     RS_TRY(open_links(node));
     rs_status_publish(node);
     return rs_poll_start(node);
@@ -214,9 +245,13 @@ void rs_node_stop(ringstar_node *node)
     ringstar_code code = (ringstar_code)atomic_load(&node->fault.code);
     node->stopped = true;
     node->deadline_ns = UINT64_MAX;
-    rs_job_break(node);
-    rs_replica_stop(node->replica, code, node->fault.message);
-    rs_save_stop(node);
+    if (node->client) {
+        rs_client_stop(node->client, code, node->fault.message);
+    } else {
+        rs_job_break(node);
+        rs_replica_stop(node->replica, code, node->fault.message);
+        rs_save_stop(node);
+    }
     rs_dispatch_stop(node);
 
     struct rs_net *net = node->net;
@@ -228,7 +263,8 @@ void rs_node_stop(ringstar_node *node)
     if (code == RINGSTAR_CLOSED) {
         return;
     }
-    rs_node_log(node, RINGSTAR_LOG_ERROR, "this replica has stopped: %s", node->fault.message);
+    rs_node_log(node, RINGSTAR_LOG_ERROR, "this %s has stopped: %s",
+                node->client ? "client" : "replica", node->fault.message);
     if (node->machine.event) {
         node->machine.event(node->machine.state, RINGSTAR_EVENT_FAILED);
     }
@@ -268,6 +304,9 @@ static void destroy(ringstar_node *node)
     if (node->replica) {
         rs_replica_destroy(node->replica);
     }
+    if (node->client) {
+        rs_client_destroy(node->client);
+    }
     rs_store_close(node->store);
     for (int kind = 0; kind < RS_REQUEST_KINDS; kind++) {
         rs_inbox_free(&node->inboxes[kind]);
@@ -284,7 +323,7 @@ static void give_up(ringstar_node *node)
 {
     char cause[RS_ERROR_SIZE];
     snprintf(cause, sizeof cause, "%s", ringstar_error());
-    if (node->replica) {
+    if (node->replica || node->client) {
         rs_node_raise(node, RINGSTAR_CLOSED, cause);
         atomic_store(&node->poller, node->opener);
         node->place = RS_FENCED;
@@ -294,23 +333,37 @@ static void give_up(ringstar_node *node)
     rs_set_error("%s", cause);
 }
 
-ringstar_code ringstar_open(const ringstar_config *config, const ringstar_machine *machine,
-                            ringstar_node **node)
+static ringstar_code open_node(const ringstar_config *config, const ringstar_machine *machine,
+                               ringstar_node **node, bool is_client)
 {
     if (!node) {
-        return RS_FAIL(RINGSTAR_INVALID, "ringstar_open() needs a place to store the node");
+        return RS_FAIL(RINGSTAR_INVALID, "ringstar_%s() needs a place to store the node",
+                       is_client ? "connect" : "open");
     }
     /* Stored first, because callbacks may run, and use it, before this returns. */
     *node = allocate();
     if (!*node) {
         return RS_FAIL(RINGSTAR_SYSTEM, "out of memory for a node");
     }
-    ringstar_code code = start(*node, config, machine);
+    ringstar_code code =
+        is_client ? start_client(*node, config, machine) : start_replica(*node, config, machine);
     if (code != RINGSTAR_OK) {
         give_up(*node);
         *node = NULL;
     }
     return code;
+}
+
+ringstar_code ringstar_open(const ringstar_config *config, const ringstar_machine *machine,
+                            ringstar_node **node)
+{
+    return open_node(config, machine, node, false);
+}
+
+ringstar_code ringstar_connect(const ringstar_config *config, const ringstar_machine *machine,
+                               ringstar_node **node)
+{
+    return open_node(config, machine, node, true);
 }
 
 void ringstar_stop(ringstar_node *node)

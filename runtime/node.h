@@ -1,4 +1,5 @@
-/* A node: one replica, its links and its disk, and the threads that drive them.
+/* A node: one replica, its links and its disk, and the threads that drive them. Or one client, with
+ * its links and its polling thread alone.
  *
  * The polling thread owns the replica, the links and every field that is not atomic or marked
  * otherwise. The journal thread writes records; the job thread runs `snapshot` and `restore`; the
@@ -6,6 +7,7 @@
 #ifndef RS_RUNTIME_NODE_H
 #define RS_RUNTIME_NODE_H
 
+#include "client/client.h"
 #include "os/error.h"
 #include "rdma/net.h"
 #include "runtime/assist.h"
@@ -48,7 +50,8 @@ struct ringstar_node {
     atomic_bool halted; /* the embedder has failed the node: its state is not to be used again */
 
     _Alignas(RS_CACHE_LINE) struct rs_replica *replica;
-    struct rs_net *net; /* NULL during recovery, when no peer is up, and once stopped */
+    struct rs_client *client; /* in place of `replica` */
+    struct rs_net *net;       /* NULL during recovery, when no peer is up, and once stopped */
     struct rs_net_handlers handlers;
     struct rs_net_floor floor;
     struct rs_buffer reply;
@@ -75,6 +78,9 @@ struct ringstar_node {
     uint64_t requests_refused;
     uint64_t requests_unknown;
     struct rs_net_counters last_counters; /* of links that have been closed */
+    struct rs_net_handlers reception;     /* for a replica's clients */
+    uint64_t dialled; /* at a client: the replicas that it wants links to, and those that are up */
+    uint64_t reached;
 
     struct rs_bell bell;
     struct rs_inbox inboxes[RS_REQUEST_KINDS];
@@ -112,6 +118,8 @@ ringstar_code rs_restart_load(ringstar_node *node);
 struct rs_host rs_host_of(ringstar_node *node);
 struct rs_net_handlers rs_handlers_of(ringstar_node *node);
 
+struct rs_greeting rs_greeting_of(const ringstar_node *node, uint32_t peer, uint64_t incarnation);
+
 /* From any of the node's threads. */
 void rs_node_log_line(void *arg, ringstar_log_level level, const char *message);
 __attribute__((format(printf, 3, 4), cold)) void
@@ -120,9 +128,24 @@ rs_node_log(ringstar_node *node, ringstar_log_level level, const char *format, .
 /* Applies a command or answers a query. The reply lasts until the next call. */
 ringstar_result rs_node_execute(ringstar_node *node, const ringstar_call *call, bool is_query);
 
+void rs_node_end_request(ringstar_node *node, const struct rs_ticket *ticket,
+                         const ringstar_result *result);
+
 /* Ends a request that has no reply. */
 void rs_node_finish(void *arg, const struct rs_ticket *ticket, ringstar_code code,
                     const char *message);
+
+/* ---- reception.c ---- */
+
+/* Fills in the host's operations on clients. */
+void rs_reception_serve(struct rs_host *host);
+struct rs_net_handlers rs_reception_handlers(ringstar_node *node);
+
+/* ---- client.c ---- */
+
+ringstar_code rs_node_create_client(ringstar_node *node);
+struct rs_net_handlers rs_client_handlers_of(ringstar_node *node);
+void rs_node_client_status(ringstar_node *node, ringstar_status *status);
 
 /* ---- poll.c ---- */
 

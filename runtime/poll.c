@@ -1,5 +1,5 @@
 /* The polling loop: one pass over all that may have work, and how to rest when none has. */
-#include "runtime/node.h"
+#include "runtime/engine.h"
 
 #include "runtime/placement.h"
 
@@ -27,7 +27,7 @@ static bool step_and_flush(ringstar_node *node)
     bool has_record = false;
     if (node->step_due || node->now_ns >= node->deadline_ns) {
         node->step_due = false;
-        node->deadline_ns = rs_replica_step(node->replica, node->now_ns);
+        node->deadline_ns = rs_engine_step(node);
         if (node->save.kind != RS_SAVE_NONE) {
             rs_save_step(node);
         }
@@ -162,10 +162,9 @@ static void yield(ringstar_node *node)
 static bool may_nap(const ringstar_node *node)
 {
     if (rs_assist_is_expected(node)) {
-        return !rs_replica_has_requests(node->replica);
+        return !rs_engine_has_requests(node);
     }
-    return node->now_ns - node->alert_ns > node->setup.config.spin_ns &&
-           rs_replica_may_nap(node->replica);
+    return node->now_ns - node->alert_ns > node->setup.config.spin_ns && rs_engine_may_nap(node);
 }
 
 /* Makes a pass, and returns for how long the thread may then sleep. */
@@ -200,7 +199,7 @@ static uint64_t poll_once(ringstar_node *node)
     if (idle_ns < rs_spin_ns(&node->spin)) {
         return 0;
     }
-    bool expects_work = rs_spin_is_steady(&node->spin) || rs_replica_is_busy(node->replica);
+    bool expects_work = rs_spin_is_steady(&node->spin) || rs_engine_is_busy(node);
     if (!expects_work || node->now_ns < node->crowded_until_ns) {
         return arm(node);
     }
@@ -233,7 +232,7 @@ bool rs_poll_leave(ringstar_node *node)
     node->armed = true;
     rs_bell_arm(&node->bell);
     return node->stopped || node->step_due || atomic_load(&node->bell.news) || has_requests(node) ||
-           rs_replica_has_requests(node->replica) || !rs_net_ask(node->net);
+           rs_engine_has_requests(node) || !rs_net_ask(node->net);
 }
 
 /* ---- On the caller's thread ---- */
@@ -343,7 +342,7 @@ static ringstar_code launch_thread(ringstar_node *node)
 {
     const ringstar_config *config = &node->setup.config;
     struct launch launch = {.node = node, .cpu = config->cpu};
-    if (config->cpu == RINGSTAR_CPU_AUTO) {
+    if (config->cpu == RINGSTAR_CPU_AUTO && !node->client) {
         launch.cpu = rs_choose_cpu(config->id, rs_net_numa_node(node->net));
     }
     RS_TRY(rs_thread_start(&node->thread, "ringstar-poll", run, &launch));

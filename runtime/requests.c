@@ -27,7 +27,10 @@ static inline ringstar_code check(ringstar_node *node, const struct request *req
     if (!request->bytes && request->size > 0) {
         return RS_FAIL(RINGSTAR_INVALID, "the %s is NULL but its size is not 0", what);
     }
-    if (request->kind == RS_READ && !node->machine.query) {
+    if (request->kind == RS_ADMIN && node->client) {
+        return RS_FAIL(RINGSTAR_INVALID, "a client only proposes and reads; do this at a replica");
+    }
+    if (request->kind == RS_READ && !node->machine.query && !node->client) {
         return RS_FAIL(RINGSTAR_INVALID, "the machine has no query callback; set one to read");
     }
     if (request->size <= RINGSTAR_MAX_COMMAND) {
@@ -261,7 +264,7 @@ ringstar_code ringstar_force_recovery(ringstar_node *node, uint64_t timeout_ns, 
 ringstar_code ringstar_checkpoint(ringstar_node *node, uint64_t timeout_ns, ringstar_done done,
                                   void *arg)
 {
-    if (node && !node->store) {
+    if (node && node->replica && !node->store) {
         return RS_FAIL(RINGSTAR_INVALID, "a replica without data_dir has no checkpoints");
     }
     struct rs_admin_call admin = {.save = RS_SAVE_CHECKPOINT};

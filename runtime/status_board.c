@@ -1,5 +1,6 @@
 /* The status. The polling thread reads it from the replica; any other thread asks that one to post
  * it, and makes do with the last posting if no answer comes. */
+#include "rdma/clients.h"
 #include "runtime/node.h"
 
 #include <stdio.h>
@@ -27,6 +28,7 @@ static void add_link_counts(const ringstar_node *node, ringstar_status *status)
     struct rs_net_counters counters = node->last_counters;
     if (node->net) {
         rs_net_get_counters(node->net, &counters);
+        status->clients = rs_net_clients(node->net)->count;
     }
     status->messages_sent = counters.messages_sent;
     status->bytes_sent = counters.bytes_sent;
@@ -39,7 +41,11 @@ static void add_link_counts(const ringstar_node *node, ringstar_status *status)
 static void gather_status(ringstar_node *node, ringstar_status *status)
 {
     memset(status, 0, sizeof *status);
-    rs_replica_status(node->replica, status);
+    if (node->client) {
+        rs_node_client_status(node, status);
+    } else {
+        rs_replica_status(node->replica, status);
+    }
     add_link_counts(node, status);
     status->requests_refused = node->requests_refused + atomic_load(&node->calls_refused);
     status->requests_unknown = node->requests_unknown;
@@ -63,7 +69,8 @@ static void gather_status(ringstar_node *node, ringstar_status *status)
 static bool gather_member(const ringstar_node *node, uint32_t nth, ringstar_member *member)
 {
     memset(member, 0, sizeof *member);
-    bool found = rs_replica_member(node->replica, nth, member);
+    bool found = node->client ? rs_client_member(node->client, nth, member)
+                              : rs_replica_member(node->replica, nth, member);
     member->connected &= !node->stopped;
     return found;
 }
