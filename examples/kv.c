@@ -3,7 +3,8 @@
  *     kv id 1 peers 1=kv:1,2=kv:2,3=kv:3 data-dir kv1
  *
  * Arguments are settings, each a name and a value; with none it is a cluster of one, in memory.
- * It answers lines on its standard input: put KEY VALUE, get KEY, del KEY, stats. */
+ * It answers lines on its standard input: put KEY VALUE, get KEY, del KEY, stats. It also serves
+ * clients, such as kv_client.c. */
 #include <inttypes.h>
 #include <ringstar.h>
 #include <stdio.h>
@@ -85,10 +86,14 @@ static void clear(store *s)
 static void apply(void *state, ringstar_call *call)
 {
     const char *line = (const char *)call->data;
-    if (has_verb(line, call->size, "put ")) {
+    /* A client can send anything, and a snapshot must be able to hold it. */
+    if (has_verb(line, call->size, "put ") && call->size <= MAX_LINE) {
         put((store *)state, line, call->size);
     } else if (has_verb(line, call->size, "del ")) {
         drop(find((store *)state, line, call->size));
+    } else {
+        ringstar_reply(call, "bad command", 11);
+        return;
     }
     ringstar_reply(call, "ok", 2);
 }

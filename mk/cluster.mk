@@ -5,8 +5,11 @@ $(B)/test-replica: $(call objects,$(wildcard tests/cluster/*.c) tests/history/js
 		$(B)/libringstar.a
 	$(LINK) $(LIB_LIBS)
 
+$(B)/test-rogue: $(call objects,tests/cluster/rogue/main.c) $(B)/libringstar.a
+	$(LINK) $(LIB_LIBS)
+
 .PHONY: cluster-programs
-cluster-programs: $(B)/test-replica $(B)/ringstar-check
+cluster-programs: $(B)/test-replica $(B)/test-rogue $(B)/ringstar-check
 
 CLUSTER_RUN := /usr/bin/python3 -B tests/cluster/run.py
 CLUSTER_IN_GUEST := soft-roce/run --memory 3072 --timeout 3600 -- env RINGSTAR_TRANSPORT=verbs
@@ -16,8 +19,10 @@ CLUSTER_CASES := mencius leases replication crashes snapshots membership links
 CLUSTER_SAMPLE := crashes:raft_star snapshots:keeps_the_snapshot membership:dead_member \
 	leases:before_it_polls links:under_load
 
-CLUSTER_TESTS := test-cluster test-cluster-sanitized test-verbs-cluster
-CLUSTER_SOAKS := soak-cluster soak-cluster-tcp soak-verbs-cluster soak-siw-cluster soak-stability
+CLIENT_SAMPLE := clients:raft_star clients:garbage
+
+CLUSTER_TESTS := test-clients test-cluster test-cluster-sanitized test-verbs-cluster
+CLUSTER_SOAKS := soak-clients soak-cluster soak-cluster-tcp soak-verbs-cluster soak-siw-cluster soak-stability
 TEST_SUITES += $(CLUSTER_TESTS)
 SOAK_SUITES += $(CLUSTER_SOAKS)
 .PHONY: $(CLUSTER_TESTS) $(CLUSTER_SOAKS)
@@ -25,16 +30,27 @@ SOAK_SUITES += $(CLUSTER_SOAKS)
 test-cluster: cluster-programs
 	$(CLUSTER_RUN) --jobs 8 $(CLUSTER_CASES) delivery resources
 
+test-clients: cluster-programs
+	$(CLUSTER_RUN) clients
+	RINGSTAR_TRANSPORT=tcp $(CLUSTER_RUN) $(CLIENT_SAMPLE)
+
+soak-clients: cluster-programs
+	RINGSTAR_SOAK=1 $(CLUSTER_RUN) clients
+	RINGSTAR_SOAK=1 RINGSTAR_TRANSPORT=tcp $(CLUSTER_RUN) clients
+	$(CLUSTER_IN_GUEST) $(CLUSTER_RUN) --jobs 2 clients
+
 test-cluster-sanitized:
 	$(MAKE) VARIANT=asan cluster-programs
 	RINGSTAR_BUILD=build/asan RINGSTAR_TRANSPORT=tcp $(CLUSTER_RUN) $(CLUSTER_SAMPLE) \
 		links:Strangers mencius:with_leases
 	$(MAKE) VARIANT=tsan cluster-programs
-	RINGSTAR_BUILD=build/tsan $(CLUSTER_RUN) snapshots:keeps_the_snapshot replication:polled
+	RINGSTAR_BUILD=build/tsan $(CLUSTER_RUN) snapshots:keeps_the_snapshot replication:polled \
+		clients:poll_for
 
 test-verbs-cluster: cluster-programs
 	$(CLUSTER_IN_GUEST) $(CLUSTER_RUN) --jobs 3 leases:killed_holder $(CLUSTER_SAMPLE) verbs \
-		mencius:clients_at_all mencius:of_a_kill links:any_order delivery:are_stopped
+		mencius:clients_at_all mencius:of_a_kill links:any_order delivery:are_stopped \
+		$(CLIENT_SAMPLE)
 
 soak-cluster: cluster-programs
 	RINGSTAR_SOAK=1 $(CLUSTER_RUN) --jobs 2 $(CLUSTER_CASES) delivery resources

@@ -50,6 +50,8 @@ class Role(IntEnum):
     FOLLOWER = 2
     CANDIDATE = 3
     LEADER = 4
+    CLIENT = 6
+    ROUTER = 7
 
 
 def wait_for(what: str, condition: Callable[[], T | None], seconds: float = PATIENCE_S) -> T:
@@ -248,6 +250,7 @@ class Cluster:
         self.settings = {"transport": TRANSPORT, "cpu": "any", "secret_file": self.secret("secret"),
                          "log_bytes": LOG_MIB * MIB,
                          "failure_timeout": "2s" if EMULATED else "1s"} | settings
+        self.clients: list[Replica] = []
         self.replicas = [Replica(self, number) for number in range(1, size + 1)]
         for replica in self.replicas:
             replica.peers = peer_list(self.replicas)
@@ -261,6 +264,11 @@ class Cluster:
     @property
     def live(self) -> list[Replica]:
         return [replica for replica in self.replicas if replica.running and not replica.paused]
+
+    @property
+    def callers(self) -> list[Replica]:
+        """The live replicas and clients."""
+        return [each for each in self.clients if each.running and not each.paused] + self.live
 
     def others(self, *left_out: Replica) -> list[Replica]:
         return [replica for replica in self.live if replica not in left_out]
@@ -346,9 +354,9 @@ class Cluster:
 
     def verify(self) -> Any:
         """Ends the load, and checks that digests agree and that the history is linearizable."""
-        for replica in self.live:
+        for replica in self.callers:
             replica.ask("stop")
-        for replica in self.live:
+        for replica in self.callers:
             self.drain(replica)
         for key in range(KEYS):
             self.live[key % len(self.live)].eventually("swap", key)
@@ -371,9 +379,9 @@ class Cluster:
 
     def describe(self) -> str:
         parts = [f"settings: {self.settings}, durable: {self.durable}"]
-        for replica in self.replicas:
+        for replica in self.replicas + self.clients[:5]:
             parts.append(f"---- replica {replica.id} ----")
-            if replica in self.live:
+            if replica in self.callers:
                 with suppress(AssertionError, OSError, ValueError):
                     parts.append(str(replica.status()))
             if replica.log.exists():
@@ -382,11 +390,11 @@ class Cluster:
 
     def close(self) -> None:
         """Every replica must exit cleanly, which is also when a sanitizer reports."""
-        for replica in self.live:
+        for replica in self.callers:
             replica.close()
 
     def destroy(self) -> None:
-        for replica in self.replicas:
+        for replica in self.replicas + self.clients:
             if replica.running:
                 with suppress(AssertionError):
                     replica.kill()

@@ -1,4 +1,5 @@
-/* The process that the cluster tests drive: one replica, through the public API alone.
+/* The process that the cluster tests drive: one replica, or with the setting "client" one client,
+ * through the public API alone.
  *
  *     test-replica SERIAL HISTORY-FILE [SETTING VALUE]...
  *     test-replica --print HISTORY-FILE...
@@ -84,6 +85,7 @@ static ringstar_code print_status(void)
     PRINT_FIELD(status, ring_writes);
     PRINT_FIELD(status, two_sided_sends);
     PRINT_FIELD(status, connections);
+    PRINT_FIELD(status, clients);
     PRINT_FIELD(load_counts, loading);
     PRINT_FIELD(load_counts, ok);
     PRINT_FIELD(load_counts, failed);
@@ -125,6 +127,16 @@ static ringstar_code grow(uint64_t timeout_ns)
     return ringstar_propose_wait(node, &request, sizeof request, timeout_ns, NULL, NULL);
 }
 
+static ringstar_code read_page(uint64_t timeout_ns)
+{
+    const struct store_request request = {.verb = STORE_PAGE};
+    size_t bytes = 0;
+    ringstar_code code =
+        ringstar_read_wait(node, &request, sizeof request, timeout_ns, NULL, &bytes);
+    print_number("bytes", bytes);
+    return code;
+}
+
 /* Requests to the cluster have the form VERB TIMEOUT-MS [NUMBER [ADDRESS]]. */
 static ringstar_code request(const char *verb, uint64_t timeout_ns, uint32_t n, const char *address)
 {
@@ -139,6 +151,9 @@ static ringstar_code request(const char *verb, uint64_t timeout_ns, uint32_t n, 
     }
     if (strcmp(verb, "grow") == 0) {
         return grow(timeout_ns);
+    }
+    if (strcmp(verb, "page") == 0) {
+        return read_page(timeout_ns);
     }
     if (strcmp(verb, "add") == 0) {
         return ringstar_add(node, n, address, timeout_ns, NULL, NULL);
@@ -232,14 +247,18 @@ static void log_line(void *arg, ringstar_log_level level, const char *message)
 
 static ringstar_code open_node(ringstar_config *config, char **settings)
 {
+    bool is_client = false;
     for (; settings[0] && settings[1]; settings += 2) {
-        if (!set_probe(settings[0], settings[1]) &&
-            ringstar_config_set(config, settings[0], settings[1]) != RINGSTAR_OK) {
+        if (strcmp(settings[0], "client") == 0) {
+            is_client = true;
+        } else if (!set_probe(settings[0], settings[1]) &&
+                   ringstar_config_set(config, settings[0], settings[1]) != RINGSTAR_OK) {
             return RINGSTAR_INVALID;
         }
     }
     config->log = log_line;
-    ringstar_code code = ringstar_open(config, &store_machine, &node);
+    ringstar_code code =
+        (is_client ? ringstar_connect : ringstar_open)(config, &store_machine, &node);
     store_probes.opened = true;
     return code;
 }

@@ -102,6 +102,10 @@ static void query(void *state, ringstar_call *call)
         ringstar_reply(call, &s->head.cells[request->key].value, sizeof(uint64_t));
         return;
     }
+    if (request->verb == STORE_PAGE) {
+        ringstar_reply(call, s->pages[0], s->head.page_count > 0 ? PAGE_BYTES : 0);
+        return;
+    }
     struct store_summary summary = {XXH64(&s->head, sizeof s->head, s->pages_digest), 0,
                                     s->head.page_count};
     for (size_t key = 0; key < STORE_KEYS; key++) {

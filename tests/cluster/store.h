@@ -15,7 +15,8 @@ enum store_verb {
     STORE_READ,    /* query: replies with the register's value */
     STORE_SWAP,    /* command: writes the register and replies with its former value */
     STORE_SUMMARY, /* query: replies with a store_summary */
-    STORE_GROW     /* command: adds 1 MiB of ballast */
+    STORE_GROW,    /* command: adds 1 MiB of ballast */
+    STORE_PAGE     /* query: replies with the first MiB of it */
 };
 
 /* Any bytes may follow. They go into the digest. */

@@ -65,6 +65,17 @@ class Examples(unittest.TestCase):
             self.addCleanup(stores[-1].kill)
         return stores
 
+    def test_the_client_finds_the_stores_and_outlives_one(self):
+        settings = self.link_settings()
+        stores = self.start_stores(settings, self.enterContext(tempfile.TemporaryDirectory()))
+        self.assertEqual(ask(stores[0], "put colour teal"), "ok")
+        self.assert_prints(run("kv_client", "get colour", *settings), "colour teal\n")
+        self.assert_prints(run("kv_client", "put a " + "x" * 9000, *settings), "bad command\n")
+        stores[0].kill()
+        self.assert_prints(run("kv_client", "put colour plum", *settings), "ok\n")
+        self.assertEqual(ask(stores[1], "get colour"), "colour plum")
+        self.assertIn("peers is not set", run("kv_client", "get colour").stderr)
+
     def test_three_stores_read_by_lease_and_restart_from_a_snapshot(self):
         settings = self.link_settings()
         directory = self.enterContext(tempfile.TemporaryDirectory())
