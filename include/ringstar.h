@@ -267,7 +267,7 @@ typedef struct ringstar_config {
     /* A client that routes every request of a cluster with `reads = flair`, or stands by while
      * another does. */
     bool router;
-    uint64_t max_clients; /* connected to this replica at once; 512 */
+    uint64_t max_client_links; /* clients that this replica takes at once; 512 */
 } ringstar_config;
 
 #ifdef __cplusplus

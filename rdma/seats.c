@@ -20,7 +20,7 @@ static uint64_t descriptor_room(void)
 /* Returns the tightest limit. An operator may raise one while the process runs. */
 static const char *measure(struct rs_seats *seats, const struct rs_site *site)
 {
-    const char *limit = "max-clients";
+    const char *limit = "max-client-links";
     uint64_t descriptors = descriptor_room();
     uint64_t memory =
         site->transport->client_room ? site->transport->client_room(site) : UINT64_MAX;

@@ -163,8 +163,9 @@ static ringstar_code check_fields(const ringstar_config *config)
     if (config->scrub_pause_ns > 8760 * 3600 * RINGSTAR_SECOND) {
         return RS_FAIL(RINGSTAR_INVALID, "scrub-pause is out of range: use at most a year");
     }
-    if (config->max_clients > MOST_CLIENTS) {
-        return RS_FAIL(RINGSTAR_INVALID, "max-clients is too large: use at most %d", MOST_CLIENTS);
+    if (config->max_client_links > MOST_CLIENTS) {
+        return RS_FAIL(RINGSTAR_INVALID, "max-client-links is too large: use at most %d",
+                       MOST_CLIENTS);
     }
     if (config->preferred_leader > RINGSTAR_MAX_ID) {
         return RS_FAIL(RINGSTAR_INVALID, "preferred-leader must be an id from 1 to %d",

@@ -266,7 +266,7 @@ static const struct setting settings[] = {
     {FIELD(preferred_leader), parse_leader, "a number from 1 to 63, or none"},
     {TEXT(other_secret_file)},
     {FLAG(router)},
-    {FIELD(max_clients), parse_count, "a whole number"},
+    {FIELD(max_client_links), parse_count, "a whole number"},
 };
 
 static bool is_named(const struct setting *setting, const char *name)

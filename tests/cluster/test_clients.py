@@ -186,10 +186,10 @@ class Misuse(ClientTest):
         self.assertEqual(seated(cluster.live[0]), 0)
 
     def test_one_client_too_many_waits_for_a_stopped_one_to_lose_its_seat(self):
-        cluster = self.found(1, max_clients=2)
+        cluster = self.found(1, max_client_links=2)
         first, second = self.loaded(cluster, 2)
         third, = connect(cluster, 1)
-        self.refused(third, "too many clients: the replica takes 2; raise its max-clients")
+        self.refused(third, "too many clients: the replica takes 2; raise its max-client-links")
         first.pause()
         third.must("swap", 0)
         second.kill()

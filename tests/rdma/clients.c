@@ -115,7 +115,7 @@ static void one_client_too_many_is_told_so_and_gets_the_next_seat(void **state)
     struct node *first = join(client_create());
     struct node *second = join(client_create());
     struct node *third = client_create();
-    expect_refusal(third, "too many clients: the replica takes 2; raise its max-clients");
+    expect_refusal(third, "too many clients: the replica takes 2; raise its max-client-links");
     assert_int_equal(node_logged(replica, "refused a client: too many clients"), 1);
     echo(first, 64);
     node_close(first);

@@ -2,6 +2,7 @@
 
 import subprocess
 
+from callers import connect
 from harness import BUILD, PATIENCE_S, wait_for
 from releases import NEW, OLD, OLD_BUILD, OLD_PROGRAM_ON_NEW_LIBRARY, UpgradeTest, start
 
@@ -27,6 +28,14 @@ class OldPrograms(UpgradeTest):
         done, _ = self.run_old_structs("tos", "106")
         self.assertEqual(done.returncode, 1, done.stderr)
         self.assertIn("tos", done.stderr)
+
+    def test_a_client_is_told_that_the_release_knows_no_clients(self):
+        cluster = self.found_on_the_release(durable=False)
+        cluster.prefix = []
+        client, = connect(cluster, 1)
+        wait_for("the cause", lambda: f"release {OLD.version}, which knows no clients"
+                 in client.status().problem)
+        cluster.verify()
 
     def opens_its_data(self, **settings):
         """Each directory has a snapshot and a log after it. One was closed, and two were not."""
