@@ -192,7 +192,7 @@ bool rs_job_is_idle(ringstar_node *node)
     return !node->job.pipe_in_use && !atomic_load(&node->job.running);
 }
 
-static void begin(ringstar_node *node, enum rs_route route)
+static void begin(ringstar_node *node, enum rs_stream_route route)
 {
     struct rs_job *job = &node->job;
     rs_stream_reset(&job->stream, node, route);

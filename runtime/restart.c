@@ -13,7 +13,7 @@ static ringstar_code check_running(ringstar_node *node)
     return code == RINGSTAR_OK ? code : RS_FAIL(code, "%s", node->fault.message);
 }
 
-static ringstar_code call_restore(ringstar_node *node, enum rs_route route, const char *name)
+static ringstar_code call_restore(ringstar_node *node, enum rs_stream_route route, const char *name)
 {
     ringstar_stream *stream = &node->job.stream;
     rs_stream_reset(stream, node, route);

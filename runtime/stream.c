@@ -52,7 +52,7 @@ void rs_pipe_consume(ringstar_stream *stream, size_t size)
 
 /* ---- The polling thread's side ---- */
 
-void rs_stream_reset(ringstar_stream *stream, ringstar_node *node, enum rs_route route)
+void rs_stream_reset(ringstar_stream *stream, ringstar_node *node, enum rs_stream_route route)
 {
     stream->node = node;
     stream->route = route;

@@ -7,11 +7,18 @@
 
 #define RS_PIPE_BYTES (1U << 20)
 
-enum rs_route { RS_TO_PEER, RS_TO_DISK, RS_TO_BACKUP, RS_FROM_PEER, RS_FROM_DISK, RS_FROM_BACKUP };
+enum rs_stream_route {
+    RS_TO_PEER,
+    RS_TO_DISK,
+    RS_TO_BACKUP,
+    RS_FROM_PEER,
+    RS_FROM_DISK,
+    RS_FROM_BACKUP
+};
 
 struct ringstar_stream {
     ringstar_node *node;
-    enum rs_route route;
+    enum rs_stream_route route;
     bool keeps_copy; /* from a peer or a backup: the bytes go to the disk as well */
 
     /* The callback's side. */
@@ -32,7 +39,7 @@ struct ringstar_stream {
 };
 
 /* While no callback has the stream. */
-void rs_stream_reset(ringstar_stream *stream, ringstar_node *node, enum rs_route route);
+void rs_stream_reset(ringstar_stream *stream, ringstar_node *node, enum rs_stream_route route);
 
 /* From the polling thread: no more bytes will be put, or the stream is given up. */
 void rs_stream_complete(ringstar_stream *stream);
