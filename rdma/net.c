@@ -2,7 +2,7 @@
 #include "rdma/net.h"
 
 #include "os/handles.h"
-#include "rdma/clients.h"
+#include "rdma/client_links.h"
 #include "rdma/connector.h"
 
 #include <assert.h>

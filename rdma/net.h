@@ -1,5 +1,5 @@
 /* Messages between replicas, and from a client to them, carried by writes into rings: the interface
- * that rdma/ offers. rdma/clients.h has a replica's end of its clients' links.
+ * that rdma/ offers. rdma/client_links.h has a replica's end of its clients' links.
  *
  * Within one connection, messages arrive whole, once and in order. They are lost only when the
  * connection ends, which both sides learn. Connections are set up by a background thread;

@@ -214,6 +214,11 @@ static void end_visit(void *arg, const ringstar_result *result)
     conclude(visit, RS_VERDICT_DONE, result->data, result->size);
 }
 
+bool rs_replica_made_ticket(const struct rs_ticket *ticket)
+{
+    return ticket->done == end_visit;
+}
+
 /* ---- Requests ---- */
 
 /* NULL if memory ran out. */

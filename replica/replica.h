@@ -93,6 +93,9 @@ ringstar_code rs_replica_admin(struct rs_replica *replica, enum rs_admin_op op, 
  * A client's connection is a number below settings.max_clients, which is used again only after it
  * has gone down. core/client_wire.h has the sizes that its link must allow. */
 
+/* Whether a ticket is one that the replica made for a client, and not one of the host's. */
+bool rs_replica_made_ticket(const struct rs_ticket *ticket);
+
 void rs_replica_client_up(struct rs_replica *replica, uint32_t client);
 void rs_replica_client_down(struct rs_replica *replica, uint32_t client);
 

@@ -86,7 +86,8 @@ ringstar_result rs_node_execute(ringstar_node *node, const ringstar_call *call, 
 void rs_node_end_request(ringstar_node *node, const struct rs_ticket *ticket,
                          const ringstar_result *result)
 {
-    node->request_ended = true;
+    /* Every replica ends a ticket for each client's command, which is no reason to stay awake. */
+    node->request_ended |= !rs_replica_made_ticket(ticket);
     if (ticket->done) {
         ticket->done(ticket->arg, result);
     }
@@ -240,7 +241,7 @@ struct rs_host rs_host_of(ringstar_node *node)
         .log = rs_node_log_line,
     };
     rs_job_serve(&host);
-    rs_reception_serve(&host);
+    rs_service_fill(&host);
     return host;
 }
 

@@ -153,7 +153,7 @@ static ringstar_code open_links(ringstar_node *node)
         return RS_FAIL(code, "%s", error);
     }
     node->handlers = node->client ? rs_client_handlers_of(node) : rs_handlers_of(node);
-    node->reception = rs_reception_handlers(node);
+    node->reception = rs_service_handlers(node);
 
     for (uint32_t peer = 1; peer <= RINGSTAR_MAX_ID; peer++) {
         if (node->early_dials[peer][0] != '\0') {

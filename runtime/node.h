@@ -135,13 +135,13 @@ void rs_node_end_request(ringstar_node *node, const struct rs_ticket *ticket,
 void rs_node_finish(void *arg, const struct rs_ticket *ticket, ringstar_code code,
                     const char *message);
 
-/* ---- reception.c ---- */
+/* ---- client_service.c ---- */
 
 /* Fills in the host's operations on clients. */
-void rs_reception_serve(struct rs_host *host);
-struct rs_net_handlers rs_reception_handlers(ringstar_node *node);
+void rs_service_fill(struct rs_host *host);
+struct rs_net_handlers rs_service_handlers(ringstar_node *node);
 
-/* ---- client.c ---- */
+/* ---- client_host.c ---- */
 
 ringstar_code rs_node_create_client(ringstar_node *node);
 struct rs_net_handlers rs_client_handlers_of(ringstar_node *node);

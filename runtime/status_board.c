@@ -1,6 +1,6 @@
 /* The status. The polling thread reads it from the replica; any other thread asks that one to post
  * it, and makes do with the last posting if no answer comes. */
-#include "rdma/clients.h"
+#include "rdma/client_links.h"
 #include "runtime/node.h"
 
 #include <stdio.h>

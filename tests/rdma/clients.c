@@ -1,5 +1,5 @@
 /* Clients' links: seats, parking, refusals, and what a bad or stopped client costs the others. */
-#include "rdma/clients.h"
+#include "rdma/client_links.h"
 #include "rdma/seats.h"
 #include "tests/rdma/node.h"
 #include "tests/rdma/suites.h"

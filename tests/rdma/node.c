@@ -3,7 +3,7 @@
 
 #include "os/handles.h"
 #include "rdma/address.h"
-#include "rdma/clients.h"
+#include "rdma/client_links.h"
 #include "tests/rdma/traffic.h"
 
 #include <dirent.h>

@@ -4,8 +4,8 @@
  * A pass looks only at the clients that are awake, which are those with recent messages. The others
  * are parked: they have been asked for a doorbell, and cost one look at an epoll set now and then,
  * however many they are. */
-#ifndef RS_RDMA_CLIENTS_H
-#define RS_RDMA_CLIENTS_H
+#ifndef RS_RDMA_CLIENT_LINKS_H
+#define RS_RDMA_CLIENT_LINKS_H
 
 #include "rdma/net.h"
 

@@ -1,5 +1,5 @@
 /* Polls the clients that are awake, parks those that have fallen quiet, and keeps all alive. */
-#include "rdma/clients.h"
+#include "rdma/client_links.h"
 
 #include "os/handles.h"
 #include "rdma/connector.h"

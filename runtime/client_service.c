@@ -1,5 +1,5 @@
 /* Joins a replica to its clients' links. */
-#include "rdma/clients.h"
+#include "rdma/client_links.h"
 #include "runtime/node.h"
 
 /* A replica that answers clients stays ready for their next requests. */
@@ -26,7 +26,7 @@ static void hang_up(void *arg, uint32_t client, const char *cause)
     }
 }
 
-void rs_reception_serve(struct rs_host *host)
+void rs_service_fill(struct rs_host *host)
 {
     host->client_reserve = reserve;
     host->client_backlog = backlog;
@@ -56,7 +56,7 @@ static const char *receive(void *arg, uint32_t client, const void *data, size_t 
     return rs_replica_client_receive(node->replica, client, data, size);
 }
 
-struct rs_net_handlers rs_reception_handlers(ringstar_node *node)
+struct rs_net_handlers rs_service_handlers(ringstar_node *node)
 {
     return (struct rs_net_handlers){
         .arg = node, .up = client_up, .down = client_down, .message = receive};
