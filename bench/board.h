@@ -65,7 +65,7 @@ static inline void *desk_results(struct desk *desk)
 
 struct board {
     _Atomic enum stage stage;
-    struct desk desks[MAX_REPLICAS];
+    struct desk desks[MAX_PROCESSES];
     _Atomic uint64_t versions[]; /* of each record: one that a client has seen acknowledged */
 };
 

@@ -6,6 +6,7 @@
 #include "bench/clients.h"
 
 #include "bench/processes.h"
+#include "bench/skew.h"
 
 #include <sched.h>
 #include <stdlib.h>
@@ -94,7 +95,7 @@ static inline void prepare(struct clients *clients, struct request *request, uin
 {
     struct worker *worker = clients->worker;
     uint32_t record = workload_next(&clients->workload, &request->is_read);
-    clients->command[0] = stamp_make(record, worker->config.id, worker->sequence);
+    clients->command[0] = stamp_make(record, worker->id, worker->sequence);
     request->stamp = stamp_of(clients->command, size_of(request));
     if (clients->checks_stale) {
         request->least_version = atomic_load(&worker->board->versions[record]) + !request->is_read;
@@ -262,6 +263,23 @@ static void run_open_loop(struct clients *clients)
     }
 }
 
+/* Background writes go to the records that the follower, or the first client process, reads. */
+static struct workload workload_of(const struct worker *worker, double read_percent)
+{
+    const struct options *options = worker->options;
+    uint32_t part = options->background_writes ? options_follower(options) : worker->id;
+    if (options->clients != 0) {
+        part = worker->id > options->replicas ? worker->id - options->replicas : 1;
+    }
+    struct workload workload =
+        workload_make(part, options->clients != 0 ? options->clients : options->replicas,
+                      options->records, read_percent, options->conflict_percent);
+    if (options->keys != KEYS_OWN) {
+        workload_share_records(&workload, options->records, options->keys == KEYS_ZIPF);
+    }
+    return workload;
+}
+
 static struct clients *clients_create(struct worker *worker)
 {
     const struct options *options = worker->options;
@@ -269,10 +287,7 @@ static struct clients *clients_create(struct worker *worker)
     struct clients *clients = allocate(sizeof *clients);
     clients->worker = worker;
     clients->plan = plan;
-    /* Background writes go to the records that the follower reads. */
-    uint32_t part = options->background_writes ? options_follower(options) : worker->config.id;
-    clients->workload = workload_make(part, options->replicas, options->records, plan.read_percent,
-                                      options->conflict_percent);
+    clients->workload = workload_of(worker, plan.read_percent);
     clients->command = allocate(plan.size + sizeof *clients->command);
     memset(clients->command, 0xa5, plan.size);
     clients->chained = worker->config.caller_polls && plan.rate == 0;
@@ -291,6 +306,7 @@ static struct clients *clients_create(struct worker *worker)
 
 static void clients_destroy(struct clients *clients)
 {
+    free(clients->workload.skew);
     free(clients->requests);
     free(clients->command);
     free(clients);

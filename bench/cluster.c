@@ -36,7 +36,7 @@ static void tear_down(void)
     }
     running = NULL;
     remote_share_versions(NULL);
-    for (uint32_t id = 1; id <= cluster->options->replicas; id++) {
+    for (uint32_t id = 1; id <= options_processes(cluster->options); id++) {
         cluster_kill(cluster, id);
         close(cluster->members[id - 1].bell);
         close(cluster->members[id - 1].port_holder);
@@ -106,9 +106,12 @@ static void start_member(struct cluster *cluster, const struct placement *placem
                             .board = cluster->board,
                             .desk = cluster_desk(cluster, id),
                             .bell = bells[1]};
-    worker.config.id = id;
+    bool is_client = id > options->replicas;
+    worker.id = id;
+    worker.config.id = is_client ? 0 : id;
+    worker.config.router = id == options->replicas + 1 && strcmp(options->reads, "flair") == 0;
     worker.config.peers = peers;
-    worker.config.data_dir = data_dir;
+    worker.config.data_dir = is_client ? NULL : data_dir;
     if (options->id == 0 || worker.config.secret_file == NULL) {
         worker.config.secret_file = secret_file;
     }
@@ -136,7 +139,7 @@ static void start_members(struct cluster *cluster, const struct placement *place
     int secret_fd = write_secret(secret);
     char secret_file[32];
     snprintf(secret_file, sizeof secret_file, "/proc/self/fd/%d", secret_fd);
-    for (uint32_t i = 0; i < options->replicas; i++) {
+    for (uint32_t i = 0; i < options_processes(options); i++) {
         if (options_is_here(options, i + 1)) {
             start_member(cluster, placement, i + 1, options->wan ? relayed[i] : ports, secret_file);
         }
@@ -159,7 +162,7 @@ struct cluster *cluster_open(const struct options *options, const struct placeme
     struct cluster *cluster = allocate(sizeof *cluster);
     cluster->options = options;
     cluster->board = allocate_shared(board_size(options));
-    for (uint32_t i = 0; i < options->replicas; i++) {
+    for (uint32_t i = 0; i < options_processes(options); i++) {
         cluster->members[i] = (struct member){.bell = -1, .port_holder = -1};
     }
     running = cluster;
@@ -206,7 +209,7 @@ struct cluster *cluster_start(const struct options *options, struct placement *p
 
 void cluster_close(struct cluster *cluster)
 {
-    for (uint32_t i = 0; i < cluster->options->replicas; i++) {
+    for (uint32_t i = 0; i < options_processes(cluster->options); i++) {
         struct member *member = &cluster->members[i];
         bool clean = member->pid == 0 || reap(member->pid);
         member->pid = 0;
@@ -291,7 +294,7 @@ bool cluster_is_busy(struct cluster *cluster, uint32_t id)
 
 static void listen_to_all(struct cluster *cluster)
 {
-    for (uint32_t id = 1; id <= cluster->options->replicas; id++) {
+    for (uint32_t id = 1; id <= options_processes(cluster->options); id++) {
         listen_to(cluster, id);
     }
 }
@@ -299,7 +302,7 @@ static void listen_to_all(struct cluster *cluster)
 void cluster_await(struct cluster *cluster)
 {
     uint64_t deadline_ns = now_ns() + ORDER_TIMEOUT_NS;
-    for (uint32_t id = 1; id <= cluster->options->replicas; id++) {
+    for (uint32_t id = 1; id <= options_processes(cluster->options); id++) {
         while (cluster->members[id - 1].busy) {
             if (now_ns() > deadline_ns) {
                 die("replica %" PRIu32 " does not answer; --verbose shows its log", id);
@@ -317,7 +320,7 @@ static bool is_alive(const struct cluster *cluster, uint32_t id)
 
 void cluster_order_all(struct cluster *cluster, enum order order)
 {
-    for (uint32_t id = 1; id <= cluster->options->replicas; id++) {
+    for (uint32_t id = 1; id <= options_processes(cluster->options); id++) {
         if (is_alive(cluster, id)) {
             cluster_order(cluster, id, order);
         }
@@ -350,17 +353,18 @@ const char *cluster_verify(struct cluster *cluster,
                                                 const struct ledger *, size_t))
 {
     struct summary summaries[MAX_REPLICAS];
-    struct ledger ledgers[MAX_REPLICAS];
+    struct ledger ledgers[MAX_PROCESSES];
     size_t survivors = 0;
     cluster_order_all(cluster, ORDER_SUMMARISE);
-    for (uint32_t id = 1; id <= cluster->options->replicas; id++) {
+    for (uint32_t id = 1; id <= options_processes(cluster->options); id++) {
         const struct desk *desk = cluster_desk(cluster, id);
         ledgers[id - 1] = desk->ledger;
-        if (is_alive(cluster, id)) {
+        if (!is_alive(cluster, id)) {
+            /* The command that it had in flight when it was killed. */
+            ledgers[id - 1].unknown += desk->ledger.acknowledged != 0;
+        } else if (id <= cluster->options->replicas) {
             summaries[survivors++] = desk->summary;
-        } else {
-            ledgers[id - 1].unknown++; /* the command that it had in flight when it was killed */
         }
     }
-    return check(summaries, survivors, ledgers, cluster->options->replicas);
+    return check(summaries, survivors, ledgers, options_processes(cluster->options));
 }

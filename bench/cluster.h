@@ -18,7 +18,7 @@ struct member {
 struct cluster {
     const struct options *options;
     struct board *board;
-    struct member members[MAX_REPLICAS];
+    struct member members[MAX_PROCESSES];
     pid_t relay;
     char *directory;
 };

@@ -27,8 +27,9 @@ void machine_free(struct machine *machine)
     free(machine->shown);
 }
 
-void machine_hide_others(struct machine *machine)
+void machine_hide_others(struct machine *machine, uint32_t own)
 {
+    machine->own_origin = own;
     machine->shown = allocate(machine->record_count * sizeof *machine->shown);
 }
 
@@ -102,7 +103,8 @@ static void apply_with_extras(void *state, ringstar_call *command)
     struct machine *machine = state;
     sleep_for(machine, command);
     apply(state, command);
-    if (machine->shown != NULL && command->local) {
+    if (machine->shown != NULL &&
+        stamp_origin(stamp_of(command->data, command->size)) == machine->own_origin) {
         const struct record *record = record_of(machine, stamp_of(command->data, command->size));
         machine->shown[record - machine->records] = record->version;
     }

@@ -33,6 +33,7 @@ struct machine {
 
     /* To show that the checks can fail. */
     bool lose_next;
+    uint32_t own_origin;
     uint64_t *shown; /* if not NULL, what reads get: each version as this replica last wrote it */
 };
 
@@ -46,8 +47,8 @@ static inline uint64_t stamp_mark(uint64_t stamp)
 void machine_init(struct machine *machine, uint32_t record_count);
 void machine_free(struct machine *machine);
 
-/* Before machine_callbacks(): makes reads miss the writes of other replicas. */
-void machine_hide_others(struct machine *machine);
+/* Before machine_callbacks(): makes reads miss the writes of all origins but `own`. */
+void machine_hide_others(struct machine *machine, uint32_t own);
 
 /* Returns the new version of the command's record. */
 uint64_t machine_apply(struct machine *machine, const void *command, size_t size);

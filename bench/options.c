@@ -17,6 +17,7 @@
 const char *const command_names[COMMAND_COUNT] = {"latency",   "throughput", "reads", "ycsb",
                                                   "open-loop", "failover",   "floor"};
 const char *const load_names[3] = {"leader", "follower", "all"};
+const char *const keys_names[3] = {"own", "uniform", "zipf"};
 
 static _Noreturn __attribute__((format(printf, 1, 2))) void refuse(const char *format, ...)
 {
@@ -142,6 +143,10 @@ enum flag_id {
     FLAG_WINDOW,
     FLAG_LOAD,
     FLAG_FROM,
+    FLAG_CLIENTS,
+    FLAG_MIX,
+    FLAG_KEYS,
+    FLAG_KILL,
     FLAG_READ_SHARE,
     FLAG_CONFLICT,
     FLAG_RECORDS,
@@ -194,6 +199,10 @@ static const struct {
     [FLAG_WINDOW] = {"window", LOADS},
     [FLAG_LOAD] = {"load", LOADS},
     [FLAG_FROM] = {"from", LOADS},
+    [FLAG_CLIENTS] = {"clients", CLUSTERS},
+    [FLAG_MIX] = {"mix", 1U << YCSB},
+    [FLAG_KEYS] = {"keys", LOADS},
+    [FLAG_KILL] = {"kill", 1U << FAILOVER},
     [FLAG_READ_SHARE] = {"read-share", LOADS},
     [FLAG_CONFLICT] = {"conflict", CLUSTERS},
     [FLAG_RECORDS] = {"records", CLUSTERS},
@@ -258,6 +267,14 @@ static void take_cluster_flag(struct options *options, enum flag_id id, struct f
     }
 }
 
+/* YCSB's workloads A, B and C. */
+static void take_mix(struct options *options, struct flag flag)
+{
+    static const char *const mixes[] = {"a", "b", "c"};
+    static const double read_percents[] = {50, 95, 100};
+    options->read_percent = read_percents[parse_choice("--mix", flag.value, mixes, COUNT(mixes))];
+}
+
 static void take_load_flag(struct options *options, enum flag_id id, struct flag flag)
 {
     static const char *const callers[] = {"poll", "thread"};
@@ -274,6 +291,20 @@ static void take_load_flag(struct options *options, enum flag_id id, struct flag
         break;
     case FLAG_FROM:
         options->from_thread = parse_choice("--from", flag.value, callers, COUNT(callers)) == 1;
+        break;
+    case FLAG_CLIENTS:
+        options->clients = parse_count(flag, 1, MAX_CLIENTS);
+        break;
+    case FLAG_MIX:
+        take_mix(options, flag);
+        break;
+    case FLAG_KEYS:
+        options->keys =
+            (enum keys)parse_choice("--keys", flag.value, keys_names, COUNT(keys_names));
+        break;
+    case FLAG_KILL:
+        options->kills_follower =
+            parse_choice("--kill", flag.value, load_names, 2) == LOAD_FOLLOWER;
         break;
     case FLAG_READ_SHARE:
         options->read_percent = parse_real(flag, 0, 100);
@@ -432,7 +463,8 @@ static void set_defaults(struct options *options, enum command command, char **w
     } else if (command == YCSB) {
         options->load = LOAD_ALL;
         options->read_percent = 90;
-        options->conflict_percent = 5;
+        options->keys = has_word(words, "--mix") ? KEYS_UNIFORM : KEYS_OWN;
+        options->conflict_percent = has_word(words, "--mix") || has_word(words, "--keys") ? 0 : 5;
         options->records = 100000;
     } else if (command == OPEN_LOOP) {
         options->rates = (struct list){{1000, 10000, 100000}, 3};
@@ -458,10 +490,13 @@ static void check_combination(const struct options *options)
         refuse("--leader %" PRIu32 " is not among %" PRIu32 " replicas", options->leader,
                options->replicas);
     }
+    if (options->command == FAILOVER && options->clients > 1) {
+        refuse("failover has one writer: use --clients 1");
+    }
     if (options->command == FAILOVER && options->replicas < 3) {
         refuse("failover needs at least 3 replicas, so that a majority survives");
     }
-    if (options->load == LOAD_FOLLOWER && options->replicas < 2) {
+    if (options->load == LOAD_FOLLOWER && options->replicas < 2 && options->clients == 0) {
         refuse("one replica has no follower: raise --replicas, or use --load leader");
     }
     if (options->background_writes && options->load != LOAD_FOLLOWER) {
@@ -502,6 +537,10 @@ void options_parse(struct options *options, int argc, char **argv)
     if (wrong != NULL) {
         refuse("%s", wrong);
     }
+    if (options->clients != 0 && (has_word(argv, "--load") || options->id != 0 || options->wan)) {
+        refuse("--clients run on this machine and choose their replicas: leave out --load, --peers "
+               "and --wan");
+    }
     check_sizes(options);
     check_combination(options);
     if (options->warmup_seconds < 0) {
@@ -523,6 +562,9 @@ uint32_t options_follower(const struct options *options)
 
 bool options_loads(const struct options *options, uint32_t id)
 {
+    if (options->clients != 0) {
+        return id > options->replicas;
+    }
     return options->load == LOAD_ALL ||
            id == (options->load == LOAD_LEADER ? options->leader : options_follower(options));
 }

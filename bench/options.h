@@ -5,6 +5,8 @@
 #include "ringstar.h"
 
 #define MAX_REPLICAS RINGSTAR_MAX_VOTERS
+#define MAX_CLIENTS 5 /* processes, which are numbered after the replicas */
+#define MAX_PROCESSES (MAX_REPLICAS + MAX_CLIENTS)
 #define MAX_LIST 32
 #define MAX_WINDOW 16384
 #define MAX_SECONDS 86400
@@ -14,6 +16,8 @@
 enum command { LATENCY, THROUGHPUT, READS, YCSB, OPEN_LOOP, FAILOVER, FLOOR, COMMAND_COUNT };
 
 enum load_site { LOAD_LEADER, LOAD_FOLLOWER, LOAD_ALL };
+
+enum keys { KEYS_OWN, KEYS_UNIFORM, KEYS_ZIPF };
 
 struct list {
     uint64_t values[MAX_LIST];
@@ -36,6 +40,7 @@ struct options {
     const char *data;
     uint32_t replicas;
     uint32_t leader;
+    uint32_t clients; /* processes that make the load, in place of the replicas */
     struct list sizes;
     double pause_us;   /* 0 for none */
     struct list rates; /* requests a second over all clients; one 0 for a closed loop */
@@ -52,6 +57,8 @@ struct options {
     double read_percent;
     double conflict_percent;
     enum load_site load;
+    enum keys keys;
+    bool kills_follower;
     bool from_thread;
     bool background_writes;
     bool wan;
@@ -72,6 +79,7 @@ struct options {
 extern const char options_usage[];
 extern const char *const command_names[COMMAND_COUNT];
 extern const char *const load_names[3];
+extern const char *const keys_names[3];
 
 /* Exits with 2 and the cause if the command line is wrong, and with 0 after --help. */
 void options_parse(struct options *options, int argc, char **argv);
@@ -82,10 +90,21 @@ static inline bool options_is_here(const struct options *options, uint32_t id)
     return options->id == 0 || options->id == id;
 }
 
+static inline uint32_t options_processes(const struct options *options)
+{
+    return options->replicas + options->clients;
+}
+
+/* Whether, in a failover, one writer goes on through the kill. */
+static inline bool options_writer_survives(const struct options *options)
+{
+    return options->clients != 0 || options->kills_follower;
+}
+
 /* The follower that takes the load, when one does. */
 uint32_t options_follower(const struct options *options);
 
-/* Whether the timed clients run at replica `id`. */
+/* Whether the timed clients run in process `id`. */
 bool options_loads(const struct options *options, uint32_t id);
 
 #endif

@@ -53,14 +53,18 @@ static void describe(struct placement *placement, const struct options *options)
     if (text == NULL) {
         die("out of memory");
     }
-    if (options->id == 0 && placement->replica_cpus[0] == RINGSTAR_CPU_ANY) {
-        fprintf(text, "%" PRIu32 " replicas share %zu CPUs, unpinned", options->replicas,
-                options->cpus.count);
+    if (options->id == 0 && placement->replica_cpus[options->leader - 1] == RINGSTAR_CPU_ANY) {
+        fprintf(text, "%" PRIu32 " %s share %zu CPUs, unpinned", options_processes(options),
+                options->clients != 0 ? "processes" : "replicas", options->cpus.count);
         fclose(text);
         return;
     }
-    for (uint32_t i = 0; i < options->replicas; i++) {
-        fprintf(text, "%s%" PRIu32, i == 0 ? "replica " : ", ", i + 1);
+    for (uint32_t i = 0; i < options_processes(options); i++) {
+        fprintf(text, "%s%" PRIu32,
+                i == 0                   ? "replica "
+                : i == options->replicas ? "; client "
+                                         : ", ",
+                i + 1);
         if (placement->replica_cpus[i] == RINGSTAR_CPU_ANY) {
             fputs(" unpinned", text);
             continue;
@@ -97,6 +101,23 @@ static void share_out(struct placement *placement, const struct options *options
         count == 1 && options->id != 0 ? (int)cpus->values[0] : other_cpu(cpus, 0);
 }
 
+/* With too few CPUs for all, the leader and a lone client that only writes still get one each. */
+static void share_with_clients(struct placement *placement, const struct options *options)
+{
+    const struct list *cpus = &options->cpus;
+    uint32_t count = options_processes(options);
+    bool all_fit = cpus->count >= count;
+    bool two_fit = cpus->count >= 2 && options->clients == 1 && options->read_percent == 0;
+    size_t next = 0;
+    for (uint32_t id = count; id >= 1; id--) {
+        bool leads = id == options->leader;
+        int cpu = leads ? (int)cpus->values[0] : other_cpu(cpus, next++);
+        bool pinned = all_fit || (two_fit && (leads || id == count));
+        placement->replica_cpus[id - 1] = pinned ? cpu : RINGSTAR_CPU_ANY;
+        placement->client_cpus[id - 1] = RINGSTAR_CPU_ANY;
+    }
+}
+
 static void ask_other_hosts(struct placement *placement, const struct options *options)
 {
     for (uint32_t id = 1; id <= options->replicas; id++) {
@@ -127,6 +148,9 @@ void placement_choose(struct placement *placement, struct options *options)
     }
     find_cpus(&options->cpus);
     share_out(placement, options, ids, count);
+    if (options->clients != 0) {
+        share_with_clients(placement, options);
+    }
     if (options_is_here(options, options->leader)) {
         ask_other_hosts(placement, options);
         describe(placement, options);

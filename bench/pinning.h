@@ -9,8 +9,8 @@
 struct placement {
     uint32_t machines[MAX_REPLICAS]; /* replicas on one machine have the same number */
     struct nic nics[MAX_REPLICAS];   /* known once the cluster has started */
-    int replica_cpus[MAX_REPLICAS];
-    int client_cpus[MAX_REPLICAS]; /* of the thread that calls, with --from thread */
+    int replica_cpus[MAX_PROCESSES]; /* and then the client processes' */
+    int client_cpus[MAX_PROCESSES];  /* of the thread that calls, with --from thread */
     int floor_cpus[2];
     char description[512];
 };

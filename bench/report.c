@@ -29,6 +29,18 @@ static double busiest_over_mean(const struct options *options, const struct load
     return sum == 0 ? 1 : (double)most * options->replicas / (double)sum;
 }
 
+/* In percent, of the queries that replicas ran. */
+static double leader_read_share(const struct options *options, const struct load_result *result)
+{
+    uint64_t sum = 0;
+    for (uint32_t i = 0; i < options->replicas; i++) {
+        sum += result->replicas[i].reads_served;
+    }
+    return sum == 0
+               ? 0
+               : 100 * (double)result->replicas[options->leader - 1].reads_served / (double)sum;
+}
+
 /* ---- JSON ---- */
 
 static void json_text(const char *key, const char *value)
@@ -93,6 +105,7 @@ static void json_cluster(const struct options *options, const struct placement *
     json_text("reads", options->reads);
     json_text("storage", options->data != NULL ? "disk" : "memory");
     json_count("replicas", options->replicas);
+    json_count("clients", options->clients);
     json_text("placement", placement->description);
     json_count("machines", placement_machine_count(placement, options));
     json_nic("", &placement->nics[options->leader - 1]);
@@ -127,6 +140,7 @@ static void json_replica(const struct options *options, uint32_t id, const struc
     json_count("two_sided_sends", replica->two_sided_sends);
     json_count("log_syncs", replica->log_syncs);
     json_count("reads_by_lease", replica->reads_by_lease);
+    json_count("reads_served", replica->reads_served);
     json_count("commits_by_ack", replica->commits_by_ack);
     json_count("commits_by_delivery", replica->commits_by_delivery);
     json_count("elections", replica->elections);
@@ -140,7 +154,8 @@ static void json_load(const struct options *options, const struct placement *pla
     json_open(options, result->size);
     json_cluster(options, placement);
     json_count("window", options->window);
-    json_text("load", load_names[options->load]);
+    json_text("load", options->clients != 0 ? "clients" : load_names[options->load]);
+    json_text("keys", keys_names[options->keys]);
     json_text("from", options->from_thread ? "thread" : "poll");
     json_real("read_share", options->read_percent);
     json_real("conflict", options->conflict_percent);
@@ -166,8 +181,13 @@ static void json_load(const struct options *options, const struct placement *pla
         json_real("floor_ratio", floor_ratio(result));
     }
     for (size_t i = 0; i < GROUP_COUNT && options->command == YCSB; i++) {
-        json_quantiles(group_keys[i], &result->groups[i]);
+        if (options->clients == 0) {
+            json_quantiles(group_keys[i], &result->groups[i]);
+        } else if (i == FOLLOWER_READ || i == FOLLOWER_WRITE) {
+            json_quantiles(i == FOLLOWER_READ ? "read_" : "write_", &result->groups[i]);
+        }
     }
+    json_real("leader_read_share", leader_read_share(options, result));
     printf(", \"by_replica\": [");
     for (uint32_t id = 1; id <= options->replicas; id++) {
         json_replica(options, id, &placement->nics[id - 1], &result->replicas[id - 1]);
@@ -209,13 +229,17 @@ static void print_machines(const struct options *options, uint32_t count)
 static void print_load_heading(const struct options *options)
 {
     printf("window %" PRIu32 " at %s, called from %s", options->window,
-           options->load == LOAD_ALL      ? "every replica"
+           options->clients != 0          ? "each client process"
+           : options->load == LOAD_ALL    ? "every replica"
            : options->load == LOAD_LEADER ? "the leader"
                                           : "a follower",
            options->from_thread ? "another thread" : "the polling thread");
     if (options->read_percent > 0 || options->conflict_percent > 0) {
         printf("; %g%% reads (%s), %g%% conflicts", options->read_percent, options->reads,
                options->conflict_percent);
+    }
+    if (options->keys != KEYS_OWN) {
+        printf("; %s keys", keys_names[options->keys]);
     }
     printf("\n\n%9s", "bytes");
     if (options->command == OPEN_LOOP) {
@@ -243,7 +267,8 @@ void report_heading(const struct options *options, const struct placement *place
     }
     puts(placement->description);
     if (options->command == FAILOVER) {
-        printf("\n%5s %14s %22s %13s  %s\n", "round", "writes before", "kill to next write ms",
+        printf("\n%5s %14s %22s %13s  %s\n", "round", "writes before",
+               options_writer_survives(options) ? "longest write ms" : "kill to next write ms",
                "writes after", "nothing lost");
     } else {
         print_load_heading(options);
@@ -257,13 +282,18 @@ static void print_details(const struct options *options, const struct load_resul
         if (result->groups[i].count > 0) {
             printf("%9s", "");
             print_quantiles(&result->groups[i]);
-            printf("  %s at %s %" PRIu32 "\n", i < LEADER_WRITE ? "reads" : "writes",
+            printf("  %s", i < LEADER_WRITE ? "reads" : "writes");
+            printf(options->clients != 0 ? "\n" : " at %s %" PRIu32 "\n",
                    i == LEADER_READ || i == LEADER_WRITE ? "replica" : "all but replica",
                    options->leader);
         }
     }
     for (uint32_t i = 0; i < options->replicas; i++) {
         elections += result->replicas[i].elections;
+    }
+    if (options->clients != 0 && options->read_percent > 0) {
+        printf("%9s the leader served %.1f%% of the reads\n", "",
+               leader_read_share(options, result));
     }
     if (options->load == LOAD_ALL) {
         printf("%9s MB sent by each replica:", "");
@@ -325,6 +355,7 @@ void report_failover(const struct options *options, const struct placement *plac
     }
     json_open(options, options->sizes.values[0]);
     json_cluster(options, placement);
+    json_text("killed", load_names[options->kills_follower]);
     json_count("acknowledged", result->acknowledged);
     json_count("acknowledged_after", result->acknowledged_after);
     json_close(&result->outages, (double)result->acknowledged / result->seconds, result->problem);

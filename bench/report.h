@@ -17,6 +17,7 @@ struct replica_result {
     uint64_t two_sided_sends;
     uint64_t log_syncs;
     uint64_t reads_by_lease;
+    uint64_t reads_served;
     uint64_t commits_by_ack;
     uint64_t commits_by_delivery;
     uint64_t elections;
@@ -32,7 +33,7 @@ struct load_result {
     double beside_per_s;
     struct histogram all;
     struct histogram groups[GROUP_COUNT];
-    struct replica_result replicas[MAX_REPLICAS];
+    struct replica_result replicas[MAX_PROCESSES];
     uint64_t failed;
     bool unsettled;
     double floor_us[2];  /* the medians before and after, with --floor */

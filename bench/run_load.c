@@ -14,9 +14,9 @@
 #define STALL_SECONDS 10 /* a run in which nothing has completed is extended by up to this */
 #define PROGRESS_FROM_SECONDS 3
 
-static void sample_timed_clients(struct cluster *cluster, struct sample samples[MAX_REPLICAS])
+static void sample_timed_clients(struct cluster *cluster, struct sample samples[MAX_PROCESSES])
 {
-    for (uint32_t id = 1; id <= cluster->options->replicas; id++) {
+    for (uint32_t id = 1; id <= options_processes(cluster->options); id++) {
         if (options_loads(cluster->options, id)) {
             samples[id - 1] = cluster_sample(cluster, id);
         }
@@ -24,12 +24,12 @@ static void sample_timed_clients(struct cluster *cluster, struct sample samples[
 }
 
 /* Each replica's rate is by the clock of its own host. */
-static double rate_since(struct cluster *cluster, const struct sample before[MAX_REPLICAS])
+static double rate_since(struct cluster *cluster, const struct sample before[MAX_PROCESSES])
 {
-    struct sample after[MAX_REPLICAS] = {{0}};
+    struct sample after[MAX_PROCESSES] = {{0}};
     double rate = 0;
     sample_timed_clients(cluster, after);
-    for (size_t i = 0; i < MAX_REPLICAS; i++) {
+    for (size_t i = 0; i < MAX_PROCESSES; i++) {
         if (after[i].at_ns > before[i].at_ns) {
             rate += (double)(after[i].completed - before[i].completed) * 1e9 /
                     (double)(after[i].at_ns - before[i].at_ns);
@@ -44,7 +44,7 @@ static void fill_records(struct cluster *cluster, const struct load_result *resu
 {
     const struct options *options = cluster->options;
     cluster_set_stage(cluster, STAGE_WARM_UP);
-    for (uint32_t id = 1; id <= options->replicas; id++) {
+    for (uint32_t id = 1; id <= options_processes(options); id++) {
         if (options->read_percent == 100 && options_loads(options, id)) {
             cluster_desk(cluster, id)->plan = (struct load_plan){.size = result->size, .window = 1};
             cluster_order(cluster, id, ORDER_FILL);
@@ -56,9 +56,11 @@ static void fill_records(struct cluster *cluster, const struct load_result *resu
 static void start_clients(struct cluster *cluster, const struct load_result *result)
 {
     const struct options *options = cluster->options;
-    double sites = options->load == LOAD_ALL ? options->replicas : 1;
+    double sites = options->clients != 0       ? options->clients
+                   : options->load == LOAD_ALL ? options->replicas
+                                               : 1;
     cluster_set_stage(cluster, STAGE_WARM_UP);
-    for (uint32_t id = 1; id <= options->replicas; id++) {
+    for (uint32_t id = 1; id <= options_processes(options); id++) {
         struct desk *desk = cluster_desk(cluster, id);
         if (options_loads(options, id)) {
             desk->plan = (struct load_plan){result->size, options->window,
@@ -78,7 +80,7 @@ static double time_clients(struct cluster *cluster)
     bool terminal = isatty(STDERR_FILENO);
     double step = seconds < PROGRESS_FROM_SECONDS ? seconds : terminal ? 1 : 10;
     cluster_set_stage(cluster, STAGE_MEASURE);
-    struct sample before[MAX_REPLICAS] = {{0}};
+    struct sample before[MAX_PROCESSES] = {{0}};
     sample_timed_clients(cluster, before);
     uint64_t begin_ns = now_ns();
     for (double elapsed = 0;;) {
@@ -102,7 +104,7 @@ static void add_counters(struct cluster *cluster, struct load_result *result, in
 {
     uint64_t factor = (uint64_t)sign;
     cluster_order_all(cluster, ORDER_COUNT);
-    for (uint32_t id = 1; id <= cluster->options->replicas; id++) {
+    for (uint32_t id = 1; id <= options_processes(cluster->options); id++) {
         const struct desk *desk = cluster_desk(cluster, id);
         const ringstar_status *status = &desk->counters.status;
         struct replica_result *replica = &result->replicas[id - 1];
@@ -116,6 +118,8 @@ static void add_counters(struct cluster *cluster, struct load_result *result, in
         replica->two_sided_sends += factor * status->two_sided_sends;
         replica->log_syncs += factor * status->log_syncs;
         replica->reads_by_lease += factor * status->reads_by_lease;
+        replica->reads_served +=
+            factor * (status->reads_by_lease + status->reads_by_index + status->reads_by_log);
         replica->commits_by_ack += factor * status->commits_by_ack;
         replica->commits_by_delivery += factor * status->commits_by_delivery;
         replica->elections += factor * status->elections;
@@ -128,7 +132,7 @@ static void add_counters(struct cluster *cluster, struct load_result *result, in
 static void gather_latencies(const struct cluster *cluster, struct load_result *result)
 {
     const struct options *options = cluster->options;
-    for (uint32_t id = 1; id <= options->replicas; id++) {
+    for (uint32_t id = 1; id <= options_processes(options); id++) {
         const struct desk *desk = cluster_desk(cluster, id);
         bool leads = id == options->leader;
         if (options_loads(options, id)) {

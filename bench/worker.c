@@ -1,4 +1,5 @@
-/* One replica's process: opens a node through the public API, and does as it is told. */
+/* One replica's or client's process: opens a node through the public API, and does as it is told.
+ */
 #include "bench/worker.h"
 
 #include "bench/beside.h"
@@ -12,12 +13,22 @@
 
 #define SETTLE_TIMEOUT_NS (10 * RINGSTAR_SECOND)
 
+static bool is_client(const struct worker *worker)
+{
+    return worker->config.id == 0;
+}
+
+static const char *kind_of(const struct worker *worker)
+{
+    return is_client(worker) ? "client" : "replica";
+}
+
 static void print_log(void *arg, ringstar_log_level level, const char *message)
 {
     const struct worker *worker = arg;
     if (level == RINGSTAR_LOG_ERROR || worker->options->verbose) {
-        fprintf(stderr, "%.4f replica %" PRIu32 ": %s\n", (double)now_ns() / 1e9, worker->config.id,
-                message);
+        fprintf(stderr, "%.4f %s %" PRIu32 ": %s\n", (double)now_ns() / 1e9, kind_of(worker),
+                worker->id, message);
     }
 }
 
@@ -63,17 +74,28 @@ static void insist(struct worker *worker, ringstar_code (*attempt)(struct worker
     uint64_t deadline_ns = now_ns() + REQUEST_TIMEOUT_NS;
     while (attempt(worker) != RINGSTAR_OK) {
         if (now_ns() > deadline_ns) {
-            die("replica %" PRIu32 " could not %s: %s", worker->config.id, what, ringstar_error());
+            die("%s %" PRIu32 " could not %s: %s", kind_of(worker), worker->id, what,
+                ringstar_error());
         }
         worker_pump(worker, RINGSTAR_MS);
     }
+}
+
+static bool should_hold(const struct worker *worker, uint32_t id)
+{
+    const ringstar_config *config = &worker->config;
+    return config->reads == RINGSTAR_READS_QUORUM_LEASE &&
+           (config->lease_holders == 0 || (config->lease_holders >> id & 1) != 0);
 }
 
 static bool reaches_all(const struct worker *worker)
 {
     ringstar_member member = {.size = sizeof member};
     for (uint32_t nth = 0; ringstar_get_member(worker->node, nth, &member) == RINGSTAR_OK; nth++) {
-        if (!member.connected && member.id != worker->config.id) {
+        /* A client spreads its reads only over the holders that it has heard of. */
+        bool awaits_lease =
+            is_client(worker) && should_hold(worker, member.id) && !member.holds_lease;
+        if ((!member.connected && member.id != worker->config.id) || awaits_lease) {
             return false;
         }
     }
@@ -87,12 +109,12 @@ static bool is_settled(const struct worker *worker)
     if (!reaches_all(worker)) {
         return false;
     }
-    bool may_hold = config->lease_holders == 0 || (config->lease_holders >> config->id & 1) != 0;
-    if (config->reads == RINGSTAR_READS_QUORUM_LEASE && may_hold && !status.holds_lease) {
+    if (is_client(worker) ? config->router && status.role != RINGSTAR_ROLE_ROUTER
+                          : should_hold(worker, config->id) && !status.holds_lease) {
         return false;
     }
     if (config->protocol == RINGSTAR_PROTOCOL_MENCIUS) {
-        return status.lanes_led == 1;
+        return is_client(worker) || status.lanes_led == 1;
     }
     return status.leader == worker->options->leader;
 }
@@ -103,9 +125,8 @@ static void settle(struct worker *worker)
     uint64_t deadline_ns = now_ns() + SETTLE_TIMEOUT_NS;
     while (!is_settled(worker)) {
         if (now_ns() > deadline_ns) {
-            fprintf(stderr,
-                    "replica %" PRIu32 " starts without a link, or its leader, lane or lease\n",
-                    worker->config.id);
+            fprintf(stderr, "%s %" PRIu32 " starts without a link, or its leader, lane or lease\n",
+                    kind_of(worker), worker->id);
             worker->desk->unsettled = true;
             return;
         }
@@ -158,15 +179,16 @@ void worker_run(void *arg)
     machine_init(&machine, options->records);
     machine.lose_next = options->inject_loss && worker->config.id == options_follower(options);
     if (options->inject_stale && worker->config.id == options_follower(options)) {
-        machine_hide_others(&machine);
+        machine_hide_others(&machine, worker->id);
     }
     machine.sleep_ns = options->apply_sleep_us * RINGSTAR_US;
     machine.beside_sleep_ns = options->beside_sleep_us * RINGSTAR_US;
     ringstar_machine callbacks = machine_callbacks(&machine);
     worker->config.log = print_log;
     worker->config.log_arg = worker;
-    if (ringstar_open(&worker->config, &callbacks, &worker->node) != RINGSTAR_OK) {
-        die("replica %" PRIu32 ": %s", worker->config.id, ringstar_error());
+    if ((is_client(worker) ? ringstar_connect : ringstar_open)(&worker->config, &callbacks,
+                                                               &worker->node) != RINGSTAR_OK) {
+        die("%s %" PRIu32 ": %s", kind_of(worker), worker->id, ringstar_error());
     }
     nic_find(&worker->desk->nic, worker->config.transport, options->host);
     /* Only now, so that the library's background threads inherit neither. */

@@ -1,4 +1,4 @@
-/* A replica process of the benchmark. */
+/* A replica or client process of the benchmark. */
 #ifndef BENCH_WORKER_H
 #define BENCH_WORKER_H
 
@@ -8,6 +8,7 @@
 
 struct worker {
     const struct options *options;
+    uint32_t id; /* a replica's, or for a client a number after theirs */
     ringstar_config config;
     int caller_cpu;
     struct board *board;

@@ -42,6 +42,8 @@ static inline uint64_t stamp_of(const void *request, size_t size)
     return stamp;
 }
 
+#define SKEW_BITS 20
+
 /* Chances are out of 2^16. Each replica has an equal part of the records but the hot one. */
 struct workload {
     uint64_t random;
@@ -49,6 +51,7 @@ struct workload {
     uint32_t hot_chance;
     uint32_t first_record;
     uint32_t record_count;
+    uint32_t *skew; /* if not NULL, 2^SKEW_BITS records, of which one is drawn */
 };
 
 static inline struct workload workload_make(uint32_t id, uint32_t replicas, uint32_t records,
@@ -73,6 +76,9 @@ static inline uint32_t workload_next(struct workload *workload, bool *is_read)
     *is_read = (draw & 0xffff) < workload->read_chance;
     if ((draw >> 16 & 0xffff) < workload->hot_chance) {
         return HOT_RECORD;
+    }
+    if (workload->skew != NULL) {
+        return workload->skew[draw >> (64 - SKEW_BITS)];
     }
     return workload->first_record + (uint32_t)((draw >> 32) * workload->record_count >> 32);
 }

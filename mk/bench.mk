@@ -34,7 +34,7 @@ figures:
 	$(MAKE) $(PARALLEL) build/ringstar-bench build/ringstar-model
 	/usr/bin/python3 -B bench/study/figures.py --docs $(DOCS) $(STUDY)
 
-$(B)/test-bench-checks: $(call objects,tests/bench/test_checks.c) $(BENCH_CHECK_OBJECTS) \
+$(B)/test-bench-checks: $(call objects,tests/bench/test_checks.c bench/skew.c) $(BENCH_CHECK_OBJECTS) \
 		$(B)/libringstar.a
 	$(LINK) $(LIB_LIBS) -lcmocka -lm
 

@@ -56,10 +56,11 @@ compare-release:
 	$(MAKE) $(PARALLEL) VARIANT= build/ringstar-bench build/released-bench
 	/usr/bin/python3 -B bench/study/release.py build/released-bench --docs $(DOCS) $(STUDY)
 
-# Today's benchmark on the release's library, so that only the library differs.
+# Today's benchmark on the release's library, so that only the library differs. That has no clients,
+# and refuses to open one, for want of an id.
 build/released-bench: $(OLD)/Makefile $(BENCH_OBJECTS)
 	+$(OLD_MAKE) $(PARALLEL) build/libringstar.a
-	$(LINK) $(OLD)/build/libringstar.a $(LIB_LIBS) -lm
+	$(LINK) -Wl,--defsym=ringstar_connect=ringstar_open $(OLD)/build/libringstar.a $(LIB_LIBS) -lm
 
 compare-everyday:
 	scripts/setup demo

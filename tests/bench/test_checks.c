@@ -1,5 +1,6 @@
 /* The benchmark's own arithmetic: its histogram, its workload, and the checks behind `verified`. */
 #include "bench/histogram.h"
+#include "bench/skew.h"
 #include "bench/verify.h"
 
 #include <math.h>
@@ -157,6 +158,22 @@ static void the_workload_keeps_its_shares_and_its_partition(void **state)
     assert_in_range(hot, 4700, 5300);
 }
 
+static void zipf_keys_fall_off_with_their_rank(void **state)
+{
+    (void)state;
+    unsigned counts[RECORDS] = {0};
+    struct workload workload = workload_make(1, 3, RECORDS, 50, 0);
+    workload_share_records(&workload, RECORDS, true);
+    for (unsigned i = 0; i < 1000000; i++) {
+        bool is_read = false;
+        counts[workload_next(&workload, &is_read)]++;
+    }
+    /* 10^0.99 is 9.77. */
+    assert_in_range(100 * counts[0] / counts[9], 950, 1005);
+    assert_in_range(100 * counts[9] / counts[99], 890, 1070);
+    free(workload.skew);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -168,6 +185,7 @@ int main(void)
         cmocka_unit_test(quantiles_are_within_half_a_percent),
         cmocka_unit_test(extreme_durations_fit),
         cmocka_unit_test(the_workload_keeps_its_shares_and_its_partition),
+        cmocka_unit_test(zipf_keys_fall_off_with_their_rank),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
