@@ -66,14 +66,14 @@ static void complete(void *arg, const ringstar_result *result)
 struct beside *beside_start(struct worker *worker)
 {
     const struct options *options = worker->options;
-    if (options->beside_size == 0 || !options_loads(options, worker->config.id)) {
+    if (options->beside_size == 0 || !options_loads(options, worker->id)) {
         return NULL;
     }
     struct beside *beside = allocate(sizeof *beside);
     beside->worker = worker;
     beside->command = allocate(options->beside_size);
     memset(beside->command, 0x5a, options->beside_size);
-    beside->first_stamp = stamp_make(HOT_RECORD, BESIDE_ORIGIN, (uint64_t)worker->config.id << 32);
+    beside->first_stamp = stamp_make(HOT_RECORD, BESIDE_ORIGIN, (uint64_t)worker->id << 32);
     propose(beside);
     return beside;
 }

@@ -2,8 +2,9 @@
 #
 #   make compare    every speed target, with the figure reached
 #   make figures    the plots
+#   make compare-clients    clients, and FLAIR beside the other read modes
 #
-# Both rewrite their part of docs/performance.md. DOCS=DIR writes a copy there instead, and
+# Each rewrites its part of docs/performance.md. DOCS=DIR writes a copy there instead, and
 # STUDY=--help lists what else can be chosen.
 
 BENCH_OBJECTS := $(call objects,$(wildcard bench/*.c))
@@ -33,6 +34,12 @@ figures:
 	scripts/setup compare
 	$(MAKE) $(PARALLEL) build/ringstar-bench build/ringstar-model
 	/usr/bin/python3 -B bench/study/figures.py --docs $(DOCS) $(STUDY)
+
+.PHONY: compare-clients
+compare-clients:
+	scripts/setup demo
+	$(MAKE) $(PARALLEL) build/ringstar-bench
+	/usr/bin/python3 -B bench/study/clients.py --docs $(DOCS) $(STUDY)
 
 $(B)/test-bench-checks: $(call objects,tests/bench/test_checks.c bench/skew.c) $(BENCH_CHECK_OBJECTS) \
 		$(B)/libringstar.a
