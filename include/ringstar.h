@@ -73,7 +73,8 @@ typedef struct ringstar_call {
     uint64_t position;
     /* When the cluster was founded, in nanoseconds since 1970; the same on every replica. */
     uint64_t founded_at_ns;
-    /* The request was made at this replica and still waits: only then is a reply delivered. */
+    /* The request was made at this replica and still waits, or it is a client's: only then is a
+     * reply delivered. A client's command is local on every replica. */
     bool local;
 } ringstar_call;
 

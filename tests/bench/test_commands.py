@@ -94,6 +94,33 @@ class Runs(BenchCase):
             self.assertIn("different digests", done.stderr)
 
 
+class Clients(BenchCase):
+    def test_every_load_can_come_from_client_processes(self):
+        for line in ("latency --from thread", "throughput --size 1MiB --window 8",
+                     "reads --background-writes", "open-loop --rate 2000 --transport tcp",
+                     "ycsb --protocol mencius"):
+            result = self.result(f"{line} --clients 2")
+            self.assertEqual((result["load"], result["failed"]), ("clients", 0))
+            self.assertEqual([replica["requests"] for replica in result["by_replica"][1:]], [0, 0])
+
+    def test_reads_go_to_the_leader_unless_others_hold_leases(self):
+        line = "ycsb --mix b --keys zipf --clients 1 --reads"
+        result = self.result(f"{line} log")
+        self.assertEqual((result["read_share"], result["leader_read_share"]), (95, 100))
+        self.assertLess(self.result(f"{line} quorum-lease")["leader_read_share"], 100)
+
+    def test_a_client_writes_on_through_a_kill(self):
+        for victim in ("leader", "follower"):
+            result = self.result(f"failover --clients 1 --rounds 1 --kill {victim}")
+            self.assertTrue(0 < result["acknowledged_after"] < result["acknowledged"])
+
+    def test_a_stale_read_at_a_client_is_not_verified(self):
+        done = run("reads --clients 1 --reads quorum-lease --inject-stale --seconds 0.3 "
+                   "--set lease-holders=2")
+        self.assertEqual(done.returncode, 1)
+        self.assertIn("missed a write", done.stderr)
+
+
 class Endings(unittest.TestCase):
     def start(self, *flags):
         """Returns a benchmark under way, and a descriptor for each of its replicas."""

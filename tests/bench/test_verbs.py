@@ -24,6 +24,9 @@ class Verbs(BenchCase):
             self.assertGreater(counters[0]["bytes_sent"], 64 * counters[0]["requests"])
             self.assertEqual([replica["two_sided_sends"] for replica in counters], [0] * replicas)
 
+    def test_a_client_process(self):
+        self.assertEqual(self.measure("ycsb --mix a --clients 1")["failed"], 0)
+
     def test_failover(self):
         self.assertGreater(self.measure("failover --rounds 1")["acknowledged_after"], 0)
 
