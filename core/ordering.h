@@ -17,6 +17,8 @@ struct rs_ordering {
     /* No request is in the log twice, so every value runs: a leader takes only what was sent to it
      * in its own term, and an origin sends again only what it has seen to be missing. */
     bool logs_once;
+    /* An origin's proposals may pass a large one of its own that they do not conflict with. */
+    bool has_lobby;
 
     /* Every `state` below is this many zeroed bytes, which `init` has seen. */
     size_t state_bytes;

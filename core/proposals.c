@@ -67,6 +67,28 @@ static void drop_ended(struct rs_proposals *proposals)
     proposals->sent = rs_max(proposals->sent, base);
 }
 
+bool rs_proposals_has_room(const struct rs_proposals *proposals, const struct rs_entry *entry)
+{
+    const struct rs_log *queue = &proposals->queue;
+    return queue->last - queue->base < proposals->context->settings.queue_requests &&
+           rs_log_fits(queue, queue->last, rs_entry_bytes(entry));
+}
+
+bool rs_proposals_move(struct rs_proposals *from, uint64_t sequence, struct rs_proposals *to)
+{
+    const struct rs_entry *entry = rs_log_at(&from->queue, sequence);
+    struct rs_proposal *request = request_at(from, sequence);
+    assert(sequence <= from->timed && sequence > from->exposed && !request->ended);
+    uint64_t left_ns = request->deadline_ns - rs_min(request->deadline_ns, to->context->now_ns);
+    if (!rs_proposals_add(to, entry->kind, entry + 1, entry->size, left_ns, &request->ticket)) {
+        return false;
+    }
+    rs_proposals_tick(to);
+    request->ended = true;
+    drop_ended(from);
+    return true;
+}
+
 static void end(struct rs_proposals *proposals, uint64_t sequence, ringstar_code code,
                 const char *cause)
 {

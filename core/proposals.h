@@ -37,6 +37,17 @@ void rs_proposals_free(struct rs_proposals *proposals);
 bool rs_proposals_add(struct rs_proposals *proposals, enum rs_entry_kind kind, const void *data,
                       size_t size, uint64_t timeout_ns, const struct rs_ticket *ticket);
 
+bool rs_proposals_has_room(const struct rs_proposals *proposals, const struct rs_entry *entry);
+
+static inline bool rs_proposals_has_ended(const struct rs_proposals *proposals, uint64_t sequence)
+{
+    return proposals->requests[sequence & proposals->mask].ended;
+}
+
+/* Moves a proposal that is timed and was never sent to the end of another queue, with its deadline.
+ * False if that is full. */
+bool rs_proposals_move(struct rs_proposals *from, uint64_t sequence, struct rs_proposals *to);
+
 /* Starts the clocks of new proposals, and tells whether any may be past its deadline. */
 bool rs_proposals_tick(struct rs_proposals *proposals);
 

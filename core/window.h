@@ -14,6 +14,14 @@ static inline bool rs_entry_is_large(const struct rs_context *context, const str
     return context->rule.has_window && rs_entry_bytes(entry) > context->settings.chunk_bytes;
 }
 
+/* How many of the `left` bytes of a large entry may go to a peer now. A part goes only into a queue
+ * that is nearly empty, so that whatever comes next waits for little. */
+static inline size_t rs_part_size(struct rs_context *context, uint32_t peer, size_t left)
+{
+    size_t chunk = context->settings.chunk_bytes;
+    return rs_backlog(context, peer) < chunk / 4 ? rs_min(left, rs_align8(chunk / 2)) : 0;
+}
+
 static inline bool rs_entry_is_hole(const struct rs_entry *entry)
 {
     return entry->kind == RS_ENTRY_NOOP && entry->flags & RS_ENTRY_IN_ORDER;

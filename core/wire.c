@@ -115,6 +115,7 @@ static const struct {
     [RS_MSG_PART] = {sizeof(struct rs_part), 8, true, RS_FOR_ORDERING},
     [RS_MSG_AHEAD] = {sizeof(struct rs_ahead), 3, true, RS_FOR_ORDERING},
     [RS_MSG_AHEAD_ACK] = {sizeof(struct rs_ahead), 3, false, RS_FOR_ORDERING},
+    [RS_MSG_UPLOAD] = {sizeof(struct rs_upload), 3, true, RS_FOR_REPLICA},
 };
 
 enum rs_addressee rs_message_addressee(const struct rs_header *message)

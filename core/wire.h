@@ -215,6 +215,7 @@ enum rs_message_type {
     RS_MSG_PART,
     RS_MSG_AHEAD,
     RS_MSG_AHEAD_ACK,
+    RS_MSG_UPLOAD,
     RS_MSG_TYPES
 };
 
@@ -261,6 +262,17 @@ struct rs_ack {
 /* Followed by bytes of the one entry of an append, from `offset` of `total`. */
 struct rs_part {
     struct rs_append append;
+    uint64_t offset;
+    uint64_t total;
+};
+
+#define RS_UPLOAD_SEAL 1U /* the bytes are the value's header: take it as forwarded */
+
+/* Followed by bytes of a value that its origin will forward, from `offset` of `total`.
+ * `header.stream` is as in a forward. */
+struct rs_upload {
+    struct rs_header header;
+    uint64_t token;
     uint64_t offset;
     uint64_t total;
 };

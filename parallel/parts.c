@@ -21,16 +21,16 @@ bool rs_parts_are_due(struct rs_lane *lane, uint32_t peer, struct rs_side_road *
     return true;
 }
 
-/* One part a step, and only into an empty queue, so that whatever comes next waits for little. */
+/* One part a step. */
 void rs_parts_send(struct rs_lane *lane, uint32_t peer, struct rs_side_road *road)
 {
     struct rs_context *context = lane->context;
-    if (rs_backlog(context, peer) >= context->settings.chunk_bytes / 4) {
-        return;
-    }
     const struct rs_entry *entry = rs_log_at(&lane->log, road->parting);
     size_t total = rs_entry_bytes(entry);
-    size_t size = rs_min(total - road->parted, rs_align8(context->settings.chunk_bytes / 2));
+    size_t size = rs_part_size(context, peer, total - road->parted);
+    if (size == 0) {
+        return;
+    }
     struct rs_part *part =
         rs_send(context, peer, (struct rs_header){.type = RS_MSG_PART}, sizeof *part + size);
     if (part == NULL) {

@@ -35,5 +35,5 @@ static void init_ce(void *state, struct rs_group *group)
     .receive = rs_parallel_receive, .peer_up = rs_parallel_peer_up
 
 const struct rs_ordering rs_ordering_parallel_se = {BOTH_VARIANTS, .init = init_se};
-const struct rs_ordering rs_ordering_parallel_ce = {BOTH_VARIANTS, .init = init_ce,
-                                                    .reorders = true, .logs_once = true};
+const struct rs_ordering rs_ordering_parallel_ce = {
+    BOTH_VARIANTS, .init = init_ce, .reorders = true, .logs_once = true, .has_lobby = true};

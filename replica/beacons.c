@@ -14,7 +14,8 @@ static void connect_if_kin(struct rs_replica *replica, uint32_t peer)
                rs_versions_suit(replica, peer) && !rs_has(replica->context.differing, peer);
     bool connected = rs_has(replica->context.connected, peer);
     struct rs_lane *lane = &replica->group.lanes[0];
-    if (kin && !connected && rs_intake_prepare(&replica->intake, peer)) {
+    if (kin && !connected && rs_intake_prepare(&replica->intake, peer) &&
+        rs_lobby_prepare(replica, peer)) {
         rs_peers_connect(replica, peer);
     } else if (!kin && connected &&
                (lane->follower.promise.to != peer || rs_delivery_may_leave(lane, 0))) {

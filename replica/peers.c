@@ -19,6 +19,7 @@ void rs_peers_connect(struct rs_replica *replica, uint32_t peer)
     RS_IF_ANY(&replica->policy, peer_up, replica->policy.state, peer, is_new);
     if (peer == replica->proposals.leader_id) {
         rs_proposals_resend(&replica->proposals);
+        rs_lobby_restart(&replica->lobby);
     }
 }
 
@@ -98,6 +99,8 @@ static const char *receive_own(struct rs_replica *replica, uint32_t peer, const 
     switch (header->type) {
     case RS_MSG_FORWARD:
         return rs_submit_receive(replica, lane, peer, header, size);
+    case RS_MSG_UPLOAD:
+        return rs_lobby_receive(replica, peer, data, size);
     case RS_MSG_READ_REQUEST:
     case RS_MSG_READ_INDEX:
         rs_read_index_receive(&replica->read_index, peer, data);

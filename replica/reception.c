@@ -261,8 +261,8 @@ static bool enqueue(struct rs_replica *replica, const struct rs_header *request,
     uint64_t timeout_ns = PATIENCE_TIMEOUTS * replica->context.settings.failure_timeout_ns;
     if (request->type == RS_CLIENT_COMMAND) {
         const struct rs_client_command *command = (const void *)request;
-        return rs_proposals_add(&replica->proposals, RS_ENTRY_CLIENT, &command->stamp,
-                                sizeof command->stamp + command->size, timeout_ns, &ticket);
+        return rs_submit_add(replica, RS_ENTRY_CLIENT, &command->stamp,
+                             sizeof command->stamp + command->size, timeout_ns, &ticket);
     }
     const struct rs_client_query *query = (const void *)request;
     if (query->index != 0) {

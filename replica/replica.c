@@ -56,8 +56,8 @@ struct rs_replica *rs_replica_create(const struct rs_replica_options *options,
     uint64_t lanes =
         rs_replica_has_owners(replica) ? rs_min(options->founder_count, RS_MAX_LANES) : 1;
     if (!has_rows || !rs_group_resize(group, (uint32_t)lanes) || !rs_reads_init(&replica->reads) ||
-        !rs_proposals_init(&replica->proposals, context) || !rs_reception_init(replica) ||
-        !rs_ledger_init(&replica->pull.ledger, &context->settings)) {
+        !rs_proposals_init(&replica->proposals, context) || !rs_lobby_init(replica) ||
+        !rs_reception_init(replica) || !rs_ledger_init(&replica->pull.ledger, &context->settings)) {
         rs_replica_destroy(replica);
         return NULL;
     }
@@ -76,6 +76,7 @@ void rs_replica_destroy(struct rs_replica *replica)
     rs_group_free(&replica->group);
     rs_reads_free(&replica->reads);
     rs_proposals_free(&replica->proposals);
+    rs_lobby_free(&replica->lobby);
     rs_intake_free(&replica->intake);
     rs_reception_free(replica);
     rs_ledger_free(&replica->pull.ledger);
@@ -95,6 +96,10 @@ void rs_replica_stop(struct rs_replica *replica, ringstar_code code, const char 
     replica->stopped = true;
     rs_proposals_tick(&replica->proposals);
     rs_proposals_expire(&replica->proposals, RS_NEVER, code, message);
+    if (!rs_lobby_is_empty(&replica->lobby)) {
+        rs_proposals_tick(&replica->lobby.waiting);
+        rs_proposals_expire(&replica->lobby.waiting, RS_NEVER, code, message);
+    }
     struct rs_read_pass pass = {
         .expire_ns = RS_NEVER, .code = code, .cause = given_cause, .cause_arg = &message};
     rs_reads_begin_step(&replica->reads);
@@ -113,8 +118,7 @@ ringstar_code rs_replica_propose(struct rs_replica *replica, const void *data, s
     if (replica->stopped) {
         return RINGSTAR_CLOSED;
     }
-    bool added =
-        rs_proposals_add(&replica->proposals, RS_ENTRY_COMMAND, data, size, timeout_ns, ticket);
+    bool added = rs_submit_add(replica, RS_ENTRY_COMMAND, data, size, timeout_ns, ticket);
     return added ? RINGSTAR_OK : RINGSTAR_BUSY;
 }
 
@@ -125,10 +129,9 @@ ringstar_code rs_replica_read(struct rs_replica *replica, const void *data, size
     if (replica->stopped) {
         return RINGSTAR_CLOSED;
     }
-    bool added =
-        rs_reads_need_log(&replica->reads, data, size)
-            ? rs_proposals_add(&replica->proposals, RS_ENTRY_QUERY, data, size, timeout_ns, ticket)
-            : rs_reads_add(&replica->reads, data, size, timeout_ns, ticket);
+    bool added = rs_reads_need_log(&replica->reads, data, size)
+                     ? rs_submit_add(replica, RS_ENTRY_QUERY, data, size, timeout_ns, ticket)
+                     : rs_reads_add(&replica->reads, data, size, timeout_ns, ticket);
     return added ? RINGSTAR_OK : RINGSTAR_BUSY;
 }
 
@@ -230,13 +233,20 @@ static void serve_reads(struct rs_replica *replica)
     rs_reads_serve(&replica->reads, &pass);
 }
 
-static void expire_proposals(struct rs_replica *replica)
+static void expire_in(struct rs_replica *replica, struct rs_proposals *proposals)
 {
-    struct rs_proposals *proposals = &replica->proposals;
     if (rs_proposals_tick(proposals)) {
         rs_proposals_expire(proposals, replica->context.now_ns, RINGSTAR_UNAVAILABLE,
                             rs_health_cause(replica));
         rs_wake_at(&replica->context, proposals->expiry_ns);
+    }
+}
+
+static void expire_proposals(struct rs_replica *replica)
+{
+    expire_in(replica, &replica->proposals);
+    if (!rs_lobby_is_empty(&replica->lobby)) {
+        expire_in(replica, &replica->lobby.waiting);
     }
 }
 
@@ -311,6 +321,7 @@ uint64_t rs_replica_step(struct rs_replica *replica, uint64_t now_ns)
         rs_reception_review(replica);
     }
     bool unfinished = context->changed || replica->reads.used != replica->reads.timed ||
-                      replica->proposals.timed != replica->proposals.queue.last;
+                      replica->proposals.timed != replica->proposals.queue.last ||
+                      replica->lobby.waiting.timed != replica->lobby.waiting.queue.last;
     return unfinished ? now_ns : context->wake_ns;
 }

@@ -5,6 +5,7 @@
 #include "core/carrier.h"
 #include "lease/reads.h"
 #include "replica/ledger.h"
+#include "replica/lobby.h"
 #include "replica/reception.h"
 #include "replica/replica.h"
 
@@ -181,6 +182,7 @@ struct rs_replica {
     struct rs_preference preference;
     struct rs_backup backup; /* to found a cluster on, or zeros */
     struct rs_relay relay;
+    struct rs_lobby lobby;
     struct rs_announced announced;
     struct rs_founding founding;
     struct rs_replica_options options;
@@ -273,6 +275,9 @@ void rs_repair_note_leader(struct rs_replica *replica, uint32_t peer,
                            const struct rs_append *append);
 
 /* submit.c */
+/* Takes a proposal of this replica's. False if there is no room. */
+bool rs_submit_add(struct rs_replica *replica, enum rs_entry_kind kind, const void *data,
+                   size_t size, uint64_t timeout_ns, const struct rs_ticket *ticket);
 void rs_submit_review(struct rs_replica *replica);
 const char *rs_submit_receive(struct rs_replica *replica, struct rs_lane *lane, uint32_t peer,
                               const struct rs_header *header, size_t size);

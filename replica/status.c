@@ -6,7 +6,8 @@
 
 bool rs_replica_has_requests(const struct rs_replica *replica)
 {
-    return !rs_log_is_empty(&replica->proposals.queue) || replica->reads.count != 0;
+    return !rs_log_is_empty(&replica->proposals.queue) || !rs_lobby_is_empty(&replica->lobby) ||
+           replica->reads.count != 0;
 }
 
 bool rs_replica_may_nap(const struct rs_replica *replica)

@@ -2,6 +2,14 @@
 #include "core/window.h"
 #include "replica/state.h"
 
+bool rs_submit_add(struct rs_replica *replica, enum rs_entry_kind kind, const void *data,
+                   size_t size, uint64_t timeout_ns, const struct rs_ticket *ticket)
+{
+    bool waits = replica->order.row->has_lobby && rs_lobby_takes(replica, size);
+    return rs_proposals_add(waits ? &replica->lobby.waiting : &replica->proposals, kind, data, size,
+                            timeout_ns, ticket);
+}
+
 /* Sequence numbers start again with each boot and each admission, so the session names both. */
 static void update_session(struct rs_replica *replica)
 {
@@ -113,11 +121,18 @@ void rs_submit_step(struct rs_replica *replica)
     if (own != NULL) {
         rs_proposals_follow(own, lane);
     }
-    if (lane->role != RS_LEADER) {
-        if (own != NULL && takes_values(replica, lane) && !rs_submit_holds_back(replica)) {
-            rs_proposals_forward(own);
-        }
+    bool has_waiting = !rs_lobby_is_empty(&replica->lobby);
+    if (has_waiting) {
+        rs_lobby_sort(replica);
+    }
+    if (lane->role == RS_LEADER) {
+        rs_order_admit(&replica->order, &replica->intake, lane, own);
+    } else if (own != NULL && takes_values(replica, lane) && !rs_submit_holds_back(replica)) {
+        rs_proposals_forward(own);
+    } else {
         return;
     }
-    rs_order_admit(&replica->order, &replica->intake, lane, own);
+    if (has_waiting && own != NULL) {
+        rs_lobby_advance(replica, lane);
+    }
 }

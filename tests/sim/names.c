@@ -33,6 +33,7 @@ const char *const sim_message_names[RS_MSG_TYPES] = {
     [RS_MSG_PART] = "part",
     [RS_MSG_AHEAD] = "ahead",
     [RS_MSG_AHEAD_ACK] = "ahead-ack",
+    [RS_MSG_UPLOAD] = "upload",
 };
 
 const char *const sim_tally_names[SIM_TALLIES] = {
@@ -87,6 +88,8 @@ const char *const sim_tally_names[SIM_TALLIES] = {
     [RS_TALLY_CLIENT_CHOKED] = "client-choked",
     [SIM_TALLY_CLIENT_SERVED] = "client-served",
     [RS_TALLY_PARTED] = "joined-from-parts",
+    [RS_TALLY_UPLOADED] = "uploaded",
+    [RS_TALLY_PASSED_AT_ORIGIN] = "passed-at-origin",
     [RS_TALLY_OVERTOOK] = "accepted-out-of-order",
     [RS_TALLY_COMMITTED_AHEAD] = "committed-out-of-order",
     [RS_TALLY_HOLE_VOIDED] = "hole-voided",

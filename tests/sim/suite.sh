@@ -74,7 +74,7 @@ seeds read-by-lease --reads leader-lease
 seeds read-by-log --reads log
 parallel=joined-from-parts,accepted-out-of-order,committed-out-of-order,early-execution,hole-voided
 parallel+=,record-split,snapshot-installed,membership-change,mended,doubt-settled,staged-append
-seeds "$parallel,ghost-dropped" --protocol parallel-raft
+seeds "$parallel,ghost-dropped,uploaded,passed-at-origin" --protocol parallel-raft
 seeds "$parallel,extra-entries-adopted" --protocol parallel-raft-se
 clients=client-served,saved-reply-sent,saved-reply-gone,session-expired,client-choked
 seeds "$clients" --clients
