@@ -1,17 +1,16 @@
 # The benchmark, its tests, the comparison with other systems, and the figures.
 #
-#   make compare    every speed target, with the figure reached
-#   make figures    the plots
-#   make compare-clients    clients, and FLAIR beside the other read modes
+#   make compare         every table of docs/performance.md, and the targets with the figures reached
+#   make compare-NAME    one of its STUDIES; STUDY=--help lists what that can be given
+#   make figures         the plots, and docs/papers.md
 #
-# Each rewrites its part of docs/performance.md. DOCS=DIR writes a copy there instead, and
-# STUDY=--help lists what else can be chosen.
+# DOCS=DIR writes a copy of the pages there instead.
 
 BENCH_OBJECTS := $(call objects,$(wildcard bench/*.c))
 BENCH_CHECK_OBJECTS := $(call objects,$(addprefix bench/,histogram.c digests.c processes.c verify.c))
 DOCS ?= docs
 
-.PHONY: compare figures test-bench test-verbs-bench test-verbs-bench-hosts
+.PHONY: compare compare-peers figures test-bench test-verbs-bench test-verbs-bench-hosts
 TEST_SUITES += test-bench test-verbs-bench test-verbs-bench-hosts
 all: $(B)/ringstar-bench
 
@@ -25,9 +24,14 @@ $(B)/ringstar-model: $(call objects,$(wildcard tests/sim/model/*.c)) $(BENCH_CHE
 		$(B)/libringstar.a
 	$(LINK) $(LIB_LIBS) -lm
 
+# One at a time, and one that fails does not cost the others.
+STUDIES := peers everyday parallel clients release
 compare:
+	failed=0; for study in $(STUDIES); do $(MAKE) compare-$$study || failed=1; done; exit $$failed
+
+compare-peers:
 	scripts/setup compare
-	$(MAKE) $(PARALLEL) build/ringstar build/ringstar-bench build/libraft-bench
+	$(MAKE) $(PARALLEL) build/ringstar build/ringstar-bench build/libraft-bench build/script-load
 	/usr/bin/python3 -B bench/study/compare.py --docs $(DOCS) $(STUDY)
 
 figures:

@@ -22,10 +22,6 @@ $(B)/test-lockd-timeline: $(call objects,tests/lockd/test_timeline.c) $(LOCKD_OB
 $(B)/script-load: $(call objects,tests/lockd/script_load.c) $(LOCKD_OBJECTS) $(B)/libringstar.a
 	$(LINK) $(LOCKD_LIBS) $(LIB_LIBS)
 
-.PHONY: compare-scripts
-compare-scripts: build/ringstar build/script-load
-	/usr/bin/python3 -B tests/lockd/script_speed.py
-
 # The Node.js clients that the tests drive, at the versions of the lock file.
 build/node/installed: tests/lockd/node/package.json tests/lockd/node/package-lock.json
 	mkdir -p $(@D)

@@ -1,6 +1,6 @@
 """Measures Ringstar beside the floors, libraft, etcd and Redis, in turns, and judges the targets.
 
-A missed target is reported and is not an error. A run that fails or is not verified is one.
+The targets are printed only, and a miss is no error. A run that fails or is not verified is one.
 """
 
 import argparse
@@ -10,53 +10,51 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 import page
 import services
 from running import Failure, Result, bench, beside_rdma_device, progress, results_of
-from targets import TARGETS, Target, Turn
+from targets import TARGETS, Target, Turn, ratio, value
 
 MEMORY = "/dev/shm"
 GROWTH_REPLICAS = (3, 5, 7)
 GROWTH_SIZES = (8, 64, 1 << 10, 1 << 12, 1 << 16, 1 << 20)
 
-# In the order of the table. {fabric} stands for what verbs ran on.
-LABELS = {
-    "shm floor": "Floor: shared memory",
-    "shm latency": "Ringstar, shm",
-    "shm thread": "Ringstar, shm, called from another thread",
-    "shm follower": "Ringstar, shm, proposed at a follower",
-    "shm throughput": "Ringstar, shm, window 256",
-    "shm thread throughput": "Ringstar, shm, window 256, called from another thread",
-    "mencius one": "Mencius, shm, window 256 at one replica",
-    "mencius even": "Mencius, shm, 4 KiB, 100,000 a second spread over the replicas",
-    "lease reads": "Read on a follower, shm, quorum-lease",
-    "index reads": "Read on a follower, shm, index",
-    "failover": "kill -9 of the leader to the next write, shm",
-    "tcp floor": "Floor: TCP on loopback",
-    "tcp latency": "Ringstar, tcp",
-    "libraft tmpfs latency": "libraft, tmpfs",
-    "tcp throughput": "Ringstar, tcp, window 256",
-    "libraft tmpfs throughput": "libraft, tmpfs, window 256",
-    "disk latency": "Ringstar, tcp, disk",
-    "libraft disk latency": "libraft, disk",
-    "disk throughput": "Ringstar, tcp, disk, window 256",
-    "libraft disk throughput": "libraft, disk, window 256",
-    "service shm": "Lock service, shm, SET from 50 clients",
-    "service tcp": "Lock service, tcp, SET from 50 clients",
-    "redis": "Redis with two asynchronous replicas, SET from 50 clients",
-    "service locks": "Lock service, tcp, disk, lock and unlock",
-    "etcd locks": "etcd, disk, lock and unlock",
-    "verbs floor": "{fabric}: floor, an RDMA write each way",
-    "verbs latency": "{fabric}: Ringstar, verbs",
-    "guest tcp latency": "{fabric}: Ringstar, tcp in the same guest",
-    "verbs throughput": "{fabric}: Ringstar, verbs, window 256",
-    "ib_write_bw": "{fabric}: ib_write_bw",
-    "verbs throughput 4 KiB": "{fabric}: Ringstar, verbs, window 256, 4 KiB",
-    "ib_write_bw 4 KiB": "{fabric}: ib_write_bw, 4 KiB",
-}
+
+@dataclass(frozen=True)
+class Work:
+    label: str  # {fabric} stands for what verbs ran on
+    run: str
+    peer: str = ""
+    peer_run: str = ""
+
+
+ONE_AT_A_TIME = [
+    Work("Commit, shm", "shm latency"),
+    Work("The same, proposed at a follower", "shm follower"),
+    Work("Commit, tcp", "tcp latency", "libraft on tmpfs", "libraft tmpfs latency"),
+    Work("Commit, tcp and disk", "disk latency", "libraft", "libraft disk latency"),
+    Work("Commit, verbs on {fabric}", "verbs latency", "our tcp there", "guest tcp latency"),
+    Work("Read at a follower, shm, `index`", "index reads"),
+    Work("The same, `quorum-lease`", "lease reads"),
+    Work("Lock and unlock, tcp and disk", "service locks", "etcd", "etcd locks"),
+    Work("`kill -9` of the leader to the next write, shm", "failover"),
+]
+UNDER_LOAD = [
+    Work("Commits, shm", "shm throughput"),
+    Work("The same, from another thread", "shm thread throughput"),
+    Work("The same, Mencius loaded at one replica", "mencius one"),
+    Work("Commits, tcp", "tcp throughput", "libraft on tmpfs", "libraft tmpfs throughput"),
+    Work("Commits, tcp and disk", "disk throughput", "libraft", "libraft disk throughput"),
+    Work("Commits, verbs on {fabric}", "verbs throughput", "`ib_write_bw`", "ib_write_bw"),
+    Work("The same, 4 KiB", "verbs throughput 4 KiB", "`ib_write_bw`", "ib_write_bw 4 KiB"),
+    Work("Lock service, `SET`, shm", "service shm", "Redis", "redis"),
+    Work("The same, tcp", "service tcp", "Redis", "redis"),
+    Work("Locks by script, tcp", "service scripts", "Redis", "redis scripts"),
+]
 
 
 def runs_of_a_turn(seconds: float, disk: Path) -> Iterator[tuple[str, Callable[[], Result]]]:
@@ -69,7 +67,6 @@ def runs_of_a_turn(seconds: float, disk: Path) -> Iterator[tuple[str, Callable[[
         return lambda: results_of(command)[0]
 
     yield "shm latency", ours("latency --floor")
-    yield "shm thread", ours("latency --from thread")
     yield "shm follower", ours("latency --load follower")
     yield "lease reads", ours("reads --reads quorum-lease --floor")
     yield "index reads", ours("reads")
@@ -86,9 +83,11 @@ def runs_of_a_turn(seconds: float, disk: Path) -> Iterator[tuple[str, Callable[[
     yield "disk latency", ours("latency --transport tcp --data", str(disk))
     yield "disk throughput", ours("throughput --transport tcp --data", str(disk))
     yield "libraft disk throughput", libraft(disk, 256)
-    yield "service shm", partial(services.ringstar_sets, "shm")
-    yield "redis", partial(services.redis_sets, disk)
-    yield "service tcp", partial(services.ringstar_sets, "tcp")
+    yield "service shm", partial(services.on_ringstar, services.time_sets, "shm")
+    yield "redis", partial(services.on_redis, services.time_sets, disk)
+    yield "service tcp", partial(services.on_ringstar, services.time_sets, "tcp")
+    yield "service scripts", partial(services.on_ringstar, services.time_scripts, "tcp")
+    yield "redis scripts", partial(services.on_redis, services.time_scripts, disk)
     yield "service locks", partial(services.ringstar_locks, disk, seconds)
     yield "etcd locks", partial(services.etcd_locks, disk, seconds)
 
@@ -134,9 +133,6 @@ def measure(arguments: argparse.Namespace, failures: list[str]) -> list[Turn]:
         attempt(lambda: turn.update(growth_runs(arguments.seconds / 2)))
     progress("the same number of turns over verbs")
     attempt(add_verbs_runs)
-    for turn in turns:
-        turn.update({f"{link} floor": {"p50_us": turn[f"{link} latency"]["floor_us"]}
-                     for link in ("shm", "tcp", "verbs") if f"{link} latency" in turn})
     return turns
 
 
@@ -157,16 +153,27 @@ def with_spread(values: list[float], unit: str = "") -> str:
 
 
 def cell(turns: list[Turn], run: str, key: str) -> str:
-    values = figures(turns, lambda turn: float(turn[run][key]))
-    if not values or (run, key) == ("failover", "ops_per_s"):
-        return ""
-    spread = key in ("p50_us", "ops_per_s")
-    return with_spread(values) if spread else page.number(statistics.median(values))
+    values = figures(turns, value(run, key))
+    return page.number(statistics.median(values)) if values else ""
 
 
-def cells(turns: list[Turn], latency_run: str, rate_run: str) -> list[str]:
-    return [*(cell(turns, latency_run, key) for key in ("p50_us", "p99_us", "p999_us")),
-            cell(turns, rate_run, "ops_per_s")]
+def beside_peer(turns: list[Turn], work: Work, key: str) -> list[str]:
+    ratios = figures(turns, ratio(key, work.run, work.peer_run))
+    if not ratios:
+        return ["", ""]
+    return [f"{work.peer}: {cell(turns, work.peer_run, key)}", with_spread(ratios, "x")]
+
+
+def latency_row(turns: list[Turn], work: Work, fabric: str) -> list[str]:
+    return [work.label.format(fabric=fabric),
+            *(cell(turns, work.run, key) for key in ("p50_us", "p99_us")),
+            *beside_peer(turns, work, "p50_us"), cell(turns, work.run, "floor_us")]
+
+
+def rate_row(turns: list[Turn], work: Work, fabric: str) -> list[str]:
+    return [work.label.format(fabric=fabric),
+            *(cell(turns, work.run, key) for key in ("ops_per_s", "p50_us", "p99_us")),
+            *beside_peer(turns, work, "ops_per_s")]
 
 
 def verdict(turns: list[Turn], target: Target, fabric: str) -> list[str]:
@@ -190,26 +197,33 @@ def describe_device(run: Result | None) -> str:
             "beside them, never as a NIC's.")
 
 
+def fabric_of(turns: list[Turn]) -> str:
+    return str(turns[0].get("verbs latency", {}).get("fabric", "verbs"))
+
+
 def tables(turns: list[Turn], seconds: float) -> dict[str, str]:
-    verbs = turns[0].get("verbs latency")
-    fabric = verbs["fabric"] if verbs else "verbs"
-    quantiles = ["p50 µs", "p99 µs", "p99.9 µs"]
+    fabric = fabric_of(turns)
     shapes = [(replicas, 64) for replicas in GROWTH_REPLICAS]
     shapes += [(3, size) for size in GROWTH_SIZES if size != 64]
     growth = [[str(replicas), page.size_name(size),
-               *cells(turns, f"latency {replicas} {size}", f"throughput {replicas} {size}")]
+               *(cell(turns, f"latency {replicas} {size}", key) for key in ("p50_us", "p99_us")),
+               cell(turns, f"throughput {replicas} {size}", "ops_per_s")]
               for replicas, size in shapes]
     return {
-        "device": describe_device(verbs),
-        "runs": page.table(["Run", *quantiles, "ops/s"],
-                           ([label.format(fabric=fabric), *cells(turns, run, run)]
-                            for run, label in LABELS.items())),
-        "growth": page.table(["Replicas", "Command", *quantiles, "ops/s, window 256"], growth),
-        "targets": f"Taken on {page.hardware()}. Each figure is the median of {len(turns)} turns "
-                   f"of {seconds:g} s, with the lowest and the highest in brackets.\n\n"
-                   + page.table(["Work", "Target", "Reached", ""],
-                                (verdict(turns, target, fabric) for target in TARGETS)),
+        "device": f"{describe_device(turns[0].get('verbs latency'))}\n\nTaken on "
+                  f"{page.hardware()}: medians of {len(turns)} turns of {seconds:g} s.",
+        "latency": page.table(["Work", "p50 µs", "p99 µs", "Peer's p50", "Ratio", "Floor µs"],
+                              (latency_row(turns, work, fabric) for work in ONE_AT_A_TIME)),
+        "rates": page.table(["Work", "A second", "p50 µs", "p99 µs", "Peer, a second", "Ratio"],
+                            (rate_row(turns, work, fabric) for work in UNDER_LOAD)),
+        "growth": page.table(["Replicas", "Command", "p50 µs", "p99 µs", "A second, 256 in flight"],
+                             growth),
     }
+
+
+def verdicts(turns: list[Turn]) -> str:
+    return page.table(["Work", "Target", "Reached", ""],
+                      (verdict(turns, target, fabric_of(turns)) for target in TARGETS))
 
 
 def main() -> int:
@@ -227,7 +241,7 @@ def main() -> int:
     turns = measure(arguments, failures)
     Path("build/compare.json").write_text(json.dumps(turns))
     parts = tables(turns, arguments.seconds)
-    print("\n\n".join(parts.values()))
+    print("\n\n".join([*parts.values(), verdicts(turns)]))
     if failures:
         for failure in failures:
             progress(f"compare: {failure}")

@@ -1,4 +1,4 @@
-"""Formats figures, and rewrites the parts of docs/performance.md that hold them."""
+"""Formats figures, and rewrites the parts of the docs that hold them."""
 
 import math
 import os
@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-PAGE = "performance.md"
+PAGES = ("performance.md", "papers.md")
 
 
 def number(value: float) -> str:
@@ -40,14 +40,15 @@ def hardware() -> str:
 
 def rewrite(docs: Path, parts: dict[str, str]) -> None:
     """Puts each part between its <!-- begin NAME --> and <!-- end NAME --> lines."""
-    target = docs / PAGE
-    text = (target if target.exists() else Path("docs") / PAGE).read_text()
+    texts = {page: ((docs if (docs / page).exists() else Path("docs")) / page).read_text()
+             for page in PAGES}
     for name, part in parts.items():
         begin, end = f"<!-- begin {name} -->\n", f"<!-- end {name} -->"
-        before, _, rest = text.partition(begin)
-        _, found, after = rest.partition(end)
-        if not found:
-            raise SystemExit(f"{target} lacks the markers of '{name}'")
-        text = f"{before}{begin}\n{part}\n\n{end}{after}"
+        page = next((page for page, text in texts.items() if begin in text and end in text), None)
+        if page is None:
+            raise SystemExit(f"no page in {docs} has the markers of '{name}'")
+        before, _, rest = texts[page].partition(begin)
+        texts[page] = f"{before}{begin}\n{part}\n\n{end}{rest.partition(end)[2]}"
     docs.mkdir(parents=True, exist_ok=True)
-    target.write_text(text)
+    for page, text in texts.items():
+        (docs / page).write_text(text)

@@ -45,6 +45,10 @@ def time_sets(port: int) -> Result:
             "p99_us": 1e3 * float(row["p99_latency_ms"])}
 
 
+def time_scripts(port: int) -> Result:
+    return {"ops_per_s": float(output_of(["build/script-load", str(port), "50", "1"]))}
+
+
 @contextlib.contextmanager
 def lock_service(transport: str, directory: Path | None) -> Iterator[int]:
     """Yields the leader's port."""
@@ -60,12 +64,12 @@ def lock_service(transport: str, directory: Path | None) -> Iterator[int]:
             (port for port in ports[:3] if "ringstar_role:leader" in info(port)), None))
 
 
-def ringstar_sets(transport: str) -> Result:
+def on_ringstar(load: Callable[[int], Result], transport: str) -> Result:
     with lock_service(transport, None) as port:
-        return time_sets(port)
+        return load(port)
 
 
-def redis_sets(directory: Path) -> Result:
+def on_redis(load: Callable[[int], Result], directory: Path) -> Result:
     primary, *replicas = free_ports(3)
 
     def redis(port: int) -> list[str]:
@@ -78,7 +82,7 @@ def redis_sets(directory: Path) -> Result:
         for port in replicas:
             stack.enter_context(server([*redis(port), "--replicaof", "127.0.0.1", str(primary)]))
         wait_for("Redis's replicas", lambda: info(primary).count("state=online") == 2)
-        result = time_sets(primary)
+        result = load(primary)
     return result
 
 

@@ -9,12 +9,13 @@ import release
 class Labels(unittest.TestCase):
     def page(self, device, driver, fabric):
         run = {"device": device, "driver": driver, "fabric": fabric, "p50_us": 3, "floor_ratio": 1}
-        return "\n".join(compare.tables([{"verbs latency": run}], 1).values())
+        turns = [{"verbs latency": run, "guest tcp latency": {"p50_us": 12}}]
+        return "\n".join([*compare.tables(turns, 1).values(), compare.verdicts(turns)])
 
     def test_a_nic_is_not_called_soft_roce(self):
         text = self.page("mlx5_0", "mlx5_core", "RoCE")
         self.assertIn("device `mlx5_0`, driver `mlx5_core`", text)
-        self.assertIn("| RoCE: Ringstar, verbs | 3.00 |", text)
+        self.assertIn("| Commit, verbs on RoCE | 3.00 |  | our tcp there: 12.0 | 0.250x |", text)
         self.assertNotRegex(text, "Soft|real RDMA NIC|{")
 
     def test_soft_roce_is_not_passed_off_as_a_nic(self):
