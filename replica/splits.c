@@ -18,13 +18,15 @@ struct rs_share rs_split_whole(const struct rs_lane *lane, uint64_t prev, bool a
                              .end = rs_lane_end(lane)};
 }
 
-/* A record that replaces entries, or brings a ballot or a membership, has to do so in one step. And
- * pieces cost a large entry time, which is only worth it while small ones come as well. */
+/* A record that replaces entries, or brings a ballot or a membership, has to do so in one step, and
+ * a leader's opening says nothing of a log of another ballot. Pieces cost a large entry time, which
+ * is only worth it while small ones come as well. */
 static bool may_split(const struct rs_lane *lane)
 {
     const struct rs_stored *stored = &lane->stored;
-    if (!lane->context->rule.has_window || stored->taken < rs_window_start(lane) ||
-        stored->taken < stored->reached || stored->taken == lane->log.last ||
+    if (!lane->context->rule.has_window || rs_lane_ballot(lane) != lane->term ||
+        stored->taken < rs_window_start(lane) || stored->taken < stored->reached ||
+        stored->taken == lane->log.last ||
         rs_lane_tail_bytes(lane, stored->taken) > lane->window.limit) {
         return false;
     }
