@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "core/election.h"
+#include "core/window.h"
 #include "tests/sim/sim.h"
 
 #define MAX_WORDS 16
@@ -425,8 +426,9 @@ static uint64_t measure(const struct script *script, size_t *at)
     if (says(script, 1, "running")) {
         return sim->nodes[rs_lowest(ids(script, 2))].replica != NULL;
     }
-    const char *const fields[] = {"leader",  "term",  "commit", "last",    "voters",
-                                  "members", "lease", "wire",   "healthy", "snapshots-sent"};
+    const char *const fields[] = {"leader",  "term",           "commit", "last",
+                                  "voters",  "members",        "lease",  "wire",
+                                  "healthy", "snapshots-sent", "end"};
     const struct rs_lane *lane = lane_at(script, 2);
     ringstar_status status;
     ringstar_member member;
@@ -444,7 +446,8 @@ static uint64_t measure(const struct script *script, size_t *at)
                                status.holds_lease,
                                status.wire_version,
                                status.problem[0] == 0,
-                               status.snapshots_sent};
+                               status.snapshots_sent,
+                               rs_lane_end(lane)};
     return values[choice(script, 1, fields, sizeof fields / sizeof *fields)];
 }
 
