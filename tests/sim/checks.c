@@ -295,6 +295,7 @@ void sim_check_node(struct sim_node *node)
 {
     if (node->sim->checks != NULL && node->mending) {
         forget_shadows(node);
+        sim_check_window_kept(node);
     }
     if (node->sim->checks != NULL) {
         check_lanes(node, node->mending);
@@ -334,6 +335,7 @@ void sim_check_started(struct sim_node *node)
     }
     forget_shadows(node);
     check_votes_kept(node);
+    sim_check_window_kept(node);
     check_lanes(node, true);
     observe(node, true);
 }

@@ -96,6 +96,7 @@ uint64_t sim_value_of(const struct rs_entry *entry);
 /* windows.c: given the lane after a step, and the shadow from before it. */
 void sim_check_window(struct sim_node *node, const struct rs_lane *lane,
                       const struct sim_shadow *before);
+void sim_check_window_kept(struct sim_node *node);
 void sim_check_proposal_keeps_ahead(struct sim_node *node, const struct rs_lane *lane,
                                     uint64_t index);
 

@@ -46,6 +46,7 @@ static void land_record(struct sim_node *node)
     struct sim_record *record = disk->unsynced;
     disk->unsynced = NULL;
     disk->torn = false;
+    disk->landed = disk->acceptors[0];
     sim_note_durable(node, disk->acceptors);
     if (disk->installs) {
         publish(disk, (struct sim_snapshot){record, disk->installed, disk->next});
@@ -194,6 +195,7 @@ void sim_disk_write(struct sim_node *node)
     }
     bool binds = rs_replica_next_binds(node->replica);
     disk->unsynced = copy_record(sim, rs_replica_take_record(node->replica, sim->record_buffer));
+    sim_check_record(node, disk->unsynced);
     disk->installs = kind == RS_RECORD_INSTALL;
     disk->next++;
     disk->since_checkpoint += disk->unsynced->size;

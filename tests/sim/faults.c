@@ -38,6 +38,7 @@ struct mix {
     uint64_t request_gap_ns;
     uint32_t read_permille;
     uint32_t max_burst;
+    uint32_t hole_permille; /* of the faults, come right after a hole has opened */
 };
 
 #define PICK(sim, ...)                                                                             \
@@ -162,6 +163,9 @@ static struct mix draw_mix(struct sim *sim)
     mix.weights[MOVE] = mix.weights[RECONFIGURE] == 0 && sim_chance(sim, 200) ? 2 : 0;
     if (mix.weights[RECONFIGURE] != 0) {
         sim->plan.ids = (uint32_t)rs_min(sim->plan.founders + 2, SIM_IDS - 1);
+    }
+    if (sim->plan.small_permille != 0) {
+        mix.hole_permille = (uint32_t)PICK(sim, 0, 100, 400);
     }
     for (int fault = 0; fault < FAULTS; fault++) {
         mix.total += mix.weights[fault];
@@ -332,6 +336,31 @@ static void duel(struct sim *sim)
     }
 }
 
+/* A large command gets no further than some followers, while small ones pass it. Such a hole would
+ * otherwise close within microseconds, and seldom meet another fault. */
+static void open_hole(struct sim *sim)
+{
+    struct sim_node *node = victim(sim);
+    if (!is_awake(node) || sim->clients.count >= SIM_MAX_OPS / 2) {
+        return;
+    }
+    SIM_TRACE(sim, "parts from %u get lost", node->id);
+    for (uint32_t to = 1; to <= sim->plan.ids; to++) {
+        struct sim_link *link = &sim->links[node->id][to];
+        link->dropped_types |= sim_chance(sim, 800) ? 1U << RS_MSG_PART : 0;
+        link->dropped_types |= sim_chance(sim, 200) ? 1U << RS_MSG_AHEAD : 0;
+        link->reprieves = (uint32_t)PICK(sim, 0, 0, 1, 3);
+    }
+    uint8_t key = (uint8_t)(sim_random(sim) % sim->plan.keys);
+    sim_client_request(node, false, (struct sim_call){.key = key, .other_key = key},
+                       sim_between(sim, 400, SIM_MAX_COMMAND), 8 * TIMEOUT_NS);
+    for (uint64_t count = sim_between(sim, 2, 6); count > 0; count--) {
+        sim_run_until(sim, sim->now_ns + sim_between(sim, 0, 2 * sim->plan.latency_ns));
+        make_request(sim, sim_chance(sim, 600) ? node : any_node(sim), sim_chance(sim, 200));
+    }
+    sim_run_until(sim, sim->now_ns + sim_between(sim, 0, 4 * sim->plan.latency_ns));
+}
+
 static void inject(struct sim *sim, enum fault fault)
 {
     struct sim_node *node = victim(sim);
@@ -424,6 +453,9 @@ static void inject_any(struct sim *sim, const struct mix *mix)
 {
     if (sim->plan.remotes != 0 && sim_chance(sim, 500)) {
         sim_remotes_inject(sim);
+    }
+    if (sim_chance(sim, mix->hole_permille)) {
+        open_hole(sim);
     }
     uint64_t draw = sim_random(sim) % mix->total;
     int fault = 0;

@@ -149,6 +149,7 @@ struct sim_disk {
     bool installs;
     struct sim_state installed;
     struct sim_acceptor acceptors[RS_MAX_LANES];
+    struct sim_acceptor landed; /* lane 0, in the last record that was synced */
     uint64_t sync_ns;
 };
 
@@ -410,6 +411,7 @@ void sim_checks_destroy(struct sim_checks *checks);
 void sim_check_node(struct sim_node *node);
 void sim_check_closed_rounds(const struct sim_node *node);
 void sim_check_started(struct sim_node *node);
+void sim_check_record(struct sim_node *node, const struct sim_record *record);
 void sim_check_lease_holder(const struct sim_node *node, bool holds);
 void sim_check_sent(struct sim_node *node, uint32_t peer, const struct rs_header *message);
 
