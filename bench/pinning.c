@@ -44,7 +44,7 @@ static void find_cpus(struct list *cpus)
 /* The nth CPU to hand out after the measured replica's. */
 static int other_cpu(const struct list *cpus, size_t nth)
 {
-    return (int)cpus->values[cpus->count == 1 ? 0 : 1 + nth % (cpus->count - 1)];
+    return (int)cpus->values[cpus->count < 2 ? 0 : 1 + nth % (cpus->count - 1)];
 }
 
 static void describe(struct placement *placement, const struct options *options)
