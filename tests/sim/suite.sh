@@ -78,6 +78,7 @@ seeds "$parallel,ghost-dropped,uploaded,passed-at-origin" --protocol parallel-ra
 seeds "$parallel,extra-entries-adopted" --protocol parallel-raft-se
 clients=client-served,saved-reply-sent,saved-reply-gone,session-expired,client-choked
 seeds "$clients" --clients
+seeds "$clients,early-execution" --clients --protocol parallel-raft
 for replicas in 3 5; do
     # Five lanes cost five times as much, so only a long run gives them as many seeds.
     if ((replicas == 5 && count < 1000)); then
