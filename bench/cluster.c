@@ -110,6 +110,7 @@ static void start_member(struct cluster *cluster, const struct placement *placem
     worker.id = id;
     worker.config.id = is_client ? 0 : id;
     worker.config.router = id == options->replicas + 1 && strcmp(options->reads, "flair") == 0;
+    worker.config.max_client_links = options->clients;
     worker.config.peers = peers;
     worker.config.data_dir = is_client ? NULL : data_dir;
     if (options->id == 0 || worker.config.secret_file == NULL) {

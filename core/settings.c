@@ -49,7 +49,7 @@ void rs_settings_from_config(struct rs_settings *settings, const ringstar_config
         .log_bytes = or_default(config->log_bytes, 32 * MIB),
         .queue_requests = or_default(config->queue_requests, 16384),
         .queue_bytes = or_default(config->queue_bytes, 16 * MIB),
-        .max_clients = (uint32_t)or_default(config->max_client_links, 512),
+        .max_clients = (uint32_t)config->max_client_links,
         .client_sessions = 4096,
         .saved_bytes = 4 * MIB,
         .reserve_rounds = UINT64_C(1) << 32,

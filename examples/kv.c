@@ -242,6 +242,7 @@ int main(int argc, char **argv)
     config.peers = alone;
     config.transport = RINGSTAR_TRANSPORT_SHM;
     config.reads = RINGSTAR_READS_QUORUM_LEASE;
+    config.max_client_links = 256;
     config.log = log_line;
     ringstar_machine machine = {sizeof machine, &state, apply, query, snapshot,
                                 restore,        keys,   NULL,  NULL};

@@ -268,7 +268,10 @@ typedef struct ringstar_config {
     /* A client that routes every request of a cluster with `reads = flair`, or stands by while
      * another does. */
     bool router;
-    uint64_t max_client_links; /* clients that this replica takes at once; 512 */
+
+    /* How many clients this replica takes at once; none. Whatever a client sends goes straight to
+     * `apply` and `query`, past any checks that the program makes before it proposes. */
+    uint64_t max_client_links;
 } ringstar_config;
 
 #ifdef __cplusplus

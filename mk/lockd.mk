@@ -75,7 +75,7 @@ soak-verbs-lockd: $(B)/ringstar build/node/installed
 	soft-roce/run --timeout 1800 -- env TRANSPORT=verbs $(call lockd_tests,types timing libraries)
 
 .PHONY: test-operations soak-operations soak-verbs-operations
-test-operations: lockd-asan
+test-operations: lockd-asan build/examples/kv_client
 	+$(call side_by_side,asan,procedures backups access)
 
 soak-operations: $(B)/ringstar

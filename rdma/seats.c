@@ -55,6 +55,9 @@ void rs_seats_close(struct rs_seats *seats)
 
 const char *rs_seats_take(struct rs_seats *seats, const struct rs_site *site, uint32_t *seat)
 {
+    if (seats->limits.count == 0) {
+        return "the replica takes no clients: its max-client-links is 0";
+    }
     const char *limit = measure(seats, site);
     if (rs_seats_left(seats) == 0) {
         return rs_cause(seats->cause, "too many clients: the replica takes %u; raise its %s",

@@ -152,6 +152,11 @@ static bool apply_setting(ld_settings *settings, const ld_setting *given)
     if (strcmp(name, "caller-polls") == 0) {
         return ld_settings_fail(settings, "unknown setting \"%s\"", name);
     }
+    if (strcmp(name, "max-client-links") == 0) {
+        return ld_settings_fail(settings, "max-client-links: the lock service takes no clients of "
+                                          "the library, which would pass by its passwords; for "
+                                          "Redis clients, set max-clients");
+    }
     const struct {
         const char *name;
         const char **path;

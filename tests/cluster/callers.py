@@ -31,6 +31,9 @@ def progress(clients: Iterable[Replica], operations: int = 20) -> None:
 
 
 class ClientTest(ClusterTest):
+    def plan(self, size: int = 3, durable: bool = False, **settings: object) -> Cluster:
+        return super().plan(size, durable, **{"max_client_links": 256} | settings)
+
     def loaded(self, cluster: Cluster, count: int, **plan: Any) -> list[Client]:
         clients = connect(cluster, count)
         for client in clients:

@@ -73,11 +73,14 @@ class Service(ClientTest):
 
 
 class Faults(ClientTest):
-    def kill_and_stop(self, **settings):
+    def kill_and_stop(self, large=False, **settings):
+        """With `large`, one more client sends commands that ParallelRaft lets others pass."""
         chance = random.Random(1)
         cluster = self.found(durable=True, checkpoint_bytes="1MiB", **QUICK, **settings)
         plan = {"size": 1024, "window": 16}
         clients = self.loaded(cluster, 3, **plan)
+        if large:
+            self.loaded(cluster, 1, size=MIB // 8, window=2, reads=0, pause_us=20000)
         has_owners = settings.get("protocol") == "mencius"
         leader = (lambda: cluster.live[0]) if has_owners else cluster.leader
         for _ in range(5 if SOAK else 1):
@@ -105,6 +108,12 @@ class Faults(ClientTest):
     def test_mencius_stays_linearizable(self):
         self.kill_and_stop(protocol="mencius")
 
+    def test_parallel_raft_stays_linearizable(self):
+        self.kill_and_stop(large=True, protocol="parallel-raft")
+
+    def test_parallel_raft_se_stays_linearizable(self):
+        self.kill_and_stop(large=True, protocol="parallel-raft-se")
+
     def test_a_failover_ends_no_patient_request_in_doubt(self):
         cluster = self.found(**QUICK)
         clients = self.loaded(cluster, 2, reads=0, pause_us=0 if SOAK else 200, timeout_s=100)
@@ -129,7 +138,8 @@ class Faults(ClientTest):
             old.close()
             progress(clients)
         for client in clients:
-            wait_for("the new members", lambda: [m.id for m in client.status().members] == [4, 5, 6])
+            wait_for("the new members",
+                     lambda: [member.id for member in client.status().members] == [4, 5, 6])
         cluster.verify()
 
 
@@ -184,6 +194,10 @@ class Misuse(ClientTest):
             client.start()
             self.refused(client, cause)
         self.assertEqual(seated(cluster.live[0]), 0)
+
+    def test_a_replica_takes_no_clients_unless_it_is_told_to(self):
+        cluster = self.found(1, max_client_links=None)
+        self.refused(connect(cluster, 1)[0], "takes no clients: its max-client-links is 0")
 
     def test_one_client_too_many_waits_for_a_stopped_one_to_lose_its_seat(self):
         cluster = self.found(1, max_client_links=2)

@@ -6,7 +6,7 @@ import ssl
 import subprocess
 from pathlib import Path
 
-from harness import LONG, Case, ringstar, until
+from harness import LONG, TRANSPORT, Case, ringstar, until
 from resp import PATIENCE, Client, encode
 
 GUARDED = [("RINGSTAR.ADD", 2, "127.0.0.1:1"), ("RINGSTAR.PROMOTE", 1), ("RINGSTAR.REMOVE", 1),
@@ -52,6 +52,16 @@ class Administrator(Case):
         self.assertIn("NOPERM", ringstar(*backup).stderr)
         self.assertEqual(list(Path(backup[1]).parent.iterdir()), [])
         self.assertEqual(ringstar(*backup, "--admin-password-file", self.admin).returncode, 0)
+
+    def test_a_client_of_the_library_cannot_come_in_by_the_peer_port(self) -> None:
+        cluster = self.start(size=1, password_file=self.password)
+        caller = self.enterContext(subprocess.Popen(
+            ["build/examples/kv_client", "put a 1", "transport", TRANSPORT,
+             "peers", f"1={cluster.peer_address(1)}"]))
+        self.addCleanup(caller.kill)
+        until(lambda: "the replica takes no clients" in cluster.log(1), "it is refused")
+        for flag in "--max-client-links", "--max_client_links":
+            self.assertIn("takes no clients of the library", ringstar("serve", flag, 1).stderr)
 
 
 def certify(directory: Path, name: str) -> tuple[Path, Path]:
