@@ -135,7 +135,7 @@ static void start_members(struct cluster *cluster, const struct placement *place
         cluster->members[i].port_holder = reserve_port(options->host, &ports[i]);
     }
     if (options->wan) {
-        cluster->relay = relay_start(options->replicas, ports, relayed);
+        cluster->relay = relay_start(options, ports, relayed);
     }
     int secret_fd = write_secret(secret);
     char secret_file[32];

@@ -159,6 +159,7 @@ enum flag_id {
     FLAG_ROUNDS,
     FLAG_SECONDS,
     FLAG_WARMUP,
+    FLAG_ROUND_TRIP,
     FLAG_WAN, /* from here on they take no value */
     FLAG_SWEEP,
     FLAG_BACKGROUND_WRITES,
@@ -215,6 +216,7 @@ static const struct {
     [FLAG_ROUNDS] = {"rounds", 1U << FAILOVER},
     [FLAG_SECONDS] = {"seconds", ANY},
     [FLAG_WARMUP] = {"warmup", LOADS},
+    [FLAG_ROUND_TRIP] = {"round-trip", LOADS},
     [FLAG_WAN] = {"wan", LOADS},
     [FLAG_SWEEP] = {"sweep", LOADS},
     [FLAG_BACKGROUND_WRITES] = {"background-writes", 1U << READS},
@@ -335,6 +337,9 @@ static void take_load_flag(struct options *options, enum flag_id id, struct flag
         break;
     case FLAG_ROUNDS:
         options->rounds = parse_count(flag, 1, 1000);
+        break;
+    case FLAG_ROUND_TRIP:
+        options->round_trip_ms = parse_real(flag, 0.1, 300);
         break;
     case FLAG_SECONDS:
         options->seconds = parse_real(flag, 0.01, MAX_SECONDS);
@@ -507,6 +512,9 @@ static void check_combination(const struct options *options)
     }
     if (options->inject_stale && options->read_percent == 0) {
         refuse("--inject-stale needs a run with reads");
+    }
+    if (options->round_trip_ms != 0 && !options->wan) {
+        refuse("--round-trip needs --wan");
     }
     if (options->wan &&
         (options->config.transport != RINGSTAR_TRANSPORT_TCP || options->replicas > SITE_COUNT)) {

@@ -8,7 +8,7 @@
 #define MAX_CLIENTS 5 /* processes, which are numbered after the replicas */
 #define MAX_PROCESSES (MAX_REPLICAS + MAX_CLIENTS)
 #define MAX_LIST 32
-#define MAX_WINDOW 16384
+#define MAX_WINDOW 65536
 #define MAX_SECONDS 86400
 #define MAX_TERMS 4096
 #define TERM_END '\n'
@@ -62,6 +62,7 @@ struct options {
     bool from_thread;
     bool background_writes;
     bool wan;
+    double round_trip_ms; /* between all replicas, in place of the sites' own; or 0 */
     bool floor;
     bool json;
     bool verbose;

@@ -164,17 +164,19 @@ static void relay_run(void *arg)
     }
 }
 
-pid_t relay_start(uint32_t replicas, const uint16_t *ports, uint16_t relayed[][MAX_REPLICAS])
+pid_t relay_start(const struct options *options, const uint16_t *ports,
+                  uint16_t relayed[][MAX_REPLICAS])
 {
     struct relay relay = {.route_count = 0};
-    for (uint32_t from = 0; from < replicas; from++) {
-        for (uint32_t to = 0; to < replicas; to++) {
+    uint64_t even_ns = (uint64_t)(options->round_trip_ms * 1e6 / 2);
+    for (uint32_t from = 0; from < options->replicas; from++) {
+        for (uint32_t to = 0; to < options->replicas; to++) {
             relayed[from][to] = ports[to];
             if (from != to) {
                 relay.routes[relay.route_count++] =
                     (struct route){.listener = listen_on_loopback(&relayed[from][to]),
                                    .target_port = ports[to],
-                                   .delay_ns = site_one_way_ns(from + 1, to + 1)};
+                                   .delay_ns = even_ns != 0 ? even_ns : site_one_way_ns(from + 1, to + 1)};
             }
         }
     }

@@ -8,6 +8,7 @@
 #include <sys/types.h>
 
 /* Replica i + 1 listens on `ports[i]`, and is to reach replica j + 1 at `relayed[i][j]`. */
-pid_t relay_start(uint32_t replicas, const uint16_t *ports, uint16_t relayed[][MAX_REPLICAS]);
+pid_t relay_start(const struct options *options, const uint16_t *ports,
+                  uint16_t relayed[][MAX_REPLICAS]);
 
 #endif

@@ -26,6 +26,7 @@ const char options_usage[] =
     "  --set NAME=VALUE    any other setting of the library, as in --set spin=1ms\n"
     "  --cpus A,B,...      the CPUs to use, the measured replica's first (all that are allowed)\n"
     "  --wan               five replicas on tcp, with round trips of 25 to 292 ms between them\n"
+    "  --round-trip MS     with --wan: this round trip between every two replicas instead\n"
     "Across hosts (run the same command on each; the leader's host prints the results):\n"
     "  --peers 1=HOST:PORT,2=...  every replica; the transport is then verbs (default) or tcp\n"
     "  --id N              the replica that this host runs\n"

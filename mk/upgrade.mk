@@ -1,6 +1,6 @@
 # The last release, built from git history, and what is tested and measured beside it.
 #
-#   make compare-release    commit latency and throughput, against the release's
+#   make compare-release    latency, throughput, failover and memory, against the release's
 #   make compare-everyday   the same for default threading and sparse requests
 
 RELEASED := 492ef0951b07f622e8ef844068ba682b5d66fd40
@@ -52,9 +52,11 @@ soak-verbs-upgrade: upgrade-programs
 	$(CLUSTER_IN_GUEST) $(UPGRADE_RUN) --jobs 2 programs rolling
 
 compare-release:
-	scripts/setup build
-	$(MAKE) $(PARALLEL) VARIANT= build/ringstar-bench build/released-bench
-	/usr/bin/python3 -B bench/study/release.py build/released-bench --docs $(DOCS) $(STUDY)
+	scripts/setup demo
+	$(MAKE) $(PARALLEL) VARIANT= build/ringstar build/ringstar-bench build/released-bench
+	+$(OLD_MAKE) $(PARALLEL) build/ringstar
+	/usr/bin/python3 -B bench/study/release.py build/released-bench $(OLD)/build/ringstar \
+		--docs $(DOCS) $(STUDY)
 
 # Today's benchmark on the release's library, so that only the library differs. That has no clients,
 # and refuses to open one, for want of an id.

@@ -50,7 +50,8 @@ def time_scripts(port: int) -> Result:
 
 
 @contextlib.contextmanager
-def lock_service(transport: str, directory: Path | None) -> Iterator[int]:
+def lock_service(transport: str, directory: Path | None, program: str = "build/ringstar",
+                 flags: str = "") -> Iterator[int]:
     """Yields the leader's port."""
     ports = free_ports(6)
     peers = ",".join(f"{i + 1}=127.0.0.1:{ports[3 + i]}" for i in range(3))
@@ -58,8 +59,8 @@ def lock_service(transport: str, directory: Path | None) -> Iterator[int]:
         for i in range(3):
             storage = ["--data", str(directory / f"ringstar-{i}")] if directory else ["--memory"]
             stack.enter_context(server(
-                ["build/ringstar", "serve", "--id", str(i + 1), "--peers", peers, "--listen",
-                 f"127.0.0.1:{ports[i]}", "--transport", transport, *storage]))
+                [program, "serve", "--id", str(i + 1), "--peers", peers, "--listen",
+                 f"127.0.0.1:{ports[i]}", "--transport", transport, *storage, *flags.split()]))
         yield wait_for("the lock service", lambda: next(
             (port for port in ports[:3] if "ringstar_role:leader" in info(port)), None))
 

@@ -184,6 +184,7 @@ class BadCommandLines(unittest.TestCase):
         "latency --set id=2": "cannot change id",
         "latency --rate 5": "does not apply to latency",
         "latency --wan --transport shm": "tcp",
+        "latency --round-trip 75": "needs --wan",
         "reads --replicas 1": "no follower",
         "ycsb --size 4": "at least 8",
         "failover --replicas 2": "at least 3",
