@@ -173,10 +173,10 @@ pid_t relay_start(const struct options *options, const uint16_t *ports,
         for (uint32_t to = 0; to < options->replicas; to++) {
             relayed[from][to] = ports[to];
             if (from != to) {
-                relay.routes[relay.route_count++] =
-                    (struct route){.listener = listen_on_loopback(&relayed[from][to]),
-                                   .target_port = ports[to],
-                                   .delay_ns = even_ns != 0 ? even_ns : site_one_way_ns(from + 1, to + 1)};
+                relay.routes[relay.route_count++] = (struct route){
+                    .listener = listen_on_loopback(&relayed[from][to]),
+                    .target_port = ports[to],
+                    .delay_ns = even_ns != 0 ? even_ns : site_one_way_ns(from + 1, to + 1)};
             }
         }
     }

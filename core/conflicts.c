@@ -8,7 +8,8 @@
 
 bool rs_conflicts_init(struct rs_conflicts *conflicts, struct rs_lane *lane)
 {
-    size_t slots = rs_power_of_two(2 * lane->context->settings.window_entries);
+    const struct rs_settings *settings = &lane->context->settings;
+    size_t slots = rs_power_of_two(2 * settings->window_entries * settings->window_scale);
     *conflicts = (struct rs_conflicts){.lane = lane, .table.mask = slots - 1};
     conflicts->table.slots = calloc(slots, sizeof *conflicts->table.slots);
     return conflicts->table.slots != NULL;

@@ -25,6 +25,7 @@ enum rs_tally {
     RS_TALLY_DUPLICATE,
     RS_TALLY_LOG_FULL,
     RS_TALLY_WINDOW_FULL,
+    RS_TALLY_WINDOW_WIDENED,
     RS_TALLY_PACED,
     RS_TALLY_STEP_SPLIT,
     RS_TALLY_READMITTED,
@@ -80,6 +81,11 @@ struct rs_context {
     bool disk_overdue;
     struct rs_versions versions; /* that the cluster has taken up */
 
+    /* The scale of the window: the one in force, which every member has room for, and that of each
+     * peer, as reported on its last connection, or 0. */
+    uint32_t window_scale;
+    uint32_t window_scales[RS_IDS];
+
     struct rs_relay *relay;
     uint64_t relayed;              /* peers whose connection is a circuit */
     uint64_t doors;                /* peers on whose link it commits on delivery */
@@ -115,6 +121,30 @@ static inline bool rs_every(struct rs_context *context, uint64_t *timer_ns, uint
     }
     rs_wake_at(context, *timer_ns);
     return fired;
+}
+
+/* A leader takes no proposal with this many entries uncommitted, or this many bytes. */
+static inline size_t rs_window_entries(const struct rs_context *context)
+{
+    return context->settings.window_entries * context->window_scale;
+}
+
+static inline size_t rs_window_bytes(const struct rs_context *context)
+{
+    return context->settings.window_bytes * context->window_scale;
+}
+
+/* The scale that both this replica and `peer` are known to have room for. */
+static inline uint32_t rs_scale_with(const struct rs_context *context, uint32_t peer)
+{
+    return (uint32_t)rs_min(context->settings.window_scale,
+                            rs_max(1, context->window_scales[peer]));
+}
+
+/* The most bytes of entries that a vote or a fill may bring `peer` at once. */
+static inline size_t rs_stage_bytes_with(const struct rs_context *context, uint32_t peer)
+{
+    return rs_settings_stage_bytes_at(&context->settings, rs_scale_with(context, peer));
 }
 
 /* As the host's `reserve` and `backlog`, for a circuit. */

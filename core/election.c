@@ -29,7 +29,8 @@ static bool waives_its_log(const struct rs_lane *lane, const struct rs_vote_requ
            request->header.stream == lane->membership.version + 1 && !log_is_as_new(lane, request);
 }
 
-static bool may_lead(const struct rs_lane *lane, const struct rs_vote_request *request)
+static bool may_lead(const struct rs_lane *lane, uint32_t peer,
+                     const struct rs_vote_request *request)
 {
     if (waives_its_log(lane, request)) {
         return true;
@@ -43,7 +44,8 @@ static bool may_lead(const struct rs_lane *lane, const struct rs_vote_request *r
     }
     /* A candidate that lacks more than a vote can carry leaves the term to one that lacks less. */
     return !lane->context->rule.carries_entries ||
-           (after >= lane->log.base && rs_lane_tail_bytes(lane, after) <= lane->stage.limit);
+           (after >= lane->log.base &&
+            rs_lane_tail_bytes(lane, after) <= rs_stage_bytes_with(lane->context, peer));
 }
 
 static bool has_live_leader(const struct rs_lane *lane)
@@ -70,7 +72,7 @@ void rs_election_receive_request(struct rs_lane *lane, uint32_t peer,
         rs_lane_step_down(lane, request->term);
     }
     if (request->term == lane->term && lane->voted_for == 0 && lane->leader_id == 0 &&
-        may_lead(lane, request)) {
+        may_lead(lane, peer, request)) {
         rs_lane_step_down(lane, lane->term);
         rs_lane_vote_for(lane, peer);
         lane->election.deadline_ns = 0;
@@ -90,7 +92,7 @@ void rs_election_postpone(struct rs_lane *lane, uint32_t peer,
 static bool grants_pre_vote(struct rs_lane *lane, uint32_t peer,
                             const struct rs_vote_request *request)
 {
-    if (request->term <= lane->term || has_live_leader(lane) || !may_lead(lane, request)) {
+    if (request->term <= lane->term || has_live_leader(lane) || !may_lead(lane, peer, request)) {
         return false;
     }
     /* Of two that try at once, one gives way, so that they do not split the vote. */
@@ -120,7 +122,7 @@ static void answer(struct rs_lane *lane, uint32_t peer)
             header.flags |= RS_VOTE_GRANTED;
             term = request->term;
         }
-    } else if (request->term == term && lane->voted_for == peer && may_lead(lane, request)) {
+    } else if (request->term == term && lane->voted_for == peer && may_lead(lane, peer, request)) {
         header.flags = RS_VOTE_GRANTED;
         bool carries = lane->context->rule.carries_entries && !waives_its_log(lane, request);
         after = carries ? extras_after(request) : after;

@@ -88,15 +88,14 @@ static bool outruns_the_eager(struct rs_lane *lane)
  * is used piecemeal instead, and large ones leave some of it to the small. */
 static size_t most_uncommitted(const struct rs_lane *lane)
 {
-    const struct rs_settings *settings = &lane->context->settings;
-    return settings->window_bytes + rs_settings_max_entry(settings);
+    return rs_window_bytes(lane->context) + rs_settings_max_entry(&lane->context->settings);
 }
 
 bool rs_leader_defers(const struct rs_lane *lane, const struct rs_entry *value)
 {
     return lane->leader.last_large > lane->commit && rs_entry_is_large(lane->context, value) &&
            rs_log_bytes(&lane->log, lane->commit, lane->log.last) + rs_entry_bytes(value) >
-               most_uncommitted(lane) - lane->context->settings.window_bytes / 4;
+               most_uncommitted(lane) - rs_window_bytes(lane->context) / 4;
 }
 
 bool rs_leader_takes_values(struct rs_lane *lane)
@@ -104,8 +103,8 @@ bool rs_leader_takes_values(struct rs_lane *lane)
     const struct rs_settings *settings = &lane->context->settings;
     size_t limit = lane->leader.last_large > lane->commit
                        ? most_uncommitted(lane) - settings->chunk_bytes
-                       : settings->window_bytes;
-    if (lane->log.last - lane->commit >= settings->window_entries ||
+                       : rs_window_bytes(lane->context);
+    if (lane->log.last - lane->commit >= rs_window_entries(lane->context) ||
         rs_log_bytes(&lane->log, lane->commit, lane->log.last) >= limit) {
         lane->context->tallies[RS_TALLY_WINDOW_FULL]++;
         return false;
@@ -283,7 +282,7 @@ uint64_t rs_leader_confirmed_probe(const struct rs_lane *lane)
 
 static bool is_far_behind(const struct rs_lane *lane, const struct rs_progress *progress)
 {
-    return progress->match + lane->context->settings.window_entries < lane->commit;
+    return progress->match + rs_window_entries(lane->context) < lane->commit;
 }
 
 bool rs_leader_is_caught_up(const struct rs_lane *lane, uint32_t id)

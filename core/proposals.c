@@ -177,11 +177,12 @@ static size_t plan_batch(const struct rs_proposals *proposals, uint64_t *through
 {
     const struct rs_settings *settings = &proposals->context->settings;
     const struct rs_log *queue = &proposals->queue;
+    size_t window_bytes = rs_window_bytes(proposals->context);
     size_t in_flight = rs_log_bytes(queue, queue->base, proposals->sent);
-    if (proposals->sent == proposals->timed || in_flight >= settings->window_bytes) {
+    if (proposals->sent == proposals->timed || in_flight >= window_bytes) {
         return 0;
     }
-    size_t room = rs_min(settings->chunk_bytes, settings->window_bytes - in_flight);
+    size_t room = rs_min(settings->chunk_bytes, window_bytes - in_flight);
     *through = rs_min(proposals->timed, rs_log_run(queue, proposals->sent, room));
     size_t size = 0;
     for (uint64_t sequence = proposals->sent + 1; sequence <= *through; sequence++) {

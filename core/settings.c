@@ -13,12 +13,21 @@ static uint64_t or_default(uint64_t value, uint64_t otherwise)
     return value != 0 ? value : otherwise;
 }
 
+/* 0 if there is none. */
+static uint32_t scale_of(uint64_t window_entries)
+{
+    uint64_t scale = window_entries / RS_WINDOW_ENTRIES;
+    return window_entries % RS_WINDOW_ENTRIES == 0 && scale <= RS_MAX_WINDOW_SCALE ? (uint32_t)scale
+                                                                                   : 0;
+}
+
 void rs_settings_from_config(struct rs_settings *settings, const ringstar_config *config)
 {
     /* Setting only the failure timeout, or only the lease, scales what goes with it. */
     uint64_t failure_timeout_ns =
         or_default(config->failure_timeout_ns, rs_max(500 * RINGSTAR_MS, 4 * config->heartbeat_ns));
     uint64_t lease_ns = or_default(config->lease_ns, 200 * RINGSTAR_MS);
+    uint32_t scale = scale_of(or_default(config->window_entries, RS_WINDOW_ENTRIES));
     *settings = (struct rs_settings){
         .id = config->id,
         .protocol = config->protocol,
@@ -41,14 +50,16 @@ void rs_settings_from_config(struct rs_settings *settings, const ringstar_config
         .lease_lag_ns = or_default(config->lease_lag_ns, lease_ns / 4),
         .lease_holders = or_default(config->lease_holders, UINT64_MAX),
         .max_command = RINGSTAR_MAX_COMMAND,
-        .window_entries = 4096,
+        .window_entries = RS_WINDOW_ENTRIES,
         .window_bytes = 2 * MIB,
+        .window_scale = scale,
         .chunk_bytes = 64 * KIB,
         .circuit_bytes = 256 * KIB,
         .step_calls = 128,
         .log_bytes = or_default(config->log_bytes, 32 * MIB),
-        .queue_requests = or_default(config->queue_requests, 16384),
-        .queue_bytes = or_default(config->queue_bytes, 16 * MIB),
+        .queue_requests =
+            or_default(config->queue_requests, rs_max(16384, (size_t)scale * RS_WINDOW_ENTRIES)),
+        .queue_bytes = or_default(config->queue_bytes, rs_max(16 * MIB, 2 * MIB * scale)),
         .max_clients = (uint32_t)config->max_client_links,
         .client_sessions = 4096,
         .saved_bytes = 4 * MIB,
@@ -97,6 +108,9 @@ const char *rs_settings_check(const struct rs_settings *settings)
     if (settings->founding_wait_ns > HOUR_NS) {
         return "founding-wait is out of range: use at most 1 h, or join-only";
     }
+    if (settings->window_scale == 0) {
+        return "window-entries is out of range: use a multiple of 4096, up to 262144";
+    }
     if (settings->log_bytes > 16 * GIB) {
         return "log-bytes is too large: use at most 16 GiB";
     }
@@ -123,10 +137,15 @@ size_t rs_settings_max_ledger(const struct rs_settings *settings)
 
 /* A new leader's commit index can trail by one window and its adopted entries can run ahead by
  * another. The no-ops are for padding, and for terms that open and commit nothing. */
+size_t rs_settings_stage_bytes_at(const struct rs_settings *settings, uint32_t scale)
+{
+    size_t window = settings->window_bytes * scale + rs_settings_max_entry(settings);
+    return 2 * window + (2 * settings->window_entries * scale + 128) * sizeof(struct rs_entry);
+}
+
 size_t rs_settings_stage_bytes(const struct rs_settings *settings)
 {
-    size_t window = settings->window_bytes + rs_settings_max_entry(settings);
-    return 2 * window + (2 * settings->window_entries + 128) * sizeof(struct rs_entry);
+    return rs_settings_stage_bytes_at(settings, settings->window_scale);
 }
 
 size_t rs_settings_lane_bytes(const struct rs_settings *settings, uint32_t lanes)

@@ -5,6 +5,8 @@
 #include "ringstar.h"
 
 #define RS_MAX_CLUSTER 64 /* bytes of a cluster's name, with the closing NUL */
+#define RS_WINDOW_ENTRIES 4096
+#define RS_MAX_WINDOW_SCALE 64
 
 /* An entry in a list of peers. */
 struct rs_founder {
@@ -39,8 +41,9 @@ struct rs_settings {
     uint64_t lease_holders;
 
     size_t max_command;
-    size_t window_entries; /* a leader takes no proposal with this many entries uncommitted */
-    size_t window_bytes;   /* ... or this many bytes */
+    size_t window_entries; /* the uncommitted entries that every replica has room for */
+    size_t window_bytes;   /* ... and their bytes */
+    uint32_t window_scale; /* this one has room for that many times as much */
     size_t chunk_bytes;    /* bulk data goes in messages of this size, while the backlog is less */
     size_t circuit_bytes;  /* a circuit has a backlog once this much is in flight */
     size_t step_calls;     /* fewer calls on the state machine are not worth a step of their own */
@@ -73,7 +76,9 @@ size_t rs_settings_max_ledger(const struct rs_settings *settings);
 /* The largest entry: a command or a membership, with its header. */
 size_t rs_settings_max_entry(const struct rs_settings *settings);
 
-/* The most that a lane's uncommitted entries can take, elections included. */
+/* The most that a lane's uncommitted entries can take, elections included: at any scale of the
+ * window, and at this replica's. */
+size_t rs_settings_stage_bytes_at(const struct rs_settings *settings, uint32_t scale);
 size_t rs_settings_stage_bytes(const struct rs_settings *settings);
 size_t rs_settings_lane_bytes(const struct rs_settings *settings, uint32_t lanes);
 

@@ -375,7 +375,8 @@ struct rs_lane_report {
     struct rs_landmark newest;
 };
 
-/* Follows each beacon, and is followed by a struct rs_lane_report for each lane. */
+/* Follows each beacon, and is followed by a struct rs_lane_report for each lane.
+ * `header.stream` is the scale of the sender's window. */
 struct rs_report {
     struct rs_header header;
     struct rs_versions versions; /* that the cluster has taken up */

@@ -272,6 +272,10 @@ typedef struct ringstar_config {
     /* How many clients this replica takes at once; none. Whatever a client sends goes straight to
      * `apply` and `query`, past any checks that the program makes before it proposes. */
     uint64_t max_client_links;
+
+    /* The most uncommitted entries that a leader may have, with 512 bytes for each: a multiple of
+     * 4096, the default. For long round trips. The least among the members is in force. */
+    uint64_t window_entries;
 } ringstar_config;
 
 #ifdef __cplusplus

@@ -9,7 +9,7 @@
 static bool needs_keys(const struct rs_parallel *parallel, const struct rs_lane *lane)
 {
     uint64_t any = parallel->behind.any;
-    return any != 0 && any + lane->context->settings.window_entries > lane->commit;
+    return any != 0 && any + rs_window_entries(lane->context) > lane->commit;
 }
 
 static void judge(struct rs_parallel *parallel, struct rs_lane *lane, uint64_t index)

@@ -40,7 +40,7 @@ static bool has_room(const struct rs_replica *replica, const struct rs_entry *la
     }
     return replica->lobby.last_large <= queue->base ||
            rs_log_bytes(queue, queue->base, queue->last) + rs_entry_bytes(large) <=
-               replica->context.settings.window_bytes / 4 * 3;
+               rs_window_bytes(&replica->context) / 4 * 3;
 }
 
 bool rs_lobby_takes(const struct rs_replica *replica, size_t size)

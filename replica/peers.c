@@ -39,6 +39,7 @@ static void peer_up(void *arg, uint32_t peer, const struct rs_greeting *greeting
     replica->peers.linked |= rs_bit(peer);
     replica->peers.told &= ~rs_bit(peer);
     replica->peers.greetings[peer] = *greeting;
+    replica->context.window_scales[peer] = 0;
     replica->context.older &= ~rs_bit(peer);
     replica->context.older |= greeting->reads.wire < RS_WIRE_REPORTS ? rs_bit(peer) : 0;
     replica->context.changed = true;

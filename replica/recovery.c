@@ -17,7 +17,8 @@ struct rs_stranded {
 };
 
 static const char NO_ROOM[] =
-    "its unapplied entries do not fit in memory: start with the log-bytes that it was written with";
+    "its unapplied entries do not fit in memory: start with the log-bytes and "
+    "window-entries that it was written with";
 
 /* ---- What counts whether or not the entries do ---- */
 

@@ -10,7 +10,7 @@
 /* ---- At a peer, which may be mending too ---- */
 
 /* How far this lane can vouch for the entries that are asked for. */
-static uint64_t find_run(const struct rs_lane *lane, const struct rs_fetch *fetch)
+static uint64_t find_run(const struct rs_lane *lane, uint32_t peer, const struct rs_fetch *fetch)
 {
     const struct rs_log *log = &lane->log;
     if (fetch->after < log->base || fetch->through <= fetch->after) {
@@ -20,16 +20,16 @@ static uint64_t find_run(const struct rs_lane *lane, const struct rs_fetch *fetc
         return rs_min(rs_min(lane->commit, fetch->through),
                       rs_log_run(log, fetch->after, lane->context->settings.chunk_bytes));
     }
-    bool leads_there = fetch->through <= log->last &&
-                       rs_log_term(log, fetch->through) == fetch->term &&
-                       rs_log_bytes(log, fetch->after, fetch->through) <= lane->stage.limit;
+    bool leads_there =
+        fetch->through <= log->last && rs_log_term(log, fetch->through) == fetch->term &&
+        rs_log_bytes(log, fetch->after, fetch->through) <= rs_stage_bytes_with(lane->context, peer);
     return leads_there ? fetch->through : fetch->after;
 }
 
 void rs_repair_serve(struct rs_replica *replica, uint32_t peer, const struct rs_fetch *fetch)
 {
     const struct rs_lane *lane = &replica->group.lanes[fetch->header.lane];
-    uint64_t through = find_run(lane, fetch);
+    uint64_t through = find_run(lane, peer, fetch);
     size_t size = through > fetch->after ? rs_log_bytes(&lane->log, fetch->after, through) : 0;
     bool lost = replica->repair.active && fetch->after < replica->repair.ends[lane->number];
     struct rs_header header = {

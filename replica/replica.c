@@ -37,6 +37,7 @@ struct rs_replica *rs_replica_create(const struct rs_replica_options *options,
                                    .id = settings->id,
                                    .random = options->seed,
                                    .versions = {.wire = RS_WIRE_FIRST},
+                                   .window_scale = 1,
                                    .relay = &replica->relay};
     context->incarnations[context->id] = options->incarnation;
     replica->options = *options;
@@ -173,6 +174,7 @@ static void do_chores(struct rs_replica *replica)
     rs_founding_step(replica);
     rs_health_review(replica);
     rs_reports_review(replica);
+    rs_versions_review_window(replica);
     rs_beacons_step(replica);
     rs_relay_step(&replica->relay, rs_count(replica->group.lanes[0].membership.all));
     if (takes_part(replica)) {

@@ -19,8 +19,8 @@ bool rs_reports_send(struct rs_replica *replica, uint32_t peer)
     if (!rs_replica_is_founded(replica) || !rs_peer_reads(replica, peer, RS_WIRE_REPORTS)) {
         return true;
     }
-    struct rs_report *report =
-        rs_send(context, peer, (struct rs_header){.type = RS_MSG_REPORT}, report_bytes(replica));
+    struct rs_header header = {.type = RS_MSG_REPORT, .stream = context->settings.window_scale};
+    struct rs_report *report = rs_send(context, peer, header, report_bytes(replica));
     if (report == NULL) {
         return false;
     }
@@ -66,6 +66,9 @@ const char *rs_reports_receive(struct rs_replica *replica, uint32_t peer,
         return "the cluster has taken up formats that this release cannot read: upgrade this "
                "replica";
     }
+    uint32_t scale = rs_scale_with(context, peer);
+    context->window_scales[peer] = report->header.stream;
+    context->changed |= scale != rs_scale_with(context, peer);
     const struct rs_lane_report *parts = (const void *)(report + 1);
     for (uint32_t i = 0; i < replica->group.count; i++) {
         const struct rs_lane *lane = &replica->group.lanes[i];

@@ -255,6 +255,7 @@ void rs_reports_review(struct rs_replica *replica);
 bool rs_versions_suit(const struct rs_replica *replica, uint32_t peer);
 /* Takes up what all of `members` read, if each has a link. */
 void rs_versions_agree(struct rs_replica *replica, uint64_t members);
+void rs_versions_review_window(struct rs_replica *replica);
 /* Takes up what the cluster has. Returns false if this replica cannot read that. */
 bool rs_versions_take_up(struct rs_replica *replica, const struct rs_versions *versions);
 

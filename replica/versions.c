@@ -1,6 +1,6 @@
 /* Takes up a new wire version, or a new format of the embedder's, once every member reads it. Until
  * then nothing is sent or stored that the release before cannot read, so an upgrade can be undone.
- */
+ * A wider window waits for every member too, but is given up again for any that has no room. */
 #include "replica/state.h"
 
 static bool reads(const struct rs_versions *newest, const struct rs_versions *versions)
@@ -56,5 +56,26 @@ void rs_versions_agree(struct rs_replica *replica, uint64_t members)
                "version %llu",
                (unsigned long long)context->versions.wire,
                (unsigned long long)context->versions.machine);
+    }
+}
+
+/* Any member may have to stage all that a leader left uncommitted, so one that is down counts. */
+void rs_versions_review_window(struct rs_replica *replica)
+{
+    struct rs_context *context = &replica->context;
+    uint64_t members = 0;
+    for (uint32_t i = 0; i < replica->group.count; i++) {
+        members |= replica->group.lanes[i].membership.all;
+    }
+    uint32_t scale = context->versions.wire >= RS_WIRE_REPORTS ? context->settings.window_scale : 1;
+    for (members &= ~rs_bit(context->id); members != 0;) {
+        scale = (uint32_t)rs_min(scale, rs_scale_with(context, rs_pop(&members)));
+    }
+    if (scale != context->window_scale) {
+        context->tallies[RS_TALLY_WINDOW_WIDENED] += scale > context->window_scale;
+        context->window_scale = scale;
+        rs_say(context, RINGSTAR_LOG_INFO,
+               "the window is %zu entries, the most that every member is known to have room for",
+               rs_window_entries(context));
     }
 }

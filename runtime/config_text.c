@@ -267,6 +267,7 @@ static const struct setting settings[] = {
     {TEXT(other_secret_file)},
     {FLAG(router)},
     {FIELD(max_client_links), parse_count, "a whole number"},
+    {FIELD(window_entries), parse_count, "a whole number"},
 };
 
 static bool is_named(const struct setting *setting, const char *name)

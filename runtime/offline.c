@@ -160,17 +160,21 @@ static ringstar_code note_snapshot(void *arg, struct rs_snapshot_file *snapshot)
     return RINGSTAR_OK;
 }
 
+/* Whatever settings the log was written with, this has room for all of it. */
 static struct rs_replica *create_replica(const struct rs_store *store, uint64_t log_bytes)
 {
     const struct rs_dir_identity *identity = &store->identity.identity;
     ringstar_config config = {.id = identity->id,
                               .protocol = (ringstar_protocol)identity->protocol,
                               .data_dir = store->dir.path,
-                              .log_bytes = rs_min(log_bytes, MAX_LOG_BYTES),
+                              .log_bytes =
+                                  rs_min(rs_max(2 * log_bytes, LEAST_LOG_BYTES), MAX_LOG_BYTES),
                               .machine_version = UINT64_MAX};
     struct rs_replica_options options = {.incarnation = store->dir.incarnation, .founder_count = 1};
     rs_settings_from_config(&options.settings, &config);
     options.settings.prefault = false;
+    options.settings.window_scale =
+        (uint32_t)rs_min(RS_MAX_WINDOW_SCALE, 1 + log_bytes / 2 / options.settings.window_bytes);
     struct rs_host host = {.execute = ignore_call, .log = ignore_line};
     return rs_replica_create(&options, &host);
 }
@@ -186,9 +190,8 @@ static ringstar_code load_directory(struct survey *survey, struct rs_store *stor
     fstatat(store->dir.fd, RS_SNAPSHOT_NAME, &snapshot, 0);
     uint64_t bytes = rs_store_used_bytes(store) - rs_store_reserve_bytes(store);
     survey->total = bytes + (uint64_t)snapshot.st_size; /* that is read twice */
-    /* Whatever log-bytes it was written with, this has room for all in its log. */
     uint64_t log_bytes = bytes - rs_min(bytes, (uint64_t)snapshot.st_size);
-    survey->replica = create_replica(store, rs_max(2 * log_bytes, LEAST_LOG_BYTES));
+    survey->replica = create_replica(store, log_bytes);
     if (!survey->replica) {
         return RS_FAIL(RINGSTAR_SYSTEM, "out of memory to read %s", store->dir.path);
     }

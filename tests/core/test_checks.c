@@ -40,6 +40,10 @@ static void settings_out_of_range_are_named(void **state)
     assert_names(CHECK(.log_bytes = UINT64_MAX), "log-bytes");
     assert_names(CHECK(.queue_requests = UINT64_MAX), "queue-requests");
     assert_names(CHECK(.queue_bytes = 1), "queue-bytes");
+    assert_null(CHECK(.window_entries = 262144));
+    assert_names(CHECK(.window_entries = 262144 + 4096), "window-entries");
+    assert_names(CHECK(.window_entries = 5000), "window-entries");
+    assert_names(CHECK(.window_entries = UINT64_C(4097) << 44), "window-entries");
 }
 
 static void one_timing_scales_those_that_go_with_it(void **state)

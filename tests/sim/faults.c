@@ -88,6 +88,21 @@ static void draw_overtaking(struct sim *sim)
     }
 }
 
+/* The windows are small, and the commands large, so that what is uncommitted outgrows a stage. */
+static void draw_windows(struct sim *sim)
+{
+    struct rs_settings *settings = &sim->plan.settings;
+    uint32_t narrow_permille = (uint32_t)PICK(sim, 0, 0, 300);
+    settings->window_scale = (uint32_t)PICK(sim, 2, 16, RS_MAX_WINDOW_SCALE);
+    settings->queue_requests = 64;
+    settings->queue_bytes = 65536;
+    sim->plan.max_padding = SIM_MAX_COMMAND;
+    for (uint32_t id = 1; id < SIM_IDS; id++) {
+        sim->nodes[id].window_scale =
+            sim_chance(sim, narrow_permille) ? (uint32_t)PICK(sim, 1, 2) : settings->window_scale;
+    }
+}
+
 static void draw_plan(struct sim *sim)
 {
     struct sim_plan *plan = &sim->plan;
@@ -126,6 +141,9 @@ static void draw_plan(struct sim *sim)
     if (row->rule->has_window) {
         draw_overtaking(sim);
     }
+    if (sim->options.windows) {
+        draw_windows(sim);
+    }
 }
 
 size_t sim_draw_padding(struct sim *sim)
@@ -140,7 +158,7 @@ static struct mix draw_mix(struct sim *sim)
     mix.fault_gap_ns = PICK(sim, TIMEOUT_NS / 8, TIMEOUT_NS / 2, 2 * TIMEOUT_NS);
     mix.request_gap_ns = PICK(sim, TIMEOUT_NS / 20, TIMEOUT_NS / 8, TIMEOUT_NS);
     mix.read_permille = (uint32_t)PICK(sim, 100, 400, 700);
-    mix.max_burst = (uint32_t)PICK(sim, 1, 2, 8);
+    mix.max_burst = (uint32_t)PICK(sim, 1, 2, 8) * (sim->options.windows ? 4 : 1);
     for (int fault = 0; fault < FAULTS; fault++) {
         mix.weights[fault] = (uint32_t)PICK(sim, 0, 1, 4);
     }
@@ -449,8 +467,18 @@ static void inject(struct sim *sim, enum fault fault)
     }
 }
 
+static void change_window(struct sim *sim, struct sim_node *node)
+{
+    if (node->replica != NULL && (sim->plan.settings.durable || sim_survives(sim, node->id))) {
+        sim_operator_change_window(node, (uint32_t)PICK(sim, 1, sim->plan.settings.window_scale));
+    }
+}
+
 static void inject_any(struct sim *sim, const struct mix *mix)
 {
+    if (sim->options.windows && sim_chance(sim, 100)) {
+        change_window(sim, any_node(sim));
+    }
     if (sim->plan.remotes != 0 && sim_chance(sim, 500)) {
         sim_remotes_inject(sim);
     }

@@ -173,6 +173,10 @@ static void stop_faults(struct sim *sim)
             node->old = false;
             sim_node_restart(node);
         }
+        /* A window that was narrowed amid faults may be too small for what they left behind. */
+        if (node->widest_scale > node->window_scale && !sim->plan.scripted) {
+            sim_operator_change_window(node, node->widest_scale);
+        }
         sim_node_resume(node);
         sim_node_start(node);
         sim_node_poke(node);

@@ -22,6 +22,7 @@ static const char USAGE[] =
     "  --commit C       ack, or delivery, which keeps seeds in memory; without it each seed picks\n"
     "  --replicas N     1 to 9; without it each seed picks 1 to 7\n"
     "  --clients        give every seed remote clients, and not only each third\n"
+    "  --windows        give the replicas windows of different sizes, and change them\n"
     "  --trace          print every event; a seed always gives the same trace\n"
     "  --history FILE   write the last run's client history as JSON Lines\n"
     "  --drift PERCENT  let clocks run this much fast or slow, whatever the lease margin\n"
@@ -146,6 +147,9 @@ static void parse_flag(struct arguments *arguments, int flag)
     case 'l':
         options->clients = true;
         break;
+    case 'w':
+        options->windows = true;
+        break;
     case 't':
         options->trace = true;
         break;
@@ -169,21 +173,14 @@ static void parse_flag(struct arguments *arguments, int flag)
 static struct arguments parse_arguments(int argc, char **argv)
 {
     static const struct option flags[] = {
-        {"seeds", required_argument, NULL, 's'},
-        {"scenario", required_argument, NULL, 'c'},
-        {"protocol", required_argument, NULL, 'p'},
-        {"reads", required_argument, NULL, 'r'},
-        {"replicas", required_argument, NULL, 'n'},
-        {"drift", required_argument, NULL, 'd'},
-        {"history", required_argument, NULL, 'o'},
-        {"require", required_argument, NULL, 'q'},
-        {"trace", no_argument, NULL, 't'},
-        {"elections", no_argument, NULL, 'e'},
-        {"commit", required_argument, NULL, 'k'},
-        {"modes", no_argument, NULL, 'm'},
-        {"help", no_argument, NULL, 'h'},
-        {"clients", no_argument, NULL, 'l'},
-        {0},
+        {"seeds", required_argument, NULL, 's'},    {"scenario", required_argument, NULL, 'c'},
+        {"protocol", required_argument, NULL, 'p'}, {"reads", required_argument, NULL, 'r'},
+        {"replicas", required_argument, NULL, 'n'}, {"drift", required_argument, NULL, 'd'},
+        {"history", required_argument, NULL, 'o'},  {"require", required_argument, NULL, 'q'},
+        {"trace", no_argument, NULL, 't'},          {"elections", no_argument, NULL, 'e'},
+        {"commit", required_argument, NULL, 'k'},   {"modes", no_argument, NULL, 'm'},
+        {"help", no_argument, NULL, 'h'},           {"clients", no_argument, NULL, 'l'},
+        {"windows", no_argument, NULL, 'w'},        {0},
     };
     struct arguments arguments = {0};
     for (int flag; (flag = getopt_long(argc, argv, "", flags, NULL)) != -1;) {

@@ -12,6 +12,17 @@ void sim_operator_address(const struct sim_node *node, char address[RINGSTAR_MAX
 void sim_operator_configure(const struct sim_node *node, struct rs_settings *settings)
 {
     settings->preferred = rs_has(node->sim->plan.preferred_ids, node->id);
+    if (node->widest_scale != 0) {
+        /* Or it might refuse to start. */
+        settings->window_scale = node->widest_scale;
+        settings->log_bytes =
+            rs_settings_lane_bytes(settings, 1) *
+            (rs_protocol_row(settings->protocol)->ordering->has_owners ? node->sim->plan.founders
+                                                                       : 1);
+    }
+    if (node->window_scale != 0) {
+        settings->window_scale = node->old ? 1 : node->window_scale;
+    }
     if (node->lease_ns != 0) {
         settings->reads = node->reads;
         settings->lease_ns = node->lease_ns;
@@ -42,6 +53,16 @@ void sim_operator_change_reads(struct sim_node *node, ringstar_reads reads, uint
         node->sim->tallies[SIM_TALLY_READS_CHANGED]++;
         sim_node_restart(node);
     }
+}
+
+void sim_operator_change_window(struct sim_node *node, uint32_t scale)
+{
+    SIM_TRACE(node->sim, "%u changes its window to a scale of %u", node->id, scale);
+    if (node->sim->plan.settings.durable) {
+        node->widest_scale = (uint32_t)rs_max(node->widest_scale, node->window_scale);
+    }
+    node->window_scale = scale;
+    sim_node_restart(node);
 }
 
 void sim_operator_move(struct sim_node *node)

@@ -151,6 +151,12 @@ static bool set_up(struct script *script)
         plan->ring_bytes = number(script, 1);
     } else if (says(script, 0, "chunk-bytes")) {
         plan->settings.chunk_bytes = number(script, 1);
+    } else if (says(script, 0, "window-scale")) {
+        plan->settings.window_scale =
+            (uint32_t)rs_max(1, rs_min(number(script, 1), RS_MAX_WINDOW_SCALE));
+        for (uint32_t id = 1; id < SIM_IDS; id++) {
+            sim->nodes[id].window_scale = plan->settings.window_scale;
+        }
     } else if (says(script, 0, "step-calls")) {
         plan->settings.step_calls = rs_max(1, number(script, 1));
     } else if (says(script, 0, "failure-timeout")) {
@@ -306,6 +312,9 @@ static void act_operator(struct script *script)
     if (says(script, 0, "change")) {
         sim_operator_change_reads(node, choice(script, 2, sim_reads_names, 4),
                                   option(script, "lease", script->sim->plan.settings.lease_ns));
+    } else if (says(script, 0, "rescale")) {
+        uint64_t scale = rs_min(number(script, 2), script->sim->plan.settings.window_scale);
+        sim_operator_change_window(node, (uint32_t)rs_max(1, scale));
     } else if (says(script, 0, "move")) {
         sim_operator_move(node);
     } else if (says(script, 0, "lose-files")) {
@@ -428,7 +437,7 @@ static uint64_t measure(const struct script *script, size_t *at)
     }
     const char *const fields[] = {"leader",  "term",           "commit", "last",
                                   "voters",  "members",        "lease",  "wire",
-                                  "healthy", "snapshots-sent", "end"};
+                                  "healthy", "snapshots-sent", "end",    "window"};
     const struct rs_lane *lane = lane_at(script, 2);
     ringstar_status status;
     ringstar_member member;
@@ -447,7 +456,8 @@ static uint64_t measure(const struct script *script, size_t *at)
                                status.wire_version,
                                status.problem[0] == 0,
                                status.snapshots_sent,
-                               rs_lane_end(lane)};
+                               rs_lane_end(lane),
+                               rs_window_entries(lane->context)};
     return values[choice(script, 1, fields, sizeof fields / sizeof *fields)];
 }
 
@@ -522,6 +532,7 @@ static void act(struct script *script)
         {"upgrade", act_release},
         {"downgrade", act_release},
         {"change", act_operator},
+        {"rescale", act_operator},
         {"move", act_operator},
         {"lose-files", act_operator},
         {"restore", act_operator},

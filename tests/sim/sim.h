@@ -23,7 +23,8 @@ struct sim_options {
     uint32_t replicas;
     uint32_t drift_percent; /* how far a clock's rate may be off, if beyond the margin */
     bool trace;
-    bool clients;      /* every seed has remote clients, and not only each third */
+    bool clients; /* every seed has remote clients, and not only each third */
+    bool windows;
     bool honest_disks; /* none loses or damages what it has synced */
     const char *history_path;
     /* Optional. Sees a replica after its start, and after each of its messages and steps. */
@@ -165,7 +166,9 @@ struct sim_node {
     bool has_state;
     bool old; /* it runs a release that reads only the first wire version */
     uint32_t moves;
-    ringstar_reads reads; /* in place of the plan's, if `lease_ns` is not 0 */
+    uint32_t window_scale; /* in place of the plan's, which is the largest, unless it is 0 */
+    uint32_t widest_scale; /* that it had before, with this disk */
+    ringstar_reads reads;  /* in place of the plan's, if `lease_ns` is not 0 */
     uint64_t lease_ns;
     bool mending;      /* when it was last checked */
     bool full;         /* a write has found no room */
@@ -378,6 +381,7 @@ void sim_operator_address(const struct sim_node *node, char address[RINGSTAR_MAX
 void sim_operator_configure(const struct sim_node *node, struct rs_settings *settings);
 /* These two restart it, if the cluster can take that. */
 void sim_operator_change_reads(struct sim_node *node, ringstar_reads reads, uint64_t lease_ns);
+void sim_operator_change_window(struct sim_node *node, uint32_t scale);
 void sim_operator_move(struct sim_node *node);
 void sim_operator_lose_state(struct sim_node *node);
 /* Whether the cluster knows a member's address, and lets it lead if it should. */
