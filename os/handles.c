@@ -5,13 +5,35 @@
 #include <limits.h>
 #include <numaif.h>
 #include <signal.h>
+#include <stdlib.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
 enum { MAX_NUMA_NODES = 1024, WORD_BITS = sizeof(unsigned long) * CHAR_BIT };
 
+struct start {
+    const char *name;
+    void *(*run)(void *);
+    void *arg;
+};
+
+/* A thread that another names gets entries in /proc. When the process is killed, its parent then
+ * spins in waitpid() for as long as that thread takes to remove them. */
+static void *name_and_run(void *arg)
+{
+    struct start start = *(struct start *)arg;
+    free(arg);
+    pthread_setname_np(pthread_self(), start.name);
+    return start.run(start.arg);
+}
+
 bool rs_spawn(pthread_t *thread, const char *name, void *(*run)(void *), void *arg)
 {
+    struct start *start = malloc(sizeof *start);
+    if (!start) {
+        return false;
+    }
+    *start = (struct start){name, run, arg};
     sigset_t all;
     sigset_t before;
     sigfillset(&all);
@@ -21,10 +43,10 @@ bool rs_spawn(pthread_t *thread, const char *name, void *(*run)(void *), void *a
         sigdelset(&all, faults[i]);
     }
     pthread_sigmask(SIG_SETMASK, &all, &before);
-    int status = pthread_create(thread, NULL, run, arg);
+    int status = pthread_create(thread, NULL, name_and_run, start);
     pthread_sigmask(SIG_SETMASK, &before, NULL);
-    if (status == 0) {
-        pthread_setname_np(*thread, name);
+    if (status != 0) {
+        free(start);
     }
     errno = status;
     return status == 0;
