@@ -60,6 +60,7 @@ void rs_election_receive_request(struct rs_lane *lane, uint32_t peer,
                                  const struct rs_vote_request *request)
 {
     lane->election.requests[peer] = *request;
+    lane->election.put_off &= ~rs_bit(peer);
     lane->election.owed |= rs_bit(peer);
     if (request->header.flags & RS_VOTE_PRE) {
         /* Its large messages may keep it looking alive, but a leader that asks has stepped down. */
@@ -84,6 +85,7 @@ void rs_election_postpone(struct rs_lane *lane, uint32_t peer,
                           const struct rs_vote_request *request)
 {
     lane->election.requests[peer] = *request;
+    lane->election.put_off &= ~rs_bit(peer);
     lane->election.owed &= ~rs_bit(peer);
     lane->election.postponed |= rs_bit(peer);
     lane->context->tallies[RS_TALLY_VOTE_POSTPONED]++;
@@ -121,6 +123,8 @@ static void answer(struct rs_lane *lane, uint32_t peer)
         if (grants_pre_vote(lane, peer, request)) {
             header.flags |= RS_VOTE_GRANTED;
             term = request->term;
+        } else {
+            lane->election.put_off |= rs_bit(peer);
         }
     } else if (request->term == term && lane->voted_for == peer && may_lead(lane, peer, request)) {
         header.flags = RS_VOTE_GRANTED;
@@ -369,6 +373,9 @@ void rs_election_hurry(struct rs_lane *lane)
     lane->election.hurry_ns = least_pause_ns(lane);
     lane->election.deadline_ns = context->now_ns + 1 + rs_count(ahead) * least_pause_ns(lane);
     lane->election.leader_heard = false;
+    /* One that saw the leader go a moment sooner need not wait for its next try. */
+    lane->election.owed |= lane->election.put_off & context->connected;
+    lane->election.put_off = 0;
 }
 
 static void draw_deadline(struct rs_lane *lane)
@@ -394,6 +401,7 @@ static void note_leader(struct rs_lane *lane)
     election->leader_heard_ns = now_ns;
     election->leader_heard = false;
     election->hurry_ns = 0;
+    election->put_off = 0;
 }
 
 static void count_votes(struct rs_lane *lane)

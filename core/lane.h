@@ -28,6 +28,7 @@ struct rs_election {
 
     uint64_t postponed; /* candidates whose request waits for a promise to end */
     uint64_t owed;      /* candidates whose request is yet to be answered */
+    uint64_t put_off;   /* those refused a pre-vote since the leader was last heard */
     struct rs_vote_request requests[RS_IDS];
 };
 
