@@ -87,6 +87,14 @@ def on_redis(load: Callable[[int], Result], directory: Path) -> Result:
     return result
 
 
+def idle_bytes(program: str, flags: str) -> int:
+    """The resident memory of the leader of a new cluster."""
+    with lock_service("shm", None, program, flags) as port:
+        pid = info(port).partition("process_id:")[2].split()[0]
+        status = Path(f"/proc/{pid}/status").read_text()
+    return 1024 * int(status.partition("VmRSS:")[2].split()[0])
+
+
 def ringstar_locks(directory: Path, seconds: float) -> Result:
     with (lock_service("tcp", directory) as port,
           socket.create_connection(("127.0.0.1", port), timeout=30) as connection,

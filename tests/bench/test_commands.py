@@ -75,6 +75,12 @@ class Runs(BenchCase):
         self.assertGreater(result["leader_write_p50_us"], 69_000)
         self.assertGreater(result["follower_write_p50_us"], 139_000)
 
+    def test_a_wider_window_is_taken_up_across_a_long_round_trip(self):
+        done = run("throughput --wan --round-trip 50 --replicas 3 --window 16384 --seconds 0.3 "
+                   "--set ring-bytes=4MiB --set window-entries=16384 --verbose --json")
+        self.assertIn("replica 1: the window is 16384 entries", done.stderr)
+        self.assertGreater(self.verified(done.stdout)[0]["p50_us"], 49_000)
+
     def test_failover_has_writes_on_both_sides_of_the_kill(self):
         result = self.result("failover --rounds 2")
         self.assertEqual(result["samples"], 2)

@@ -25,7 +25,8 @@ class Labels(unittest.TestCase):
 
 
 class AgainstTheRelease(unittest.TestCase):
-    LATENCY, THROUGHPUT = release.WORKS[:2]
+    LATENCY = release.Work("", None, +1, 1.03)
+    THROUGHPUT = release.Work("", None, -1, 0.97)
 
     def verdict(self, work, ratios):
         return release.verdict(work, [{"release": 50, "this": 50 * ratio} for ratio in ratios])
@@ -38,6 +39,11 @@ class AgainstTheRelease(unittest.TestCase):
                                 0.95: ["met", "**missed**"]}.items():
             self.assertEqual([self.verdict(work, [ratio] * 20)
                               for work in (self.LATENCY, self.THROUGHPUT)], verdicts)
+
+    def test_an_absolute_target_is_not_a_ratio(self):
+        work = release.Work("", None, +1, 16, absolute=True)
+        self.assertEqual([self.verdict(work, [ratio] * 6) for ratio in (0.3, 0.4)],
+                         ["met", "**missed**"])
 
     def test_noise_or_too_few_turns_is_no_pass(self):
         for ratios in ([0.9, 1.1] * 20, [1] * 5):
