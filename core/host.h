@@ -22,6 +22,8 @@ struct rs_host {
 
     /* Optional. This memory is about to be touched, and will be in constant use. */
     void (*advise)(void *memory, size_t size);
+    /* With `low_memory`. This memory holds nothing, and may hold anything when it is next used. */
+    void (*release)(void *memory, size_t size);
 
     /* Room for one message, to be filled at once; NULL drops it. */
     void *(*reserve)(void *arg, uint32_t peer, size_t size);

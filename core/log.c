@@ -96,6 +96,32 @@ void rs_log_forget(struct rs_log *log, uint64_t through)
     }
 }
 
+/* What is in use of a ring runs from `first` up to `end`, round its end if need be. */
+static void release_rest(uint8_t *ring, size_t size, size_t first, size_t end, bool wrapped,
+                         void (*release)(void *memory, size_t size))
+{
+    if (wrapped) {
+        release(ring + end, first - end);
+    } else {
+        release(ring, first);
+        release(ring + end, size - end);
+    }
+}
+
+void rs_log_release(struct rs_log *log, void (*release)(void *memory, size_t size))
+{
+    if (log->bytes == NULL) {
+        return;
+    }
+    bool is_empty = rs_log_is_empty(log);
+    release_rest(log->bytes, log->capacity, is_empty ? 0 : start_of(log, log->base + 1),
+                 is_empty ? 0 : log->tail, wraps(log, log->base, log->last), release);
+    size_t slot = sizeof *log->offsets;
+    size_t first = ((log->base + 1) & log->mask) * slot;
+    size_t end = ((log->last + 1) & log->mask) * slot;
+    release_rest((uint8_t *)log->offsets, (log->mask + 1) * slot, first, end, end < first, release);
+}
+
 /* Forgets a sixty-fourth of the entries at a time, so that most appends forget none. */
 static bool make_room(struct rs_log *log, size_t size)
 {

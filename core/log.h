@@ -26,6 +26,9 @@ void rs_log_free(struct rs_log *log);
 /* Takes the page faults now instead of on the commit path. `advise` is the host's, or NULL. */
 void rs_log_prefault(struct rs_log *log, void (*advise)(void *memory, size_t size));
 
+/* Passes the host's `release` all memory that holds no entry. */
+void rs_log_release(struct rs_log *log, void (*release)(void *memory, size_t size));
+
 /* Empties the log, so that the next entry is `base` + 1. */
 void rs_log_reset(struct rs_log *log, uint64_t base, uint64_t base_term);
 

@@ -65,7 +65,8 @@ void rs_settings_from_config(struct rs_settings *settings, const ringstar_config
         .saved_bytes = 4 * MIB,
         .reserve_rounds = UINT64_C(1) << 32,
         .idle_rounds = UINT64_C(1) << 17,
-        .prefault = true,
+        .prefault = !config->low_memory,
+        .low_memory = config->low_memory,
     };
 }
 

@@ -56,6 +56,7 @@ struct rs_settings {
     uint64_t reserve_rounds;  /* how far ahead a Mencius lane is reserved or filled at a time */
     uint64_t idle_rounds;     /* how far ahead an idle owner skips; at most a quarter of that */
     bool prefault;            /* touch the logs when they are allocated */
+    bool low_memory;          /* give back what they do not need */
 };
 
 /* Copies what `config` sets and gives the rest its default. */

@@ -276,6 +276,9 @@ typedef struct ringstar_config {
     /* The most uncommitted entries that a leader may have, with 512 bytes for each: a multiple of
      * 4096, the default. For long round trips. The least among the members is in force. */
     uint64_t window_entries;
+
+    /* Take memory for the log and the queues only as it is used, and give it back soon after. */
+    bool low_memory;
 } ringstar_config;
 
 #ifdef __cplusplus

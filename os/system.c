@@ -36,13 +36,24 @@ void rs_buffer_unmap(struct rs_buffer *buffer)
     buffer->data = NULL;
 }
 
-void rs_prefer_huge_pages(void *memory, size_t size)
+static void advise_whole_pages(void *memory, size_t size, int advice)
 {
     size_t page = (size_t)getpagesize();
     size_t skip = -(uintptr_t)memory % page;
     if (size > skip) {
-        madvise((char *)memory + skip, (size - skip) / page * page, MADV_HUGEPAGE);
+        madvise((char *)memory + skip, (size - skip) / page * page, advice);
     }
+}
+
+void rs_prefer_huge_pages(void *memory, size_t size)
+{
+    advise_whole_pages(memory, size, MADV_HUGEPAGE);
+}
+
+void rs_release_pages(void *memory, size_t size)
+{
+    advise_whole_pages(memory, size, MADV_NOHUGEPAGE);
+    advise_whole_pages(memory, size, MADV_DONTNEED);
 }
 
 ringstar_code rs_thread_start(struct rs_thread *thread, const char *name, void *(*run)(void *),

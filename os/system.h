@@ -42,6 +42,9 @@ void rs_buffer_unmap(struct rs_buffer *buffer);
 /* Fewer TLB misses, and a faster start and exit, where the system allows it. */
 void rs_prefer_huge_pages(void *memory, size_t size);
 
+/* Gives back the whole pages within, which from then on come back one small page at a time. */
+void rs_release_pages(void *memory, size_t size);
+
 struct rs_thread {
     pthread_t handle;
     bool started;

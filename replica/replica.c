@@ -64,10 +64,7 @@ struct rs_replica *rs_replica_create(const struct rs_replica_options *options,
     }
     /* Only now: lanes that are made later must not hold up the polling thread. */
     if (settings->prefault) {
-        rs_log_prefault(&replica->proposals.queue, host->advise);
-        for (uint32_t i = 0; i < group->count; i++) {
-            rs_log_prefault(&group->lanes[i].log, host->advise);
-        }
+        rs_memory_prefault(replica);
     }
     return replica;
 }
@@ -183,6 +180,7 @@ static void do_chores(struct rs_replica *replica)
         rs_moves_review(replica);
         rs_preference_review(replica);
         rs_held_review(replica);
+        rs_memory_review(replica);
     }
     if (takes_part(replica) || replica->repair.active) {
         rs_status_announce(replica);

@@ -160,6 +160,7 @@ struct rs_replica {
     bool failed; /* it has asked its host to stop it */
     bool stopped;
     uint64_t chores_ns;
+    uint64_t release_ns;
     uint32_t home;         /* the lane for this replica's proposals */
     uint64_t held;         /* the state machine started with the commands through this position */
     uint64_t move_ns;      /* when those in the lane before it are given up */
@@ -331,6 +332,10 @@ void rs_promises_bind(struct rs_replica *replica);
 bool rs_preference_claims(const struct rs_replica *replica);
 void rs_preference_yield(struct rs_replica *replica, bool yields);
 void rs_preference_review(struct rs_replica *replica);
+
+/* memory.c */
+void rs_memory_prefault(struct rs_replica *replica);
+void rs_memory_review(struct rs_replica *replica);
 
 /* moves.c */
 uint32_t rs_moves_digest(const char *address);

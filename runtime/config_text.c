@@ -268,6 +268,7 @@ static const struct setting settings[] = {
     {FLAG(router)},
     {FIELD(max_client_links), parse_count, "a whole number"},
     {FIELD(window_entries), parse_count, "a whole number"},
+    {FLAG(low_memory)},
 };
 
 static bool is_named(const struct setting *setting, const char *name)

@@ -238,6 +238,7 @@ struct rs_host rs_host_of(ringstar_node *node)
         .disk_wait_ns = disk_wait_ns,
         .overdue = overdue,
         .advise = rs_prefer_huge_pages,
+        .release = rs_release_pages,
         .log = rs_node_log_line,
     };
     rs_job_serve(&host);

@@ -246,9 +246,16 @@ bool ld_settings_complete(ld_settings *settings)
 
 bool ld_setting_is_switch(ld_bytes name)
 {
-    static const char *const switches[] = {
-        "memory",    "allow-unauthenticated", "allow_unauthenticated", "join-only",
-        "join_only", "callers-assist",        "callers_assist",        "salvage"};
+    static const char *const switches[] = {"memory",
+                                           "allow-unauthenticated",
+                                           "allow_unauthenticated",
+                                           "join-only",
+                                           "join_only",
+                                           "callers-assist",
+                                           "callers_assist",
+                                           "salvage",
+                                           "low-memory",
+                                           "low_memory"};
     for (size_t i = 0; i < LD_COUNT(switches); i++) {
         if (ld_is(name, switches[i])) {
             return true;

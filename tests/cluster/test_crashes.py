@@ -52,6 +52,9 @@ class Kills(ClusterTest):
     def test_paxos_loses_nothing(self):
         self.kill_at_random(self.rounds(50), protocol="paxos")
 
+    def test_a_wide_window_in_low_memory_loses_nothing(self):
+        self.kill_at_random(self.rounds(50), window_entries=16384, low_memory="true")
+
     def test_a_cluster_of_one_loses_nothing(self):
         self.kill_at_random(self.rounds(50), 1)
 

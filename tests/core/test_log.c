@@ -74,6 +74,25 @@ static void check_contents(struct model *model)
     }
 }
 
+static size_t spoiled_bytes;
+
+static void spoil(void *memory, size_t size)
+{
+    memset(memory, 0xdb, size);
+    spoiled_bytes += size;
+}
+
+static void release_rest(struct rs_log *log)
+{
+    size_t free_slots = log->mask + 1 - (log->last - log->base);
+    size_t free_bytes = log->capacity - rs_log_bytes(log, log->base, log->last);
+    spoiled_bytes = 0;
+    rs_log_release(log, spoil);
+    /* But for what a wrap wastes. */
+    assert_true(spoiled_bytes + sizeof(struct rs_entry) + MAX_PAYLOAD >=
+                free_bytes + free_slots * sizeof *log->offsets);
+}
+
 static void what_fits_and_what_is_kept_do_not_depend_on_wraps(void **state)
 {
     static struct model model;
@@ -84,12 +103,15 @@ static void what_fits_and_what_is_kept_do_not_depend_on_wraps(void **state)
     for (int step = 0; step < STEPS; step++) {
         uint64_t floor = rs_max(log->keep, log->base);
         uint64_t somewhere = floor + draw(&model, log->last - floor + 1);
-        switch (draw(&model, 12)) {
+        switch (draw(&model, 13)) {
         case 0:
             rs_log_truncate(log, somewhere);
             break;
         case 1:
             rs_log_forget(log, somewhere);
+            break;
+        case 4:
+            release_rest(log);
             break;
         case 2:
         case 3:

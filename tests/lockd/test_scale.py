@@ -56,6 +56,18 @@ class Scale(Case):
         self.assertEqual(set(map(type, self.client(2).pipeline(acquires))), {int})
         until(lambda: not any(cluster.info(i)["state_bytes"] for i in cluster.ids), "all are gone")
 
+    def test_low_memory_gives_back_what_a_load_took(self):
+        cluster = self.start(program=PLAIN_RINGSTAR, low_memory=True)
+        client, away = self.client(cluster.followers()[0]), cluster.followers()[1]
+        cluster.stop(away)
+        for turn in range(20):
+            writes = [("SET", "key", f"{turn}:{n}".ljust(8192)) for n in range(100)]
+            self.assertEqual(set(client.pipeline(writes)), {"OK"})
+        cluster.start(away)
+        cluster.await_health()
+        self.assertEqual(self.client(away)("GET", "key").strip(), b"19:99")
+        until(lambda: max(self.usage(i)[0] for i in cluster.ids) < 9e6, "the memory is back")
+
     def test_connections(self):
         cluster = self.start(program=PLAIN_RINGSTAR)
         replica, clients = cluster.followers()[0], []

@@ -94,9 +94,13 @@ static void draw_windows(struct sim *sim)
     struct rs_settings *settings = &sim->plan.settings;
     uint32_t narrow_permille = (uint32_t)PICK(sim, 0, 0, 300);
     settings->window_scale = (uint32_t)PICK(sim, 2, 16, RS_MAX_WINDOW_SCALE);
+    settings->low_memory = sim_chance(sim, 400);
     settings->queue_requests = 64;
     settings->queue_bytes = 65536;
     sim->plan.max_padding = SIM_MAX_COMMAND;
+    /* Or the links could not carry the backlog in the time that the checks allow. */
+    sim->plan.ring_bytes = rs_max(sim->plan.ring_bytes, 512);
+    settings->chunk_bytes = rs_max(settings->chunk_bytes, 400);
     for (uint32_t id = 1; id < SIM_IDS; id++) {
         sim->nodes[id].window_scale =
             sim_chance(sim, narrow_permille) ? (uint32_t)PICK(sim, 1, 2) : settings->window_scale;

@@ -22,7 +22,7 @@ static const char USAGE[] =
     "  --commit C       ack, or delivery, which keeps seeds in memory; without it each seed picks\n"
     "  --replicas N     1 to 9; without it each seed picks 1 to 7\n"
     "  --clients        give every seed remote clients, and not only each third\n"
-    "  --windows        give the replicas windows of different sizes, and change them\n"
+    "  --windows        give the replicas windows that differ and change, and at times low-memory\n"
     "  --trace          print every event; a seed always gives the same trace\n"
     "  --history FILE   write the last run's client history as JSON Lines\n"
     "  --drift PERCENT  let clocks run this much fast or slow, whatever the lease margin\n"
@@ -216,7 +216,7 @@ static void prepare_replay(const struct sim_options *options)
     if (options->drift_percent != 0) {
         length += sprintf(replay + length, " --drift %u", options->drift_percent);
     }
-    (void)sprintf(replay + length, " --trace\n");
+    (void)sprintf(replay + length, "%s --trace\n", options->windows ? " --windows" : "");
 }
 
 static double cpu_seconds(void)

@@ -54,6 +54,7 @@ const char *const sim_tally_names[SIM_TALLIES] = {
     [RS_TALLY_LOG_FULL] = "log-full",
     [RS_TALLY_WINDOW_FULL] = "window-full",
     [RS_TALLY_WINDOW_WIDENED] = "window-widened",
+    [RS_TALLY_SHORTENED] = "log-shortened",
     [RS_TALLY_PACED] = "paced",
     [RS_TALLY_STEP_SPLIT] = "step-split",
     [RS_TALLY_READMITTED] = "readmitted",

@@ -46,6 +46,11 @@ static void fail(void *node_arg, const char *message)
     node->failing = true;
 }
 
+static void release(void *memory, size_t size)
+{
+    memset(memory, 0xdb, size);
+}
+
 static void list_peer(struct rs_replica_options *options, const struct sim_node *peer)
 {
     struct rs_founder *founder = &options->founders[options->founder_count++];
@@ -84,6 +89,7 @@ void sim_node_start(struct sim_node *node)
                            .hang_up = sim_net_hang_up,
                            .dial = dial,
                            .fail = fail,
+                           .release = release,
                            .disk_wait_ns = sim_disk_wait_ns,
                            .log = log_line};
     sim_machine_connect(&host, sim->plan.has_keys);

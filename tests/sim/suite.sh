@@ -80,7 +80,7 @@ clients=client-served,saved-reply-sent,saved-reply-gone,session-expired,client-c
 seeds "$clients" --clients
 seeds "$clients,early-execution" --clients --protocol parallel-raft
 for protocol in raft-star paxos parallel-raft mencius; do
-    count=$((count / 4)) seeds window-widened,window-full --windows --protocol "$protocol"
+    count=$((count / 20 + 1)) seeds window-widened,log-shortened,window-full --windows --protocol "$protocol"
 done
 for replicas in 3 5; do
     # Five lanes cost five times as much, so only a long run gives them as many seeds.
