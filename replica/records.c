@@ -184,7 +184,7 @@ size_t rs_replica_take_record(struct rs_replica *replica, void *buffer)
     struct rs_journal_state *journal = &replica->journal;
     assert(rs_replica_next_record(replica) != RS_RECORD_NONE);
     uint32_t flags = journal->identity_dirty ? RS_HAS_FOUNDING : 0;
-    struct rs_share shares[RS_MAX_LANES];
+    struct rs_share shares[RS_MAX_LANES] = {0};
     size_t size = encode(replica, journal->install ? RS_HAS_FOUNDING | RS_HAS_CUTS : flags, false,
                          shares, buffer);
     note_taken(replica, shares);
@@ -194,7 +194,7 @@ size_t rs_replica_take_record(struct rs_replica *replica, void *buffer)
 
 size_t rs_replica_take_mark(const struct rs_replica *replica, bool binding, void *buffer)
 {
-    struct rs_share shares[RS_MAX_LANES];
+    struct rs_share shares[RS_MAX_LANES] = {0};
     return rs_replica_is_founded(replica)
                ? encode(replica, binding ? RS_HAS_FOUNDING : 0, true, shares, buffer)
                : 0;
@@ -218,7 +218,7 @@ void rs_replica_synced(struct rs_replica *replica)
 
 void rs_records_note_stored(struct rs_replica *replica)
 {
-    struct rs_share shares[RS_MAX_LANES];
+    struct rs_share shares[RS_MAX_LANES] = {0};
     for (uint32_t i = 0; i < replica->group.count; i++) {
         const struct rs_lane *lane = &replica->group.lanes[i];
         shares[i] = rs_split_whole(lane, lane->log.last, false);
@@ -237,7 +237,7 @@ size_t rs_replica_take_base(struct rs_replica *replica, void *buffer)
         replica->journal.wanted = true;
         return 0;
     }
-    struct rs_share shares[RS_MAX_LANES];
+    struct rs_share shares[RS_MAX_LANES] = {0};
     return encode(replica, RS_HAS_FOUNDING | RS_HAS_CUTS, false, shares, buffer);
 }
 
