@@ -98,9 +98,9 @@ int main(int argc, char **argv)
     }
     bool deaf = strcmp(argv[1], "deaf") == 0;
     const struct rs_net_handlers handlers = {.up = up, .down = down, .message = ignore};
-    uint64_t deadline_ns = rs_boot_ns() + PATIENCE_NS;
+    uint64_t start_ns = rs_boot_ns();
     open_links(argv);
-    while (hang_ups < BABBLES && rs_boot_ns() < deadline_ns) {
+    while (hang_ups < BABBLES && rs_boot_ns() - start_ns < (hang_ups + 1) * PATIENCE_NS) {
         if (!deaf || !linked) {
             rs_net_poll(net, &handlers);
         }
