@@ -36,7 +36,8 @@ LINK = $(call say,LD,$@)$(CC) $(RS_CFLAGS) $(LDFLAGS) -o $@ $(filter %.o,$^) $(f
 # $(call objects,SOURCES)
 objects = $(patsubst %.c,$(B)/obj/%.o,$(1))
 
-PROTOCOL_OBJECTS := $(call objects,$(wildcard core/*.c lease/*.c mencius/*.c parallel/*.c replica/*.c client/*.c))
+PROTOCOL_OBJECTS := $(call objects,$(wildcard core/*.c lease/*.c mencius/*.c parallel/*.c flair/*.c \
+	replica/*.c client/*.c))
 RDMA_OBJECTS := $(call objects,$(wildcard os/*.c rdma/*.c))
 LIB_OBJECTS := $(PROTOCOL_OBJECTS) $(RDMA_OBJECTS) \
 	$(call objects,$(wildcard runtime/*.c store/*.c))

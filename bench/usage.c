@@ -19,7 +19,7 @@ const char options_usage[] =
     "  --transport T       shm (default), tcp, or verbs on the address in $RINGSTAR_ADDR\n"
     "  --protocol P        raft-star (default), mencius, parallel-raft,\n"
     "                      parallel-raft-se, raft or paxos\n"
-    "  --reads R           index (default), quorum-lease, leader-lease or log\n"
+    "  --reads R           index (default), quorum-lease, leader-lease, flair or log\n"
     "  --replicas N        1 to 9 (3)\n"
     "  --leader ID         which replica leads (1)\n"
     "  --data DIR          sync a log in a temporary directory inside DIR (default: memory)\n"

@@ -74,10 +74,9 @@ static void receive_for_command(struct rs_client *client, uint32_t peer,
 
 static bool is_confirmed(const struct rs_client *client, uint64_t number)
 {
-    const struct rs_client_router *router = &client->router;
     const struct rs_route *route = &rs_outbox_at(&client->reads, number)->route;
     const struct rs_entry *query = rs_log_at(&client->reads.queue, number);
-    return route->peer == 0 || router->confirm(router->arg, query + 1, query->size, route);
+    return route->peer == 0 || rs_router_confirm(client->router, query + 1, query->size, route);
 }
 
 /* Under a router, only the last copy's route is known. */
@@ -93,7 +92,7 @@ static void receive_for_read(struct rs_client *client, uint32_t peer,
             note_obstacle(reads, peer, answer);
             rs_outbox_recall(reads, answer->number);
         }
-    } else if (is_last_copy || client->router.route == NULL) {
+    } else if (is_last_copy || client->router == NULL) {
         if (is_confirmed(client, answer->number)) {
             take_reply(reads, answer);
         } else {

@@ -12,26 +12,6 @@
 
 struct rs_client;
 
-/* Where a router sends a read: to `peer`, which runs it once it has applied `index`. */
-struct rs_route {
-    uint32_t peer;
-    uint64_t index;
-    uint64_t token; /* the router's own */
-};
-
-/* What makes a client a router. A hook makes no request, and `route` comes with `confirm`. */
-struct rs_client_router {
-    void *arg;
-    /* Before a read is first sent. Leaves `route->peer` at 0 for an ordinary read. */
-    void (*route)(void *arg, const void *query, size_t size, struct rs_route *route);
-    /* Whether the reply to a routed read counts. If not, it is sent again as an ordinary one. */
-    bool (*confirm)(void *arg, const void *query, size_t size, const struct rs_route *route);
-    /* As a command is first sent, and as such a one ends: without an answer, it may yet apply. */
-    void (*writing)(void *arg, uint64_t sequence, const void *command, size_t size);
-    void (*written)(void *arg, uint64_t sequence, const void *command, size_t size,
-                    const struct rs_client_answer *answer);
-};
-
 struct rs_client_options {
     /* Those that count are the heartbeat, the failure timeout and the sizes. */
     struct rs_settings settings;
@@ -39,7 +19,7 @@ struct rs_client_options {
     /* Where to look for the cluster: some of its members. The first step dials them. */
     struct rs_founder peers[RINGSTAR_MAX_MEMBERS];
     uint32_t peer_count;
-    struct rs_client_router router; /* or zeros */
+    bool router; /* it then uses its host's `keys` too */
 };
 
 /* NULL if memory ran out. */

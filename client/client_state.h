@@ -6,6 +6,7 @@
 #include "core/context.h"
 #include "core/log.h"
 #include "core/membership.h"
+#include "flair/router.h"
 
 /* What a client knows of one replica. */
 struct rs_contact {
@@ -30,6 +31,7 @@ struct rs_directory {
     uint32_t leader;    /* as the host was last told */
     uint64_t redial_ns; /* when a replica that cannot be reached is tried at its other address */
     bool members_changed;
+    bool is_unwanted; /* a router, whose home has no use for one */
     uint64_t cluster;
     struct rs_membership members;
     struct rs_contact contacts[RS_IDS];
@@ -67,7 +69,7 @@ struct rs_outbox {
 
 struct rs_client {
     struct rs_context context;
-    struct rs_client_router router;
+    struct rs_router *router; /* or NULL */
     bool stopped;
     struct rs_directory directory;
     struct rs_outbox commands;

@@ -42,6 +42,9 @@ void rs_client_peer_down(struct rs_client *client, uint32_t peer)
     directory->contacts[peer].news = (struct rs_client_news){0};
     client->context.changed = true;
     recall(client, peer);
+    if (client->router != NULL) {
+        rs_router_peer_down(client->router, peer);
+    }
 }
 
 void rs_client_peer_active(struct rs_client *client, uint32_t peer)
@@ -143,6 +146,19 @@ static uint32_t choose_home(struct rs_client *client)
     return rs_lowest(equals);
 }
 
+/* Its requests are served all the same, so this is no problem for the status. */
+static void warn_if_unwanted(struct rs_client *client)
+{
+    struct rs_directory *directory = &client->directory;
+    bool is_unwanted = !says(directory, directory->home, RS_NEWS_ROUTERS);
+    if (is_unwanted && !directory->is_unwanted) {
+        rs_say(&client->context, RINGSTAR_LOG_WARNING,
+               "this router works as an ordinary client: replica %u does not have reads = flair",
+               directory->home);
+    }
+    directory->is_unwanted = is_unwanted;
+}
+
 static void review(struct rs_client *client)
 {
     const struct rs_host *host = &client->context.host;
@@ -163,6 +179,9 @@ static void review(struct rs_client *client)
         client->reads.resume_ns = 0;
     }
     directory->home = home;
+    if (client->router != NULL && home != 0) {
+        warn_if_unwanted(client);
+    }
     directory->readers = 0;
     for (uint64_t rest = directory->linked; rest != 0;) {
         uint32_t peer = rs_pop(&rest);
@@ -264,7 +283,9 @@ void rs_client_status(const struct rs_client *client, ringstar_status *status)
 {
     const struct rs_directory *directory = &client->directory;
     const struct rs_client_news *news = &directory->contacts[directory->home].news;
-    status->role = RINGSTAR_ROLE_CLIENT;
+    bool routes = client->router != NULL && rs_router_is_routing(client->router);
+    status->role = routes ? RINGSTAR_ROLE_ROUTER : RINGSTAR_ROLE_CLIENT;
+    status->reads_routed = client->context.tallies[RS_TALLY_READ_ROUTED];
     status->leader = (uint32_t)news->leader;
     status->term = news->term;
     status->members = rs_count(directory->members.all);

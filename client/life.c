@@ -12,10 +12,14 @@ struct rs_client *rs_client_create(const struct rs_client_options *options,
     }
     client->context =
         (struct rs_context){.settings = options->settings, .host = *host, .random = options->seed};
-    client->router = options->router;
+    client->router = options->router ? calloc(1, sizeof *client->router) : NULL;
+    if (client->router != NULL) {
+        client->router->context = &client->context;
+    }
     rs_directory_init(client, options);
     rs_answers_drop_session(client);
-    if (!rs_outbox_init(&client->commands, client, true) ||
+    if ((options->router && client->router == NULL) ||
+        !rs_outbox_init(&client->commands, client, true) ||
         !rs_outbox_init(&client->reads, client, false)) {
         rs_client_destroy(client);
         return NULL;
@@ -27,12 +31,16 @@ void rs_client_destroy(struct rs_client *client)
 {
     rs_outbox_free(&client->commands);
     rs_outbox_free(&client->reads);
+    free(client->router);
     free(client);
 }
 
 void rs_client_stop(struct rs_client *client, ringstar_code code, const char *message)
 {
     client->stopped = true;
+    if (client->router != NULL) {
+        rs_router_stop(client->router, client->directory.linked);
+    }
     rs_outbox_tick(&client->commands);
     rs_outbox_expire(&client->commands, RS_NEVER, code, message);
     rs_outbox_tick(&client->reads);
@@ -66,8 +74,10 @@ const char *rs_client_receive(struct rs_client *client, uint32_t peer, const voi
     rs_client_peer_active(client, peer);
     if (((const struct rs_header *)data)->type == RS_CLIENT_NEWS) {
         rs_directory_receive(client, peer, data, size);
-    } else {
+    } else if (((const struct rs_header *)data)->type == RS_CLIENT_ANSWER) {
         rs_answers_receive(client, peer, data);
+    } else if (client->router != NULL) {
+        rs_router_receive(client->router, peer, data);
     }
     return NULL;
 }
@@ -93,6 +103,12 @@ uint64_t rs_client_step(struct rs_client *client, uint64_t now_ns)
     rs_directory_step(client);
     expire(client, &client->commands);
     expire(client, &client->reads);
+    if (client->router != NULL) {
+        uint64_t lapsed = rs_router_step(client->router, client->session, client->directory.linked);
+        if (lapsed != 0) {
+            rs_outbox_recall_from(&client->reads, 0, lapsed & ~rs_bit(client->directory.home));
+        }
+    }
     rs_outbox_send(&client->commands);
     rs_outbox_send(&client->reads);
     bool unfinished = client->commands.timed != client->commands.queue.last ||

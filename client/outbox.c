@@ -78,16 +78,17 @@ void rs_outbox_end(struct rs_outbox *outbox, uint64_t number, const struct rs_cl
                    ringstar_code code, const char *message)
 {
     const struct rs_host *host = &outbox->client->context.host;
-    const struct rs_client_router *router = &outbox->client->router;
+    struct rs_router *router = outbox->client->router;
     struct rs_log *queue = &outbox->queue;
     struct rs_outgoing *request = rs_outbox_at(outbox, number);
     struct rs_ticket ticket = request->ticket;
     assert(!request->ended);
     request->ended = true;
     land(outbox, number);
-    if (outbox->of_commands && number <= outbox->exposed && router->written != NULL) {
+    if (outbox->of_commands && number <= outbox->exposed && router != NULL) {
         const struct rs_entry *entry = rs_log_at(queue, number);
-        router->written(router->arg, number, entry + 1, entry->size, answer);
+        rs_router_written(router, number, entry + 1, entry->size,
+                          answer != NULL ? answer->position : 0);
     }
     uint64_t base = queue->base;
     while (base < queue->last && rs_outbox_at(outbox, base + 1)->ended) {
@@ -165,7 +166,7 @@ static uint32_t send_command(struct rs_outbox *outbox, uint64_t number,
                              const struct rs_entry *entry)
 {
     struct rs_client *client = outbox->client;
-    const struct rs_client_router *router = &client->router;
+    struct rs_router *router = client->router;
     uint32_t home = client->directory.home;
     struct rs_client_command *command = send_bytes(client, home, sizeof *command, entry);
     if (command == NULL) {
@@ -175,8 +176,8 @@ static uint32_t send_command(struct rs_outbox *outbox, uint64_t number,
         .header = {.type = RS_CLIENT_COMMAND, .stream = rs_outbox_at(outbox, number)->copies + 1},
         .size = entry->size,
         .stamp = stamp_of(outbox, number)};
-    if (number > outbox->exposed && router->writing != NULL) {
-        router->writing(router->arg, number, entry + 1, entry->size);
+    if (number > outbox->exposed && router != NULL) {
+        rs_router_writing(router, number, entry + 1, entry->size);
     }
     return home;
 }
@@ -184,12 +185,12 @@ static uint32_t send_command(struct rs_outbox *outbox, uint64_t number,
 static uint32_t send_query(struct rs_outbox *outbox, uint64_t number, const struct rs_entry *entry)
 {
     struct rs_client *client = outbox->client;
-    const struct rs_client_router *router = &client->router;
+    struct rs_router *router = client->router;
     const struct rs_directory *directory = &client->directory;
     struct rs_outgoing *request = rs_outbox_at(outbox, number);
     request->route = (struct rs_route){0};
-    if (request->copies == 0 && router->route != NULL) {
-        router->route(router->arg, entry + 1, entry->size, &request->route);
+    if (request->copies == 0 && router != NULL) {
+        request->route = rs_router_route(router, entry + 1, entry->size);
     }
     bool routed = request->route.peer != 0;
     uint32_t peer = routed ? request->route.peer : directory->reader;
@@ -201,7 +202,8 @@ static uint32_t send_query(struct rs_outbox *outbox, uint64_t number, const stru
         (struct rs_client_query){.header = {.type = RS_CLIENT_QUERY, .stream = request->copies + 1},
                                  .size = entry->size,
                                  .number = number,
-                                 .index = routed ? request->route.index : 0};
+                                 .reign = routed ? request->route.reign : 0,
+                                 .index = request->route.index};
     return peer;
 }
 

@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "core/membership.h"
+#include "core/router_wire.h"
 
 static const char UNKNOWN_TYPE[] = "a message is of an unknown type";
 static const char WRONG_SIZE[] = "a message has the wrong size for its type";
@@ -33,6 +34,10 @@ const char *rs_client_request_check(const void *data, size_t size, size_t max_co
         return problem != NULL ? problem : rs_stamp_check(&command->stamp, command->size);
     case RS_CLIENT_QUERY:
         return check_size(header, size, sizeof(struct rs_client_query), max_command);
+    case RS_ROUTER_BID:
+    case RS_ROUTER_RECEIPT:
+    case RS_ROUTER_ASK:
+        return rs_router_message_check(header, size);
     default:
         return UNKNOWN_TYPE;
     }
@@ -61,6 +66,10 @@ const char *rs_client_response_check(const void *data, size_t size)
                    : check_size(header, size, sizeof(struct rs_client_answer), RINGSTAR_MAX_REPLY);
     case RS_CLIENT_NEWS:
         return check_news(data, size);
+    case RS_ROUTER_VIEW:
+    case RS_ROUTER_GRANT:
+    case RS_ROUTER_ENDED:
+        return rs_router_message_check(header, size);
     default:
         return UNKNOWN_TYPE;
     }

@@ -13,6 +13,12 @@ enum rs_client_message_type {
     RS_CLIENT_QUERY,
     RS_CLIENT_ANSWER, /* this and the next go to a client */
     RS_CLIENT_NEWS,
+    RS_ROUTER_BID, /* core/router_wire.h has these three from a router, and then three to one */
+    RS_ROUTER_RECEIPT,
+    RS_ROUTER_ASK,
+    RS_ROUTER_VIEW,
+    RS_ROUTER_GRANT,
+    RS_ROUTER_ENDED,
     RS_CLIENT_TYPES
 };
 
@@ -28,7 +34,9 @@ struct rs_client_query {
     struct rs_header header;
     uint64_t size;
     uint64_t number;
-    uint64_t index; /* 0 for a linearizable read; else it runs once this much has been applied */
+    /* 0, or from a router: while that session lasts, it may run once `index` has been applied. */
+    uint64_t reign;
+    uint64_t index;
 };
 
 enum rs_client_verdict {
@@ -50,9 +58,10 @@ struct rs_client_answer {
     uint64_t position; /* for a command that is done: one at or after its own */
 };
 
-#define RS_NEWS_READY 1U /* it knows a leader, and would pass commands on */
-#define RS_NEWS_LEADS 2U /* commands enter a log here */
-#define RS_NEWS_LEASE 4U /* it reads without asking anyone */
+#define RS_NEWS_READY 1U   /* it knows a leader, and would pass commands on */
+#define RS_NEWS_LEADS 2U   /* commands enter a log here */
+#define RS_NEWS_LEASE 4U   /* it reads without asking anyone */
+#define RS_NEWS_ROUTERS 8U /* its read mode has a use for a router */
 
 #define RS_NEWS_PROBLEM 256
 

@@ -65,6 +65,14 @@ enum rs_tally {
     RS_TALLY_HOLE_VOIDED,
     RS_TALLY_GHOST_DROPPED,
     RS_TALLY_RECORD_SPLIT,
+    RS_TALLY_READ_ROUTED,
+    RS_TALLY_READ_OVERTAKEN,
+    RS_TALLY_ROUTER_SESSION,
+    RS_TALLY_ROUTER_TOLD,
+    RS_TALLY_ROUTER_LATE,
+    RS_TALLY_ROUTER_BARRIER,
+    RS_TALLY_ROUTER_FENCED,
+    RS_TALLY_ROUTER_OUTWAITED,
     RS_TALLIES
 };
 
@@ -87,6 +95,7 @@ struct rs_context {
     uint32_t window_scale;
     uint32_t window_scales[RS_IDS];
 
+    const struct rs_founding *founding;
     struct rs_relay *relay;
     uint64_t relayed;              /* peers whose connection is a circuit */
     uint64_t doors;                /* peers on whose link it commits on delivery */

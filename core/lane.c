@@ -76,6 +76,20 @@ static void find_membership(struct rs_lane *lane)
     update_trust(lane);
 }
 
+static bool is_landmark(const struct rs_entry *entry)
+{
+    return entry->kind == RS_ENTRY_NOOP && entry->session != 0;
+}
+
+static void find_landmark(struct rs_lane *lane)
+{
+    uint64_t index = lane->log.last;
+    while (index > lane->applied.index && !is_landmark(rs_log_at(&lane->log, index))) {
+        index--;
+    }
+    lane->landmark_index = index > lane->applied.index ? index : 0;
+}
+
 void rs_lane_found(struct rs_lane *lane, const struct rs_membership *founders)
 {
     assert(lane->log.last == 0);
@@ -124,6 +138,8 @@ struct rs_entry *rs_lane_append(struct rs_lane *lane, const struct rs_entry *hea
         lane->context->tallies[RS_TALLY_LOG_FULL]++;
     } else if (entry->kind == RS_ENTRY_MEMBERSHIP) {
         find_membership(lane);
+    } else if (is_landmark(entry)) {
+        lane->landmark_index = lane->log.last;
     }
     if (lane->window.last != 0) {
         rs_window_trim(lane);
@@ -149,6 +165,9 @@ void rs_lane_truncate(struct rs_lane *lane, uint64_t last)
     rs_window_drop(lane);
     if (lane->membership_index > last) {
         find_membership(lane);
+    }
+    if (lane->landmark_index > last) {
+        find_landmark(lane);
     }
 }
 
@@ -232,6 +251,7 @@ void rs_lane_install(struct rs_lane *lane, const struct rs_cut *cut,
     lane->log.keep = lane->log.base;
     lane->rewritten = 0;
     find_membership(lane);
+    find_landmark(lane);
     rs_follower_resume(lane);
 }
 

@@ -104,6 +104,9 @@ struct rs_leader {
     uint64_t opening;
     uint64_t pad_to;
     uint64_t last_large; /* the last entry of this term that goes in parts */
+    /* Set from outside: the commit index stays below the first until it can reach the second. */
+    uint64_t held_from;
+    uint64_t held_until;
     uint64_t probe;
     uint64_t heartbeat_ns;
     uint64_t check_ns; /* when a majority must have been heard from */
@@ -160,6 +163,7 @@ struct rs_lane {
 
     uint64_t trusted; /* members whose incarnation is the one in `membership`; only they count */
     uint64_t membership_index;
+    uint64_t landmark_index;         /* of the last in the log, unless that has been applied */
     struct rs_membership membership; /* the last in the log, committed or not */
     struct rs_applied applied;
     struct rs_lineage lineage;
@@ -235,6 +239,12 @@ static inline uint64_t rs_lane_synced(const struct rs_lane *lane)
 static inline uint64_t rs_lane_ballot(const struct rs_lane *lane)
 {
     return rs_log_term(&lane->log, lane->log.last);
+}
+
+/* The index of the last landmark, committed or not. */
+static inline uint64_t rs_lane_landmark(const struct rs_lane *lane)
+{
+    return rs_max(lane->landmark_index, lane->lineage.landmarks[0].index);
 }
 
 static inline uint64_t rs_lane_voters(const struct rs_lane *lane)

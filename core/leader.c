@@ -27,6 +27,11 @@ static bool append_noop(struct rs_lane *lane, uint64_t landmark)
     return rs_leader_append(lane, &noop, NULL) != NULL;
 }
 
+bool rs_leader_append_landmark(struct rs_lane *lane)
+{
+    return append_noop(lane, rs_random(lane->context) | 1);
+}
+
 void rs_leader_begin(struct rs_lane *lane, uint64_t sent)
 {
     struct rs_context *context = lane->context;
@@ -197,6 +202,12 @@ static uint64_t vouches_for(const struct rs_lane *lane, uint32_t id)
     return index;
 }
 
+static uint64_t within_hold(const struct rs_lane *lane, uint64_t index)
+{
+    const struct rs_leader *leader = &lane->leader;
+    return index >= leader->held_from && index < leader->held_until ? leader->held_from - 1 : index;
+}
+
 static void advance_commit(struct rs_lane *lane)
 {
     uint64_t indexes[RS_IDS];
@@ -204,7 +215,7 @@ static void advance_commit(struct rs_lane *lane)
         uint32_t id = rs_pop(&rest);
         indexes[id] = vouches_for(lane, id);
     }
-    uint64_t index = rs_majority_value(lane->membership.voters, indexes);
+    uint64_t index = within_hold(lane, rs_majority_value(lane->membership.voters, indexes));
     /* An ack that stops short of the opening has not raised its sender's ballot to this term. */
     if (index >= lane->leader.opening && index > lane->commit) {
         lane->context->tallies[lane->leader.delivered ? RS_TALLY_BY_DELIVERY : RS_TALLY_BY_ACK] +=
@@ -483,7 +494,8 @@ void rs_leader_send(struct rs_lane *lane)
     }
     /* A lone voter's entries are committed by the next tick, with no ack to call for one. */
     if (lane->membership.voters == rs_bit(lane->context->id) && lane->holders == 0 &&
-        lane->commit < rs_lane_synced(lane) && lane->leader.opening <= rs_lane_synced(lane)) {
+        lane->commit < within_hold(lane, rs_lane_synced(lane)) &&
+        lane->leader.opening <= rs_lane_synced(lane)) {
         rs_wake_at(lane->context, lane->context->now_ns);
     }
 }

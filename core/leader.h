@@ -16,6 +16,9 @@ void rs_leader_send(struct rs_lane *lane);
 struct rs_entry *rs_leader_append(struct rs_lane *lane, const struct rs_entry *header,
                                   const void *payload);
 
+/* Needs RS_WIRE_REPORTS. False if the log has no room. */
+bool rs_leader_append_landmark(struct rs_lane *lane);
+
 /* Whether another value may be appended: there is no transfer, and the window is open. */
 bool rs_leader_takes_values(struct rs_lane *lane);
 

@@ -36,7 +36,7 @@ struct rs_greeting {
 /* ---- Entries ---- */
 
 enum rs_entry_kind {
-    RS_ENTRY_NOOP = 1,       /* one that opens a term has a random `session`: a landmark */
+    RS_ENTRY_NOOP = 1,       /* a landmark, such as opens a term, has a random `session` */
     RS_ENTRY_MEMBERSHIP = 2, /* payload: a membership */
     RS_ENTRY_MARK = 3,       /* Mencius: closes `round`; payload: the round reserved up to */
     /* The kinds from here on are values: each stands for a request at its origin. */

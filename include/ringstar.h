@@ -174,7 +174,8 @@ typedef enum ringstar_reads {
     RINGSTAR_READS_INDEX = 0,
     RINGSTAR_READS_QUORUM_LEASE = 1,
     RINGSTAR_READS_LEADER_LEASE = 2,
-    RINGSTAR_READS_LOG = 3
+    RINGSTAR_READS_LOG = 3,
+    RINGSTAR_READS_FLAIR = 4 /* followers answer the reads of a client that is the `router` */
 } ringstar_reads;
 
 typedef enum ringstar_commit {
@@ -265,8 +266,8 @@ typedef struct ringstar_config {
      * polling thread's callbacks then run on it, still one at a time. Not with `caller_polls`. */
     bool callers_assist;
 
-    /* A client that routes every request of a cluster with `reads = flair`, or stands by while
-     * another does. */
+    /* A client whose reads go to followers, under `reads = flair`; it stands by while another's do.
+     * Its `keys` must be the replicas'. */
     bool router;
 
     /* How many clients this replica takes at once; none. Whatever a client sends goes straight to
@@ -525,7 +526,8 @@ typedef struct ringstar_status {
     uint64_t commits_by_ack;
     uint64_t commits_by_delivery;
 
-    uint64_t clients; /* connected to this replica now */
+    uint64_t clients;      /* connected to this replica now */
+    uint64_t reads_routed; /* that a follower answered for a router; each of the two counts them */
 } ringstar_status;
 
 typedef struct ringstar_member {

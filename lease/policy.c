@@ -84,9 +84,9 @@ static void peer_up(void *state, uint32_t peer, bool new_incarnation)
 }
 
 #define LEASES                                                                                     \
-    .timed = true, .state_bytes = sizeof(struct rs_leases), .is_current = is_current,              \
-    .favours = favours, .bind = bind, .step = step, .review = review, .reset = reset,              \
-    .receive = receive, .peer_up = peer_up
+    .timed = true, .watches_lag = true, .state_bytes = sizeof(struct rs_leases),                   \
+    .is_current = is_current, .favours = favours, .bind = bind, .step = step, .review = review,    \
+    .reset = reset, .receive = receive, .peer_up = peer_up
 
 const struct rs_read_policy rs_policy_quorum_lease = {LEASES, .init = init_for_quorum};
 const struct rs_read_policy rs_policy_leader_lease = {LEASES, .init = init_for_leader,

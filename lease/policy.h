@@ -11,6 +11,7 @@ struct rs_read_policy {
     bool through_log;      /* every read is an entry */
     bool needs_one_leader; /* and so goes with no ordering that has owners */
     bool timed;            /* it rests on the lease settings */
+    bool watches_lag;      /* as a leader it names the lease holders that lag */
 
     /* Every `state` below is this many zeroed bytes, which `init` has seen. */
     size_t state_bytes;
@@ -25,6 +26,8 @@ struct rs_read_policy {
     void (*bind)(void *state);
     /* Step: after commands have run, and before reads do. */
     void (*step)(void *state);
+    /* Send: after values have been appended, and before the lanes send them. */
+    void (*send)(void *state);
     /* A leader, link or membership may have changed. */
     void (*review)(void *state);
     /* What others promised it is void: it belongs to another cluster now. */
@@ -33,6 +36,11 @@ struct rs_read_policy {
     /* Receive: the messages that core/wire.c addresses to a policy. NULL, or what is wrong. */
     const char *(*receive)(void *state, uint32_t peer, const struct rs_header *message);
     void (*peer_up)(void *state, uint32_t peer, bool new_incarnation);
+
+    /* Routers: their messages, and whether a read needs no more than the index that it names. */
+    void (*client_receive)(void *state, uint32_t client, const struct rs_header *message);
+    void (*client_down)(void *state, uint32_t client);
+    bool (*vouches)(const void *state, uint32_t client, uint64_t reign);
 };
 
 extern const struct rs_read_policy rs_policy_index;

@@ -11,7 +11,7 @@ struct read {
     uint64_t fallback_ns; /* when a read under a lease asks for an index after all */
     uint64_t round;       /* of read-index, while it waits for one */
     uint32_t size;
-    bool leased;
+    uint8_t tally; /* that says how it was served */
     bool has_target;
     uint64_t target[RS_MAX_LANES]; /* it runs once each lane has applied this far */
 };
@@ -43,7 +43,10 @@ bool rs_reads_add(struct rs_reads *reads, const void *data, size_t size, uint64_
         return false;
     }
     struct read *read = (void *)(reads->records + reads->used);
-    *read = (struct read){.ticket = *ticket, .deadline_ns = timeout_ns, .size = (uint32_t)size};
+    *read = (struct read){.ticket = *ticket,
+                          .deadline_ns = timeout_ns,
+                          .size = (uint32_t)size,
+                          .tally = RS_TALLY_READ_BY_INDEX};
     if (size != 0) {
         memcpy(read + 1, data, size);
     }
@@ -61,6 +64,7 @@ bool rs_reads_add_after(struct rs_reads *reads, uint64_t index, const void *data
     }
     read->has_target = true;
     read->target[0] = index;
+    read->tally = RS_TALLY_READ_ROUTED;
     return true;
 }
 
@@ -125,7 +129,7 @@ static void plan(struct rs_reads *reads, struct read *read)
         return;
     }
     find_lease_target(reads->group, read + 1, read->size, read->target);
-    read->leased = true;
+    read->tally = RS_TALLY_READ_BY_LEASE;
     read->has_target = true;
     read->fallback_ns = context->now_ns + context->settings.lease_renew_ns;
     context->tallies[RS_TALLY_READ_WAITED] += !rs_group_has_applied(reads->group, read->target);
@@ -141,7 +145,7 @@ static void update_target(struct rs_reads *reads, struct read *read)
     if (read->round != 0 && read->round <= reads->read_index->answered) {
         memcpy(read->target, reads->read_index->indexes, sizeof read->target);
         read->round = 0;
-        read->leased = false;
+        read->tally = RS_TALLY_READ_BY_INDEX;
         read->has_target = true;
     }
 }
@@ -157,7 +161,7 @@ static bool try_read(struct rs_reads *reads, struct read *read, const struct rs_
         ringstar_call call = *pass->call;
         call.data = read + 1;
         call.size = read->size;
-        context->tallies[read->leased ? RS_TALLY_READ_BY_LEASE : RS_TALLY_READ_BY_INDEX]++;
+        context->tallies[read->tally]++;
         reads->count--;
         host->execute(host->arg, &call, true, &read->ticket);
         return true;

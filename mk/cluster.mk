@@ -19,7 +19,7 @@ CLUSTER_CASES := mencius leases replication crashes snapshots membership links
 CLUSTER_SAMPLE := crashes:raft_star snapshots:keeps_the_snapshot membership:dead_member \
 	leases:before_it_polls links:under_load
 
-CLIENT_SAMPLE := clients:raft_star clients:garbage
+CLIENT_SAMPLE := clients:raft_star clients:garbage flair:kills_and_stops
 
 CLUSTER_TESTS := test-clients test-cluster test-cluster-sanitized test-verbs-cluster
 CLUSTER_SOAKS := soak-clients soak-cluster soak-cluster-tcp soak-verbs-cluster soak-siw-cluster soak-stability
@@ -31,13 +31,13 @@ test-cluster: cluster-programs
 	$(CLUSTER_RUN) --jobs 8 $(CLUSTER_CASES) delivery resources
 
 test-clients: cluster-programs
-	$(CLUSTER_RUN) clients
+	$(CLUSTER_RUN) clients flair
 	RINGSTAR_TRANSPORT=tcp $(CLUSTER_RUN) $(CLIENT_SAMPLE)
 
 soak-clients: cluster-programs
-	RINGSTAR_SOAK=1 $(CLUSTER_RUN) clients
-	RINGSTAR_SOAK=1 RINGSTAR_TRANSPORT=tcp $(CLUSTER_RUN) clients
-	$(CLUSTER_IN_GUEST) $(CLUSTER_RUN) --jobs 2 clients
+	RINGSTAR_SOAK=1 $(CLUSTER_RUN) clients flair
+	RINGSTAR_SOAK=1 RINGSTAR_TRANSPORT=tcp $(CLUSTER_RUN) clients flair
+	$(CLUSTER_IN_GUEST) $(CLUSTER_RUN) --jobs 2 clients flair
 
 test-cluster-sanitized:
 	$(MAKE) VARIANT=asan cluster-programs

@@ -32,7 +32,7 @@ quick-units: $(addprefix $(B)/,test_rings test_link_setup test-lockd-state test_
 run-suites:
 	+MAKE="$(MAKE)" scripts/run-suites $(SECONDS_EACH) $(SUITES)
 
-COVERED := core lease mencius parallel client
+COVERED := core lease mencius parallel flair client
 coverage:
 	scripts/setup test
 	mkdir -p build/coverage

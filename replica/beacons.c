@@ -109,7 +109,7 @@ static bool send_beacon(struct rs_replica *replica, uint32_t peer)
                      (peers->settled ? RS_BEACON_SETTLED : 0) |
                      (replica->repair.active ? RS_BEACON_MENDING : 0) |
                      (rs_has(context->differing, peer) ? RS_BEACON_DIFFERS : 0) |
-                     (replica->policy.row->timed ? 0 : RS_BEACON_LEASELESS) |
+                     (replica->policy.row->watches_lag ? 0 : RS_BEACON_LEASELESS) |
                      (rs_preference_claims(replica) ? RS_BEACON_PREFERRED : 0);
     struct rs_header header = {.type = RS_MSG_BEACON,
                                .flags = (uint16_t)flags,

@@ -63,6 +63,7 @@ void rs_replica_client_down(struct rs_replica *replica, uint32_t client)
     assert(client < replica->context.settings.max_clients);
     replica->reception.count -= replica->reception.guests[client].up;
     replica->reception.guests[client].up = false;
+    RS_IF_ANY(&replica->policy, client_down, replica->policy.state, client);
 }
 
 void *rs_reception_reserve(struct rs_replica *replica, uint32_t client, size_t size)
@@ -96,6 +97,7 @@ static void describe(const struct rs_replica *replica, struct rs_client_news *ne
     news->header.flags =
         (uint16_t)((news->problem[0] == 0 ? RS_NEWS_READY : 0) |
                    (lane->role == RS_LEADER ? RS_NEWS_LEADS : 0) |
+                   (replica->policy.row->vouches != NULL ? RS_NEWS_ROUTERS : 0) |
                    (rs_policy_favours(&replica->policy, context->id) ? RS_NEWS_LEASE : 0));
 }
 
@@ -265,7 +267,9 @@ static bool enqueue(struct rs_replica *replica, const struct rs_header *request,
                              sizeof command->stamp + command->size, timeout_ns, &ticket);
     }
     const struct rs_client_query *query = (const void *)request;
-    if (query->index != 0) {
+    const struct rs_policy *policy = &replica->policy;
+    if (query->reign != 0 && policy->row->vouches != NULL &&
+        policy->row->vouches(policy->state, visit->client, query->reign)) {
         return rs_reads_add_after(&replica->reads, query->index, query + 1, query->size, timeout_ns,
                                   &ticket);
     }
@@ -283,6 +287,12 @@ const char *rs_replica_client_receive(struct rs_replica *replica, uint32_t clien
         return problem;
     }
     const struct rs_header *request = data;
+    if (request->type >= RS_ROUTER_BID) {
+        if (rs_replica_takes_part(replica)) {
+            RS_IF_ANY(&replica->policy, client_receive, replica->policy.state, client, request);
+        }
+        return NULL;
+    }
     const struct rs_client_command *command = data;
     bool is_command = request->type == RS_CLIENT_COMMAND;
     const char *obstacle = find_obstacle(replica, client);

@@ -38,6 +38,7 @@ struct rs_replica *rs_replica_create(const struct rs_replica_options *options,
                                    .random = options->seed,
                                    .versions = {.wire = RS_WIRE_FIRST},
                                    .window_scale = 1,
+                                   .founding = &replica->founding,
                                    .relay = &replica->relay};
     context->incarnations[context->id] = options->incarnation;
     replica->options = *options;
@@ -157,7 +158,7 @@ static void start(struct rs_replica *replica)
     }
 }
 
-static bool takes_part(const struct rs_replica *replica)
+bool rs_replica_takes_part(const struct rs_replica *replica)
 {
     return rs_replica_is_founded(replica) && replica->journal.identity_synced && replica->started &&
            !replica->failed;
@@ -174,7 +175,7 @@ static void do_chores(struct rs_replica *replica)
     rs_versions_review_window(replica);
     rs_beacons_step(replica);
     rs_relay_step(&replica->relay, rs_count(replica->group.lanes[0].membership.all));
-    if (takes_part(replica)) {
+    if (rs_replica_takes_part(replica)) {
         rs_admin_review(replica);
         rs_submit_review(replica);
         rs_moves_review(replica);
@@ -182,7 +183,7 @@ static void do_chores(struct rs_replica *replica)
         rs_held_review(replica);
         rs_memory_review(replica);
     }
-    if (takes_part(replica) || replica->repair.active) {
+    if (rs_replica_takes_part(replica) || replica->repair.active) {
         rs_status_announce(replica);
     }
     if (changed) {
@@ -290,6 +291,7 @@ static void step_cluster(struct rs_replica *replica)
     rs_reconfigure_step(replica);
     rs_submit_step(replica);
     rs_order_advance(order);
+    RS_IF_ANY(policy, send, policy->state);
     send_all(replica);
 }
 
@@ -310,7 +312,7 @@ uint64_t rs_replica_step(struct rs_replica *replica, uint64_t now_ns)
         context->changed) {
         do_chores(replica);
     }
-    if (takes_part(replica)) {
+    if (rs_replica_takes_part(replica)) {
         step_cluster(replica);
     } else {
         serve_reads(replica);

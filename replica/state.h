@@ -218,6 +218,9 @@ static inline bool rs_peer_reads(const struct rs_replica *replica, uint32_t peer
                   replica->context.settings.wire_version) >= wire;
 }
 
+/* replica.c */
+bool rs_replica_takes_part(const struct rs_replica *replica);
+
 /* apply.c */
 bool rs_apply_may_use_state(struct rs_replica *replica);
 /* ... and it is no further than the lanes say. */

@@ -156,6 +156,7 @@ void rs_replica_status(const struct rs_replica *replica, ringstar_status *status
     status->commands_applied = context->tallies[RS_TALLY_COMMAND];
     status->reads_by_lease = context->tallies[RS_TALLY_READ_BY_LEASE];
     status->reads_by_index = context->tallies[RS_TALLY_READ_BY_INDEX];
+    status->reads_routed = context->tallies[RS_TALLY_READ_ROUTED];
     status->reads_by_log = context->tallies[RS_TALLY_READ_BY_LOG];
     status->commits_by_ack = context->tallies[RS_TALLY_BY_ACK];
     status->commits_by_delivery = context->tallies[RS_TALLY_BY_DELIVERY];

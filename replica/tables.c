@@ -1,6 +1,7 @@
 /* The only file of this folder that names a protocol or a read mode. */
 #include "replica/tables.h"
 
+#include "flair/flair.h"
 #include "lease/policy.h"
 #include "mencius/mencius.h"
 #include "parallel/parallel.h"
@@ -21,6 +22,7 @@ static const struct rs_reads_row read_modes[] = {
     [RINGSTAR_READS_QUORUM_LEASE] = {"quorum-lease", &rs_policy_quorum_lease},
     [RINGSTAR_READS_LEADER_LEASE] = {"leader-lease", &rs_policy_leader_lease},
     [RINGSTAR_READS_LOG] = {"log", &rs_policy_log},
+    [RINGSTAR_READS_FLAIR] = {"flair", &rs_policy_flair},
 };
 
 const struct rs_protocol_row *rs_protocol_row(unsigned protocol)
@@ -58,8 +60,8 @@ const char *rs_tables_check_delivery(const struct rs_settings *settings)
                "followers must say what they hold out of order: use ack";
     }
     return read_modes[settings->reads].policy->timed
-               ? "commit = delivery does not go with leases, for which a commit needs each ack's "
-                 "list of holders: use ack, or reads = index"
+               ? "commit = delivery does not go with leases or flair, for which a commit needs "
+                 "each ack's list of holders: use ack, or reads = index"
                : NULL;
 }
 
@@ -72,16 +74,15 @@ const char *rs_tables_check(const struct rs_settings *settings)
                "or paxos";
     }
     if (reads == NULL) {
-        return "reads is unknown: use index, quorum-lease, leader-lease or log";
+        return "reads is unknown: use index, quorum-lease, leader-lease, flair or log";
     }
     if (reads->policy->needs_one_leader && protocol->ordering->has_owners) {
-        return "reads = leader-lease needs a single leader, and mencius has none: use "
+        return "reads = leader-lease or flair needs a single leader, and mencius has none: use "
                "quorum-lease, index or log";
     }
     if (reads->policy->timed && protocol->rule->has_window) {
         return "parallel-raft and parallel-raft-se commit past holes, which leases and flair do "
-               "not "
-               "allow for: use reads = index or log";
+               "not allow for: use reads = index or log";
     }
     if (settings->preferred && protocol->ordering->has_owners) {
         return "preferred-leader needs a single leader, and mencius has none: leave it unset";

@@ -24,10 +24,10 @@ const char *rs_reads_name(unsigned reads);
 /* Returns NULL, or which setting is wrong and what would do. */
 const char *rs_tables_check(const struct rs_settings *settings);
 
-/* Whether the lease settings matter. */
 /* For settings that pass that: NULL, or why they allow no commit on delivery. */
 const char *rs_tables_check_delivery(const struct rs_settings *settings);
 
+/* Whether the lease settings matter. */
 bool rs_tables_use_leases(const struct rs_settings *settings);
 
 /* The size of the largest record of the journal. */

@@ -67,7 +67,8 @@ ringstar_code rs_node_create_client(ringstar_node *node)
 {
     const struct rs_replica_options *setup = &node->setup.replica;
     struct rs_client_options options = {.settings = setup->settings,
-                                        .peer_count = setup->founder_count};
+                                        .peer_count = setup->founder_count,
+                                        .router = node->setup.config.router};
     memcpy(options.peers, setup->founders, sizeof options.peers);
     RS_TRY(rs_draw_random(&options.seed));
     struct rs_host host = rs_host_of(node);

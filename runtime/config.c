@@ -264,7 +264,8 @@ ringstar_code rs_setup_read_client(struct rs_setup *setup, const ringstar_config
     rs_settings_from_config(settings, own);
     settings->prefault = false;
     settings->id = 1; /* for the check alone */
-    const char *problem = rs_settings_check(settings);
+    settings->reads = own->router ? RINGSTAR_READS_FLAIR : settings->reads;
+    const char *problem = own->router ? rs_tables_check(settings) : rs_settings_check(settings);
     settings->id = 0;
     return problem ? RS_FAIL(RINGSTAR_INVALID, "%s", problem) : rs_setup_read_secrets(setup);
 }

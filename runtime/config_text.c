@@ -239,7 +239,7 @@ static const struct setting settings[] = {
     {FIELD(transport), parse_transport, "verbs, shm or tcp"},
     {FIELD(protocol), parse_protocol,
      "raft-star, mencius, parallel-raft, parallel-raft-se, raft or paxos"},
-    {FIELD(reads), parse_reads, "index, quorum-lease, leader-lease or log"},
+    {FIELD(reads), parse_reads, "index, quorum-lease, leader-lease, flair or log"},
     {FIELD(commit), parse_commit, "auto, ack or delivery"},
     {FLAG(callers_assist)},
     {FLAG(caller_polls)},

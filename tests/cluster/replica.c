@@ -73,6 +73,7 @@ static ringstar_code print_status(void)
     PRINT_FIELD(status, reads_by_lease);
     PRINT_FIELD(status, reads_by_index);
     PRINT_FIELD(status, reads_by_log);
+    PRINT_FIELD(status, reads_routed);
     PRINT_FIELD(status, commits_by_delivery);
     PRINT_FIELD(status, elections);
     PRINT_FIELD(status, snapshots_sent);

@@ -2,7 +2,8 @@
  * might. Each has to refuse or survive it, and the cluster has to serve the next client.
  *
  * The first byte picks the protocol and the receiver. The rest is pieces, each a length byte (in
- * words) and that many words. A word of SESSION or NONCE stands for the client's own. */
+ * words) and that many words. A word of SESSION or NONCE stands for the client's own, and the four
+ * from REIGN on for those that name its session as a router. */
 #include <stdlib.h>
 #include <string.h>
 
@@ -14,9 +15,11 @@
 #define AT_FOLLOWER 4
 #define TO_CLIENT 8
 #define BEFORE_SESSION 16
+#define ROUTER 32 /* unless under Mencius */
 
 #define SESSION 0x5e5510
 #define NONCE 0x909ce
+#define REIGN 0x7e1690
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 
@@ -29,17 +32,23 @@ static struct sim *start_cluster(uint8_t choice)
 {
     struct sim_options options = {.protocol = choice & MENCIUS ? RINGSTAR_PROTOCOL_MENCIUS
                                                                : RINGSTAR_PROTOCOL_RAFT_STAR};
+    bool routes = (choice & (ROUTER | MENCIUS)) == ROUTER;
+    options.reads = routes ? RINGSTAR_READS_FLAIR : RINGSTAR_READS_INDEX;
     struct sim *sim = sim_create(&options);
     /* Commands that no request stands for will run. */
     sim_checks_destroy(sim->checks);
     sim->checks = NULL;
     sim_plan_scripted(sim, 3, choice & DURABLE);
     sim->plan.remotes = 2;
+    sim->plan.routers = routes;
     sim->plan.settings.queue_requests = 16;
     sim->plan.settings.client_sessions = 3;
     sim->plan.settings.saved_bytes = 1024;
     sim_begin(sim);
     sim_run_until(sim, 5 * RINGSTAR_MS);
+    while (routes && !rs_router_is_routing(sim->remotes[0].client->router)) {
+        sim_run_until(sim, sim->now_ns + RINGSTAR_MS);
+    }
     if ((choice & BEFORE_SESSION) == 0) {
         ask(&sim->remotes[0], false);
         sim_run_until(sim, sim->now_ns + 3 * RINGSTAR_MS);
@@ -51,14 +60,22 @@ static struct sim *start_cluster(uint8_t choice)
     return sim;
 }
 
+static uint64_t meaning_of(const struct rs_client *client, uint64_t word)
+{
+    uint64_t reign[sizeof(struct rs_reign) / 8];
+    if (client->router != NULL && word >= REIGN && word < REIGN + sizeof reign / 8) {
+        memcpy(reign, &client->router->reign, sizeof reign);
+        return reign[word - REIGN];
+    }
+    return word == SESSION ? client->session : word == NONCE ? client->nonce : word;
+}
+
 static void feed(struct sim *sim, uint8_t choice, uint64_t *words, size_t count)
 {
     struct sim_remote *remote = &sim->remotes[0];
     struct sim_node *node = &sim->nodes[choice & AT_FOLLOWER ? 2 : 1];
     for (size_t i = 0; i < count; i++) {
-        words[i] = words[i] == SESSION ? remote->client->session
-                   : words[i] == NONCE ? remote->client->nonce
-                                       : words[i];
+        words[i] = meaning_of(remote->client, words[i]);
     }
     const struct sim_line *line = &remote->lines[node->id];
     const char *problem = NULL;

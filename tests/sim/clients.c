@@ -216,6 +216,7 @@ void sim_client_applied(struct sim_node *node, const struct sim_call *call, uint
     if (request->position == 0) {
         request->position = position;
         check_position(sim, request);
+        sim_routers_check_applied(sim, call, position);
         if (request->node >= SIM_IDS) {
             sim_remote_note_applied(&sim->remotes[request->node - SIM_IDS], call->op, position);
         }

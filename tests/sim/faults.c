@@ -455,7 +455,10 @@ static void inject(struct sim *sim, enum fault fault)
         change_release(sim, other);
         break;
     case CHANGE_READS:
-        sim_operator_change_reads(other, (ringstar_reads)PICK(sim, 0, 1, 1, 1, 2, 3),
+        sim_operator_change_reads(other,
+                                  (ringstar_reads)(sim->plan.routers != 0
+                                                       ? PICK(sim, 0, 1, 4, 4, 4)
+                                                       : PICK(sim, 0, 1, 1, 1, 2, 3)),
                                   PICK(sim, TIMEOUT_NS / 4, TIMEOUT_NS, 3 * TIMEOUT_NS));
         break;
     case MOVE:
@@ -508,6 +511,7 @@ static void make_requests(struct sim *sim, const struct mix *mix)
         sim_run_until(sim, sim->now_ns + sim_between(sim, 0, 2 * sim->plan.latency_ns));
         make_request(sim, any_node(sim), true);
     }
+    sim_routers_make_requests(sim);
 }
 
 void sim_run_seed(const struct sim_options *options, uint64_t *tallies)

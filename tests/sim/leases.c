@@ -11,7 +11,7 @@ static const struct rs_holder *holder_of(const struct sim_node *node)
 /* For as long as a holder counts a grant, its grantor lists the holder. */
 static void check_listed(const struct sim_node *grantor, const struct sim_node *holder)
 {
-    if (!holder->replica->policy.row->timed) {
+    if (!holder->replica->policy.row->watches_lag) {
         return;
     }
     const struct rs_lane *lane = &grantor->replica->group.lanes[0];

@@ -159,6 +159,16 @@ void sim_line_break(struct sim_remote *remote, uint32_t id, uint64_t notice_ns)
     }
 }
 
+void sim_line_break_at_replica(struct sim_remote *remote, uint32_t id)
+{
+    struct sim_line *line = &remote->lines[id];
+    bool was_connected = line->connected;
+    sim_line_break(remote, id, 2 * remote->sim->plan.settings.failure_timeout_ns);
+    if (was_connected && line->out.head != NULL) {
+        line->out.head->due_ns = remote->sim->now_ns;
+    }
+}
+
 void sim_line_detach(struct sim_remote *remote, uint32_t id, bool replica, bool silently)
 {
     struct sim_pipe *pipe = replica ? &remote->lines[id].out : &remote->lines[id].in;

@@ -3,10 +3,10 @@
 
 #include "tests/sim/sim.h"
 
-static size_t call_keys(void *node, const void *data, size_t size, bool is_query, uint64_t *keys)
+size_t sim_machine_keys(void *arg, const void *data, size_t size, bool is_query, uint64_t *keys)
 {
     const struct sim_call *call = data;
-    (void)node;
+    (void)arg;
     (void)is_query;
     if (size < sizeof *call || call->other_key == SIM_KEYS) {
         return 0;
@@ -262,7 +262,7 @@ void sim_machine_connect(struct rs_host *host, bool has_keys)
 {
     host->execute = execute;
     host->finish = finish;
-    host->keys = has_keys ? call_keys : NULL;
+    host->keys = has_keys ? sim_machine_keys : NULL;
     host->event = event;
     host->overdue = is_overdue;
     host->machine_busy = is_busy;

@@ -18,7 +18,7 @@ static const char USAGE[] =
     "\n"
     "  --protocol P     raft-star (default), mencius, parallel-raft, parallel-raft-se, raft\n"
     "                   or paxos\n"
-    "  --reads R        index (default), quorum-lease, leader-lease or log\n"
+    "  --reads R        index (default), quorum-lease, leader-lease, flair or log\n"
     "  --commit C       ack, or delivery, which keeps seeds in memory; without it each seed picks\n"
     "  --replicas N     1 to 9; without it each seed picks 1 to 7\n"
     "  --clients        give every seed remote clients, and not only each third\n"
@@ -39,7 +39,7 @@ struct arguments {
     char *required;
 };
 
-static const char *const commit_names[4] = {"auto", "ack", "delivery", ""};
+static const char *const commit_names[] = {"auto", "ack", "delivery"};
 
 /* How to repeat the run in progress, ready for a handler that may only write it. */
 static char replay[512];
@@ -132,8 +132,8 @@ static void parse_flag(struct arguments *arguments, int flag)
                          "raft-star, mencius, parallel-raft, parallel-raft-se, raft or paxos");
         break;
     case 'r':
-        options->reads =
-            parse_choice("--reads", sim_reads_names, 4, "index, quorum-lease, leader-lease or log");
+        options->reads = parse_choice("--reads", sim_reads_names, SIM_READS,
+                                      "index, quorum-lease, leader-lease, flair or log");
         break;
     case 'k':
         options->commit = parse_choice("--commit", commit_names, 3, "ack or delivery");

@@ -14,8 +14,7 @@ import tempfile
 HERE = pathlib.Path(__file__).resolve().parent
 ROOT = HERE.parents[1]
 COPIED = ["Makefile", "mk", "scripts", "include", "core", "lease", "mencius", "parallel", "replica",
-          "client",
-          "tests/sim", "tests/history", "tests/core", "os", "rdma", "tests/rdma"]
+          "client", "flair", "tests/sim", "tests/history", "tests/core", "os", "rdma", "tests/rdma"]
 SEEDS = "1..20000"
 
 

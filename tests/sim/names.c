@@ -5,7 +5,8 @@
 
 const char *const sim_protocol_names[SIM_PROTOCOLS] = {
     "raft-star", "mencius", "raft", "paxos", "parallel-raft", "parallel-raft-se"};
-const char *const sim_reads_names[4] = {"index", "quorum-lease", "leader-lease", "log"};
+const char *const sim_reads_names[SIM_READS] = {"index", "quorum-lease", "leader-lease", "log",
+                                                "flair"};
 
 const char *const sim_message_names[RS_MSG_TYPES] = {
     [0] = "none",
@@ -97,6 +98,14 @@ const char *const sim_tally_names[SIM_TALLIES] = {
     [RS_TALLY_HOLE_VOIDED] = "hole-voided",
     [RS_TALLY_GHOST_DROPPED] = "ghost-dropped",
     [RS_TALLY_RECORD_SPLIT] = "record-split",
+    [RS_TALLY_READ_ROUTED] = "read-routed",
+    [RS_TALLY_READ_OVERTAKEN] = "routed-read-overtaken",
+    [RS_TALLY_ROUTER_SESSION] = "router-session",
+    [RS_TALLY_ROUTER_TOLD] = "router-told",
+    [RS_TALLY_ROUTER_LATE] = "router-late",
+    [RS_TALLY_ROUTER_BARRIER] = "router-barrier",
+    [RS_TALLY_ROUTER_FENCED] = "router-fenced",
+    [RS_TALLY_ROUTER_OUTWAITED] = "router-outwaited",
     [SIM_TALLY_UNREAD] = "counted-while-unread",
     [SIM_TALLY_TORN] = "unsynced-record-lost",
     [SIM_TALLY_CHECKPOINT] = "checkpoint",

@@ -12,13 +12,17 @@
 void sim_remotes_draw(struct sim *sim)
 {
     struct sim_plan *plan = &sim->plan;
-    if (!sim->options.clients && sim->options.seed % 3 != 0) {
+    bool routed = sim->options.reads == RINGSTAR_READS_FLAIR;
+    if (!routed && !sim->options.clients && sim->options.seed % 3 != 0) {
         return;
     }
     plan->remotes = (uint32_t)sim_between(sim, 1, SIM_REMOTES);
     plan->settings.client_sessions = sim_chance(sim, 500) ? (uint32_t)sim_between(sim, 1, 3) : 64;
     plan->settings.saved_bytes = sim_chance(sim, 400) ? 8 * sim_between(sim, 16, 256) : 32 << 10;
     plan->client_backlog = sim_chance(sim, 300) ? 6 << 10 : 64 << 10;
+    if (routed) {
+        sim_routers_draw(sim);
+    }
 }
 
 static void hold(struct sim_remote *remote, uint64_t ids, bool out, bool in)
@@ -56,6 +60,10 @@ static void write_and_wait(struct sim_remote *remote)
 
 void sim_remotes_inject(struct sim *sim)
 {
+    if (sim->plan.routers != 0 && sim_chance(sim, 250)) {
+        sim_routers_depose(sim);
+        return;
+    }
     struct sim_remote *remote = &sim->remotes[sim_random(sim) % sim->plan.remotes];
     uint64_t some = all_ids(sim) & (sim_random(sim) | rs_bit(1));
     uint64_t draw = sim_random(sim) % 10;
@@ -126,12 +134,14 @@ void sim_remotes_demand_service(struct sim *sim, uint64_t members)
         }
         is_served(remote, true, true);
     }
+    sim_routers_demand_service(sim, members);
 }
 
 bool sim_remote_act(struct sim_remote *remote, const char *verb, uint64_t ids)
 {
-    enum { START, KILL, PAUSE, RESUME, CUT, MUTE, MEND, VERBS };
-    static const char *const verbs[] = {"start", "kill", "pause", "resume", "cut", "mute", "mend"};
+    enum { START, KILL, PAUSE, RESUME, CUT, MUTE, MEND, EVICT, VERBS };
+    static const char *const verbs[] = {"start", "kill", "pause", "resume",
+                                        "cut",   "mute", "mend",  "evict"};
     int which = sim_find_name(verbs, VERBS, verb);
     if (which == START) {
         sim_remote_start(remote, ids);
@@ -144,6 +154,9 @@ bool sim_remote_act(struct sim_remote *remote, const char *verb, uint64_t ids)
     }
     while (which == CUT && ids != 0) {
         sim_line_break(remote, rs_pop(&ids), 0);
+    }
+    while (which == EVICT && ids != 0) {
+        sim_line_break_at_replica(remote, rs_pop(&ids));
     }
     return which >= 0;
 }

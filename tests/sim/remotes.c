@@ -48,6 +48,7 @@ static void answer(void *remote_arg, const struct rs_ticket *ticket, const void 
         sim_fail(sim, "request %u gets a reply that is not its own", request->call.op);
     }
     sim->tallies[SIM_TALLY_CLIENT_SERVED]++;
+    sim_router_check_reply(remote_arg, request, reply->counts);
     sim_client_saw(sim, reply->counts, &request->call,
                    sim->clients.ops[request->call.op].kind == RS_OP_READ);
     sim_client_end(request, RINGSTAR_OK, reply->observed, NULL);
@@ -85,7 +86,9 @@ void sim_remote_start(struct sim_remote *remote, uint64_t listed)
         return;
     }
     SIM_TRACE(sim, "client %u starts", remote->number);
-    struct rs_client_options options = {.settings = sim->plan.settings, .seed = sim_random(sim)};
+    struct rs_client_options options = {.settings = sim->plan.settings,
+                                        .seed = sim_random(sim),
+                                        .router = remote->number < sim->plan.routers};
     while (listed != 0) {
         struct rs_founder *peer = &options.peers[options.peer_count++];
         peer->id = rs_pop(&listed);
@@ -93,12 +96,14 @@ void sim_remote_start(struct sim_remote *remote, uint64_t listed)
     }
     struct rs_host host = {
         .arg = remote, .answer = answer, .finish = finish, .event = event, .log = log_line};
+    host.keys = sim->plan.has_keys ? sim_machine_keys : NULL;
     sim_lines_use(&host);
     remote->client = rs_client_create(&options, &host);
     assert(remote->client != NULL);
     remote->wake_ns = sim->now_ns;
     remote->first_op = remote->last_op = sim->clients.count;
     remote->last_position = 0;
+    memset(remote->written, 0, sizeof remote->written);
 }
 
 void sim_remote_stop(struct sim_remote *remote, bool closes)
@@ -113,6 +118,7 @@ void sim_remote_stop(struct sim_remote *remote, bool closes)
     } else {
         sim_clients_orphan(sim, SIM_IDS + remote->number);
     }
+    sim_router_count(remote);
     rs_client_destroy(remote->client);
     remote->client = NULL;
     remote->paused = false;

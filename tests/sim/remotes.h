@@ -33,6 +33,8 @@ struct sim_remote {
     uint32_t first_op; /* earlier requests are of an earlier process */
     uint32_t last_op;  /* the last of its commands to be applied, and where */
     uint64_t last_position;
+    uint64_t routed;            /* its reads that followers have answered */
+    uint32_t written[SIM_KEYS]; /* the most that the replies to its commands have shown */
     struct sim_line lines[SIM_IDS];
 };
 
@@ -56,6 +58,8 @@ void sim_lines_serve(struct rs_host *replica_host);
 void sim_lines_use(struct rs_host *client_host);
 void sim_line_hold(struct sim_remote *remote, uint32_t id, bool out, bool in);
 void sim_line_break(struct sim_remote *remote, uint32_t id, uint64_t notice_ns);
+/* The replica notices at once, and the client only when the link has been silent for long. */
+void sim_line_break_at_replica(struct sim_remote *remote, uint32_t id);
 /* The process at one end is gone: the replica's, or else the client's. */
 void sim_line_detach(struct sim_remote *remote, uint32_t id, bool replica, bool silently);
 uint64_t sim_line_next(const struct sim_remote *remote, uint32_t id);
@@ -69,5 +73,17 @@ void sim_remotes_heal(struct sim *sim);
 void sim_remotes_demand_service(struct sim *sim, uint64_t members);
 /* For a scenario. False if the verb is not known. */
 bool sim_remote_act(struct sim_remote *remote, const char *verb, uint64_t ids);
+
+/* routers.c */
+void sim_routers_draw(struct sim *sim);
+void sim_routers_make_requests(struct sim *sim);
+void sim_routers_depose(struct sim *sim);
+void sim_routers_demand_service(struct sim *sim, uint64_t members);
+/* Moves a client's tallies to the run's. */
+void sim_router_count(struct sim_remote *remote);
+void sim_router_check_reply(struct sim_remote *remote, const struct sim_request *request,
+                            const uint32_t *counts);
+/* As a command is first applied anywhere. */
+void sim_routers_check_applied(struct sim *sim, const struct sim_call *call, uint64_t position);
 
 #endif

@@ -128,9 +128,10 @@ static bool set_up(struct script *script)
         plan->settings.protocol = sim->options.protocol =
             choice(script, 1, sim_protocol_names, SIM_PROTOCOLS);
     } else if (says(script, 0, "reads")) {
-        plan->settings.reads = sim->options.reads = choice(script, 1, sim_reads_names, 4);
+        plan->settings.reads = sim->options.reads = choice(script, 1, sim_reads_names, SIM_READS);
     } else if (says(script, 0, "clients")) {
         plan->remotes = (uint32_t)rs_min(number(script, 1), SIM_REMOTES);
+        plan->routers = (uint32_t)rs_min(option(script, "routers", 0), plan->remotes);
         plan->settings.client_sessions = (uint32_t)rs_max(1, option(script, "sessions", 64));
         plan->settings.saved_bytes = rs_align8(rs_max(64, option(script, "saved-bytes", 32 << 10)));
     } else if (says(script, 0, "delivery")) {
@@ -310,7 +311,7 @@ static void act_operator(struct script *script)
 {
     struct sim_node *node = running(script, 1);
     if (says(script, 0, "change")) {
-        sim_operator_change_reads(node, choice(script, 2, sim_reads_names, 4),
+        sim_operator_change_reads(node, choice(script, 2, sim_reads_names, SIM_READS),
                                   option(script, "lease", script->sim->plan.settings.lease_ns));
     } else if (says(script, 0, "rescale")) {
         uint64_t scale = rs_min(number(script, 2), script->sim->plan.settings.window_scale);

@@ -240,6 +240,7 @@ struct sim_plan {
     uint32_t ids; /* the founders, and spare ids for new members */
     uint32_t keys;
     uint32_t remotes;
+    uint32_t routers; /* the first of those */
     size_t client_backlog;
     bool has_keys;
     bool scripted; /* a scenario: no jitter, and nothing fails by chance */
@@ -341,6 +342,7 @@ const struct rs_header *sim_net_unwrap(const struct sim_packet *packet, uint32_t
 void sim_net_detach(struct sim_node *node, bool silently);
 
 /* machine.c */
+size_t sim_machine_keys(void *arg, const void *data, size_t size, bool is_query, uint64_t *keys);
 void sim_machine_connect(struct rs_host *host, bool has_keys);
 uint64_t sim_machine_query(const struct sim_node *node, const struct sim_call *call);
 void sim_job_start(struct sim_node *node, enum sim_job_kind kind);
@@ -452,7 +454,8 @@ size_t sim_draw_padding(struct sim *sim);
 /* names.c */
 #define SIM_PROTOCOLS 6
 extern const char *const sim_protocol_names[SIM_PROTOCOLS];
-extern const char *const sim_reads_names[4];
+#define SIM_READS 5
+extern const char *const sim_reads_names[SIM_READS];
 extern const char *const sim_tally_names[SIM_TALLIES];
 extern const char *const sim_message_names[RS_MSG_TYPES];
 /* The place of `name` among `count` names, or -1. */
