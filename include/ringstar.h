@@ -146,7 +146,7 @@ typedef struct ringstar_machine {
      * durable, stores that position (0 for none) and returns whether it could. The data directory
      * then keeps no snapshot, and after a restart `apply` gets only later commands. Runs in
      * ringstar_open(), at each checkpoint and after each `restore`, never beside `apply`, `query`,
-     * `snapshot` or `restore`. Needs `data_dir`; not under Mencius. */
+     * `snapshot` or `restore`. Needs `data_dir`; not under Mencius or parallel-raft. */
     bool (*persist)(void *state, uint64_t *position);
 } ringstar_machine;
 
@@ -258,8 +258,8 @@ typedef struct ringstar_config {
      */
     const char *other_secret_file;
 
-    /* Delivery is for replicas in memory, on shm or on RoCE or InfiniBand, and not for Mencius or
-     * leases. On verbs, have `ringstar doctor` try the device first. */
+    /* Delivery is for replicas in memory, on shm or on RoCE or InfiniBand, and not for Mencius,
+     * ParallelRaft or leases. On verbs, have `ringstar doctor` try the device first. */
     ringstar_commit commit;
 
     /* A thread that would block on a request does the polling thread's work while that rests. The
@@ -362,7 +362,8 @@ typedef void (*ringstar_done)(void *arg, const ringstar_result *result);
 
 /* Proposes a command, at any replica. If this fails, the command is refused and `done` (which may
  * be NULL) is not called. Those of a thread's proposals that apply do so in the order it made them,
- * except that under Mencius one that has ended as RINGSTAR_UNKNOWN may apply after later ones. */
+ * except that under Mencius one that has ended as RINGSTAR_UNKNOWN may apply after later ones,
+ * and that under parallel-raft only those that conflict keep their order. */
 RINGSTAR_API ringstar_code ringstar_propose(ringstar_node *node, const void *command, size_t size,
                                             uint64_t timeout_ns, ringstar_done done, void *arg);
 
