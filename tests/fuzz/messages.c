@@ -12,18 +12,23 @@
 #define AT_LEADER 8
 #define FROM_THIRD 16
 #define AS_RECORD 32
+#define WINDOWS 128
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 
 static struct sim *start_cluster(uint8_t choice)
 {
     struct sim_options options = {.protocol = choice & 3, .reads = RINGSTAR_READS_QUORUM_LEASE};
+    if (choice & WINDOWS) {
+        options = (struct sim_options){.protocol = RINGSTAR_PROTOCOL_PARALLEL_RAFT + (choice & 1)};
+    }
     struct sim *sim = sim_create(&options);
     /* A peer that lies can break agreement. It must not break memory or an assertion. */
     sim_checks_destroy(sim->checks);
     sim->checks = NULL;
     sim_plan_scripted(sim, 3, choice & (DURABLE | AS_RECORD));
     sim->plan.settings.queue_requests = 16;
+    sim->plan.settings.chunk_bytes = choice & WINDOWS ? 64 : sim->plan.settings.chunk_bytes;
     sim_begin(sim);
     sim_run_until(sim, 3 * RINGSTAR_MS);
     sim_client_request(&sim->nodes[1], false, (struct sim_call){0}, 0, RINGSTAR_SECOND);
