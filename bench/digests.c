@@ -42,18 +42,35 @@ static struct record *record_of(const struct machine *machine, uint64_t stamp)
     return &machine->records[record];
 }
 
-uint64_t machine_apply(struct machine *machine, const void *command, size_t size)
+/* The part of a command that is not its record's. False if the command is to be lost. */
+static inline bool count_in(struct machine *machine, uint64_t stamp)
 {
-    uint64_t stamp = stamp_of(command, size);
-    struct record *record = record_of(machine, stamp);
     if (machine->lose_next) {
         machine->lose_next = false;
-        return record->version + 1;
+        return false;
     }
     uint64_t *unbroken = &machine->summary.unbroken[stamp_origin(stamp)];
     *unbroken += *unbroken == (stamp & STAMP_SEQUENCE_MASK);
     machine->summary.applied++;
     machine->summary.marks += stamp_mark(stamp);
+    return true;
+}
+
+static bool count_in_with_lock(struct machine *machine, uint64_t stamp)
+{
+    pthread_mutex_lock(machine->lock);
+    bool counts = count_in(machine, stamp);
+    pthread_mutex_unlock(machine->lock);
+    return counts;
+}
+
+uint64_t machine_apply(struct machine *machine, const void *command, size_t size)
+{
+    uint64_t stamp = stamp_of(command, size);
+    struct record *record = record_of(machine, stamp);
+    if (!(machine->lock == NULL ? count_in(machine, stamp) : count_in_with_lock(machine, stamp))) {
+        return record->version + 1;
+    }
     record->digest = stamp_mark(record->digest) + XXH3_64bits(command, size);
     return ++record->version;
 }

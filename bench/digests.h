@@ -9,6 +9,8 @@
 #include "bench/workload.h"
 #include "ringstar.h"
 
+#include <pthread.h>
+
 struct summary {
     uint64_t digest;  /* of every byte of every command, in order within each record */
     uint64_t applied; /* commands */
@@ -30,6 +32,7 @@ struct machine {
     /* Before machine_callbacks(): how long `apply` sleeps, and how long for the second stream. */
     uint64_t sleep_ns;
     uint64_t beside_sleep_ns;
+    pthread_mutex_t *lock; /* with apply threads: guards `summary` and `lose_next` */
 
     /* To show that the checks can fail. */
     bool lose_next;

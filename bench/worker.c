@@ -183,6 +183,8 @@ void worker_run(void *arg)
     }
     machine.sleep_ns = options->apply_sleep_us * RINGSTAR_US;
     machine.beside_sleep_ns = options->beside_sleep_us * RINGSTAR_US;
+    pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
+    machine.lock = worker->config.apply_threads > 1 ? &lock : NULL;
     ringstar_machine callbacks = machine_callbacks(&machine);
     worker->config.log = print_log;
     worker->config.log_arg = worker;

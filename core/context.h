@@ -203,6 +203,12 @@ static inline bool rs_is_spent(const struct rs_context *context, size_t calls, s
                              context->host.overdue(context->host.arg));
 }
 
+static inline bool rs_machine_is_full(const struct rs_context *context, enum rs_call_source source)
+{
+    return context->host.machine_full != NULL &&
+           context->host.machine_full(context->host.arg, source);
+}
+
 uint64_t rs_random(struct rs_context *context);
 
 __attribute__((format(printf, 3, 4))) void

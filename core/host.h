@@ -13,6 +13,8 @@ struct rs_ticket {
     void *arg;
 };
 
+enum rs_call_source { RS_FROM_LOG, RS_FROM_READS, RS_CALL_SOURCES };
+
 enum rs_stream_state { RS_STREAM_OPEN, RS_STREAM_DONE, RS_STREAM_FAILED };
 
 /* None of these blocks. From `execute`, `finish` and `event` the host may make new requests and
@@ -76,6 +78,10 @@ struct rs_host {
 
     /* True while a snapshot (for a peer or a checkpoint) holds the state machine still. */
     bool (*machine_busy)(void *arg);
+    /* Optional, for a host that queues calls and ends their tickets later. True while it wants no
+     * more from that source; it then owes the replica a step. It begins no snapshot or restore
+     * until all have ended. */
+    bool (*machine_full)(void *arg, enum rs_call_source source);
 
     /* Starts a snapshot of the state as it is now, for a peer. False if another job still runs. */
     bool (*snapshot_begin)(void *arg);

@@ -4,8 +4,8 @@
  * cause. The library never prints, exits or installs a signal handler.
  *
  * Threads. A node has one polling thread: its own, or the one that calls ringstar_poll(). Every
- * callback runs there, one at a time, unless its comment says otherwise. Every function may be
- * called from any thread and from callbacks, unless its comment says otherwise.
+ * callback runs there, one at a time, unless its comment or `apply_threads` says otherwise. Every
+ * function may be called from any thread and from callbacks, unless its comment says otherwise.
  *
  * Ownership. The library copies what it is given before the call returns. What it passes to a
  * callback is valid until the callback returns.
@@ -280,6 +280,12 @@ typedef struct ringstar_config {
 
     /* Take memory for the log and the queues only as it is used, and give it back soon after. */
     bool low_memory;
+
+    /* Threads that run `apply` and `query`, up to 64; 1, the polling thread. With more, calls run
+     * side by side, and beside the polling thread's callbacks, unless they conflict by `keys` and
+     * one is a command; only those keep their order. With `persist`, each command runs alone. A
+     * request that waits only for these threads no longer times out. */
+    uint64_t apply_threads;
 } ringstar_config;
 
 #ifdef __cplusplus
@@ -330,8 +336,8 @@ RINGSTAR_API ringstar_code ringstar_connect(const ringstar_config *config,
 RINGSTAR_API void ringstar_stop(ringstar_node *node);
 
 /* For a state machine that cannot go on, as when its disk fails in `apply`: stops the node with
- * `cause` and RINGSTAR_STORAGE. The command in progress ends as RINGSTAR_UNKNOWN, no later one is
- * applied, and the state is not saved or sent again. Inside ringstar_open(), that call fails. */
+ * `cause` and RINGSTAR_STORAGE. Commands in progress end as RINGSTAR_UNKNOWN, no other one is
+ * begun, and the state is not saved or sent again. Inside ringstar_open(), that call fails. */
 RINGSTAR_API void ringstar_fail(ringstar_node *node, const char *cause);
 
 /* Stops the node, ends every waiting request and frees it. Not from a callback, and no other thread
@@ -362,8 +368,8 @@ typedef void (*ringstar_done)(void *arg, const ringstar_result *result);
 
 /* Proposes a command, at any replica. If this fails, the command is refused and `done` (which may
  * be NULL) is not called. Those of a thread's proposals that apply do so in the order it made them,
- * except that under Mencius one that has ended as RINGSTAR_UNKNOWN may apply after later ones,
- * and that under parallel-raft only those that conflict keep their order. */
+ * except that under Mencius one that has ended as RINGSTAR_UNKNOWN may apply after later ones, and
+ * that under parallel-raft or with `apply_threads` only those that conflict keep their order. */
 RINGSTAR_API ringstar_code ringstar_propose(ringstar_node *node, const void *command, size_t size,
                                             uint64_t timeout_ns, ringstar_done done, void *arg);
 

@@ -208,7 +208,8 @@ void rs_reads_serve(struct rs_reads *reads, struct rs_read_pass *pass)
                 memmove(reads->records + to, read, size);
             }
             to += size;
-        } else if (pass->call != NULL && rs_is_spent(context, ++calls, RS_STEP_CALLS)) {
+        } else if (pass->call != NULL && (rs_is_spent(context, ++calls, RS_STEP_CALLS) ||
+                                          rs_machine_is_full(context, RS_FROM_READS))) {
             pass->call = NULL;
             reads->review_ns = 0;
         }

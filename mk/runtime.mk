@@ -6,7 +6,7 @@ DISK_WRAPS := $(foreach name,pread pwrite fdatasync fsync renameat unlinkat ftru
 
 $(B)/test_runtime: $(RUNTIME_HARNESS) $(call runtime_objects,main settings store power_cuts \
 		requests polling snapshots durability damage every_bit versions sooner fixtures disk ledger \
-		backups own_files changes)
+		backups own_files changes turns cells side_by_side)
 	$(LINK) $(DISK_WRAPS) -lcmocka $(LIB_LIBS)
 
 $(B)/test_allocations: $(RUNTIME_HARNESS) $(call runtime_objects,allocations)

@@ -16,6 +16,11 @@ bool rs_apply_may_show_state(struct rs_replica *replica)
            rs_apply_may_use_state(replica);
 }
 
+static bool may_call(struct rs_replica *replica)
+{
+    return rs_apply_may_use_state(replica) && !rs_machine_is_full(&replica->context, RS_FROM_LOG);
+}
+
 static bool is_new(const struct rs_replica *replica, const struct rs_lane *lane,
                    const struct rs_entry *value)
 {
@@ -116,7 +121,7 @@ static bool run_ahead(struct rs_replica *replica)
 {
     const struct rs_order *order = &replica->order;
     struct rs_lane *lane = &replica->group.lanes[0];
-    for (size_t calls = 1; rs_apply_may_use_state(replica); calls++) {
+    for (size_t calls = 1; may_call(replica); calls++) {
         uint64_t index = order->row->run_ahead(order->state);
         if (index == 0) {
             break;
@@ -167,7 +172,8 @@ static bool apply_through(struct rs_replica *replica, const uint64_t *limits, bo
         }
         run(replica, &group->lanes[number], heads[number]);
         heads[number] = next_call(replica, &group->lanes[number], limits[number]);
-        if (!replay && rs_is_spent(&replica->context, calls, share)) {
+        if (!replay && (rs_is_spent(&replica->context, calls, share) ||
+                        rs_machine_is_full(&replica->context, RS_FROM_LOG))) {
             replica->context.tallies[RS_TALLY_STEP_SPLIT]++;
             return true;
         }
@@ -191,7 +197,7 @@ void rs_apply_step(struct rs_replica *replica)
     if (overtakes && run_ahead(replica)) {
         rs_wake_at(context, context->now_ns);
     }
-    if (rs_group_has_applied(&replica->group, commits) || !rs_apply_may_use_state(replica)) {
+    if (rs_group_has_applied(&replica->group, commits) || !may_call(replica)) {
         return;
     }
     bool more = apply_through(replica, commits, false);

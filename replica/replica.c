@@ -226,7 +226,9 @@ static void serve_reads(struct rs_replica *replica)
         return;
     }
     ringstar_call call = {.founded_at_ns = replica->founding.founded_at_ns, .local = true};
-    struct rs_read_pass pass = {.call = rs_apply_may_show_state(replica) ? &call : NULL,
+    bool may_call =
+        rs_apply_may_show_state(replica) && !rs_machine_is_full(&replica->context, RS_FROM_READS);
+    struct rs_read_pass pass = {.call = may_call ? &call : NULL,
                                 .expire_ns = replica->context.now_ns,
                                 .code = RINGSTAR_UNAVAILABLE,
                                 .cause = rs_health_cause,

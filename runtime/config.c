@@ -4,7 +4,9 @@
 #include "os/error.h"
 #include "rdma/address.h"
 #include "rdma/net.h"
+#include "runtime/crew.h"
 
+#include <inttypes.h>
 #include <sched.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -166,6 +168,10 @@ static ringstar_code check_fields(const ringstar_config *config)
     if (config->max_client_links > MOST_CLIENTS) {
         return RS_FAIL(RINGSTAR_INVALID, "max-client-links is too large: use at most %d",
                        MOST_CLIENTS);
+    }
+    if (config->apply_threads > RS_MAX_APPLY_THREADS) {
+        return RS_FAIL(RINGSTAR_INVALID, "apply-threads is %" PRIu64 "; it must be from 1 to %d",
+                       config->apply_threads, RS_MAX_APPLY_THREADS);
     }
     if (config->preferred_leader > RINGSTAR_MAX_ID) {
         return RS_FAIL(RINGSTAR_INVALID, "preferred-leader must be an id from 1 to %d",

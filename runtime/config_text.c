@@ -242,6 +242,7 @@ static const struct setting settings[] = {
     {FIELD(reads), parse_reads, "index, quorum-lease, leader-lease, flair or log"},
     {FIELD(commit), parse_commit, "auto, ack or delivery"},
     {FLAG(callers_assist)},
+    {FIELD(apply_threads), parse_count, "a number from 1 to 64"},
     {FLAG(caller_polls)},
     {FLAG(allow_unauthenticated)},
     {TEXT(secret_file)},

@@ -71,16 +71,24 @@ ringstar_code ringstar_reply(ringstar_call *call, const void *data, size_t size)
     return RINGSTAR_OK;
 }
 
-ringstar_result rs_node_execute(ringstar_node *node, const ringstar_call *call, bool is_query)
+/* NOLINTNEXTLINE(readability-non-const-parameter): ringstar_reply() writes it */
+size_t rs_node_call(const ringstar_node *node, const ringstar_call *call, bool is_query,
+                    uint8_t *reply)
 {
-    struct call own = {*call, node->reply.data, 0};
+    struct call own = {*call, reply, 0};
     const ringstar_machine *machine = &node->machine;
     if (!is_query) {
         machine->apply(machine->state, &own.shown);
     } else if (machine->query) {
         machine->query(machine->state, &own.shown);
     }
-    return (ringstar_result){RINGSTAR_OK, "", own.reply, own.reply_size};
+    return own.reply_size;
+}
+
+ringstar_result rs_node_execute(ringstar_node *node, const ringstar_call *call, bool is_query)
+{
+    size_t size = rs_node_call(node, call, is_query, node->reply.data);
+    return (ringstar_result){RINGSTAR_OK, "", node->reply.data, size};
 }
 
 void rs_node_end_request(ringstar_node *node, const struct rs_ticket *ticket,
@@ -98,13 +106,27 @@ static bool is_halted(const ringstar_node *node)
     return atomic_load_explicit(&node->halted, memory_order_relaxed);
 }
 
+void rs_node_end_unrun(ringstar_node *node, const struct rs_ticket *ticket, bool is_query)
+{
+    bool failed = is_halted(node);
+    ringstar_code code = failed ? RINGSTAR_STORAGE : (ringstar_code)atomic_load(&node->fault.code);
+    rs_node_finish(node, ticket, is_query ? code : RINGSTAR_UNKNOWN,
+                   failed ? "this replica's state machine has failed" : node->fault.message);
+}
+
 static void execute(void *arg, const ringstar_call *call, bool is_query,
                     const struct rs_ticket *ticket)
 {
     ringstar_node *node = arg;
     node->founded_at_ns = call->founded_at_ns;
+    if (!is_query && !is_halted(node)) {
+        node->job.applied = call->position;
+    }
+    if (node->handover) {
+        rs_handover_add(node, call, is_query, ticket);
+        return;
+    }
     if (!is_halted(node)) {
-        node->job.applied = is_query ? node->job.applied : call->position;
         ringstar_result result = rs_node_execute(node, call, is_query);
         if (ticket && !is_halted(node)) {
             rs_node_end_request(node, ticket, &result);
@@ -112,8 +134,7 @@ static void execute(void *arg, const ringstar_call *call, bool is_query,
         }
     }
     if (ticket) {
-        rs_node_finish(node, ticket, is_query ? RINGSTAR_STORAGE : RINGSTAR_UNKNOWN,
-                       "this replica's state machine has failed");
+        rs_node_end_unrun(node, ticket, is_query);
     }
 }
 
@@ -130,7 +151,7 @@ void rs_node_finish(void *arg, const struct rs_ticket *ticket, ringstar_code cod
     rs_node_end_request(node, ticket, &result);
 }
 
-static size_t find_keys(void *arg, const void *data, size_t size, bool is_query, uint64_t *keys)
+size_t rs_node_find_keys(void *arg, const void *data, size_t size, bool is_query, uint64_t *keys)
 {
     const ringstar_machine *machine = &((ringstar_node *)arg)->machine;
     size_t count = machine->keys(machine->state, data, size, is_query, keys);
@@ -143,10 +164,13 @@ static bool overdue(void *arg)
     return rs_boot_ns() - node->now_ns > node->setup.replica.settings.heartbeat_ns / 5;
 }
 
-static void report_event(void *arg, ringstar_event event)
+void rs_node_report_event(void *arg, ringstar_event event)
 {
-    const ringstar_machine *machine = &((ringstar_node *)arg)->machine;
-    if (machine->event) {
+    ringstar_node *node = arg;
+    const ringstar_machine *machine = &node->machine;
+    if (event == RINGSTAR_EVENT_RESTORE_BEGIN && !rs_handover_is_idle(node)) {
+        rs_handover_defer_restore(node);
+    } else if (machine->event) {
         machine->event(machine->state, event);
     }
 }
@@ -231,8 +255,9 @@ struct rs_host rs_host_of(ringstar_node *node)
         .dial = dial,
         .execute = execute,
         .finish = rs_node_finish,
-        .keys = node->machine.keys ? find_keys : NULL,
-        .event = report_event,
+        .keys = node->machine.keys ? rs_node_find_keys : NULL,
+        .machine_full = node->setup.config.apply_threads > 1 ? rs_handover_is_full : NULL,
+        .event = rs_node_report_event,
         .fail = fail,
         .take_up = take_up,
         .disk_wait_ns = disk_wait_ns,

@@ -195,6 +195,7 @@ bool rs_job_is_idle(ringstar_node *node)
 static void begin(ringstar_node *node, enum rs_stream_route route)
 {
     struct rs_job *job = &node->job;
+    assert(rs_handover_is_idle(node));
     rs_stream_reset(&job->stream, node, route);
     job->pipe_in_use = route == RS_TO_PEER || route == RS_FROM_PEER;
     atomic_store(&job->holds_machine, route != RS_FROM_PEER);
@@ -234,7 +235,7 @@ static bool machine_busy(void *arg)
 static bool snapshot_begin(void *arg)
 {
     ringstar_node *node = arg;
-    if (!rs_job_is_idle(node)) {
+    if (!rs_job_is_idle(node) || !rs_handover_settle(node)) {
         return false;
     }
     atomic_store(&node->job.sent, RS_STREAM_OPEN);
@@ -272,7 +273,7 @@ static bool restore_begin(void *arg, bool installs)
     if (node->store && !rs_journal_make_way_for_restore(node)) {
         return false;
     }
-    if (!rs_job_is_idle(node)) {
+    if (!rs_job_is_idle(node) || !rs_handover_settle(node)) {
         return false;
     }
     node->journal.install_due = false;

@@ -210,6 +210,10 @@ static bool begin_checkpoint_if_due(ringstar_node *node)
     if (!(rs_checkpoint_is_due(&use) || owes_checkpoint(node)) || !may_begin_checkpoint(node)) {
         return false;
     }
+    journal->awaits_calls = !rs_handover_settle(node);
+    if (journal->awaits_calls) {
+        return false;
+    }
     journal->base_size = rs_replica_take_base(node->replica, journal->base.data);
     if (journal->base_size == 0) {
         return false;
@@ -247,9 +251,15 @@ bool rs_journal_take(ringstar_node *node)
 {
     struct rs_journal *journal = &node->journal;
     if (journal->in_flight || waits_for_room(node)) {
+        if (journal->awaits_calls) {
+            rs_handover_hold(node);
+        }
         return false;
     }
-    if (owes_checkpoint(node) && may_begin_checkpoint(node)) {
+    bool wants_base =
+        (journal->awaits_calls || owes_checkpoint(node)) && may_begin_checkpoint(node);
+    journal->awaits_calls = wants_base && !rs_handover_settle(node);
+    if (wants_base && !journal->awaits_calls) {
         rs_replica_want_base(node->replica);
     }
     enum rs_record_kind kind = rs_replica_next_record(node->replica);

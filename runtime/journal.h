@@ -14,6 +14,7 @@ struct rs_journal {
 
     /* The polling thread's. */
     bool in_flight;
+    bool awaits_calls;  /* a checkpoint is due, once the apply threads have finished */
     bool install_due;   /* the snapshot file is taken, by a restore that has had all its bytes */
     uint64_t log_bytes; /* on disk, since the last snapshot was begun */
     uint64_t no_checkpoint_until_ns;

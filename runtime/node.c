@@ -194,6 +194,7 @@ static ringstar_code start_replica(ringstar_node *node, const ringstar_config *c
     if (node->store) {
         RS_TRY(rs_journal_start(node));
     }
+    RS_TRY(rs_handover_open(node));
     RS_TRY(rs_job_start(node));
     if (node->store) {
         RS_TRY(rs_scrub_start(node));
@@ -245,6 +246,9 @@ void rs_node_stop(ringstar_node *node)
     ringstar_code code = (ringstar_code)atomic_load(&node->fault.code);
     node->stopped = true;
     node->deadline_ns = UINT64_MAX;
+    if (node->handover) {
+        rs_handover_stop(node);
+    }
     if (node->client) {
         rs_client_stop(node->client, code, node->fault.message);
     } else {
@@ -290,6 +294,7 @@ static bool stop_threads(ringstar_node *node)
 
 static void destroy(ringstar_node *node)
 {
+    rs_handover_close(node);
     bool ended = stop_threads(node);
     rs_net_close(node->net);
     explicit_bzero(node->setup.secrets, sizeof node->setup.secrets);
@@ -386,7 +391,7 @@ void ringstar_close(ringstar_node *node)
     if (!node) {
         return;
     }
-    if (rs_on_poller(node) && node->place != RS_OUTSIDE) {
+    if (rs_on_crew(node) || (rs_on_poller(node) && node->place != RS_OUTSIDE)) {
         rs_node_log(node, RINGSTAR_LOG_ERROR, "ringstar_close() from a callback is ignored");
         return;
     }

@@ -3,7 +3,7 @@
  *
  * The polling thread owns the replica, the links and every field that is not atomic or marked
  * otherwise. The journal thread writes records; the job thread runs `snapshot` and `restore`; the
- * scrub thread reads the disk back. */
+ * scrub thread reads the disk back; apply threads, if any, run `apply` and `query`. */
 #ifndef RS_RUNTIME_NODE_H
 #define RS_RUNTIME_NODE_H
 
@@ -12,6 +12,8 @@
 #include "rdma/net.h"
 #include "runtime/assist.h"
 #include "runtime/config.h"
+#include "runtime/crew.h"
+#include "runtime/handover.h"
 #include "runtime/inbox.h"
 #include "runtime/job.h"
 #include "runtime/journal.h"
@@ -50,8 +52,9 @@ struct ringstar_node {
     atomic_bool halted; /* the embedder has failed the node: its state is not to be used again */
 
     _Alignas(RS_CACHE_LINE) struct rs_replica *replica;
-    struct rs_client *client; /* in place of `replica` */
-    struct rs_net *net;       /* NULL during recovery, when no peer is up, and once stopped */
+    struct rs_client *client;     /* in place of `replica` */
+    struct rs_net *net;           /* NULL during recovery, when no peer is up, and once stopped */
+    struct rs_handover *handover; /* NULL without apply threads, and during recovery */
     struct rs_net_handlers handlers;
     struct rs_net_floor floor;
     struct rs_buffer reply;
@@ -125,8 +128,19 @@ void rs_node_log_line(void *arg, ringstar_log_level level, const char *message);
 __attribute__((format(printf, 3, 4), cold)) void
 rs_node_log(ringstar_node *node, ringstar_log_level level, const char *format, ...);
 
-/* Applies a command or answers a query. The reply lasts until the next call. */
+/* Applies a command or answers a query, and returns the size of the reply. */
+size_t rs_node_call(const ringstar_node *node, const ringstar_call *call, bool is_query,
+                    uint8_t *reply);
+
+/* The same on the polling thread. The reply lasts until the next call. */
 ringstar_result rs_node_execute(ringstar_node *node, const ringstar_call *call, bool is_query);
+
+/* The host's `keys` and `event`. */
+size_t rs_node_find_keys(void *arg, const void *data, size_t size, bool is_query, uint64_t *keys);
+void rs_node_report_event(void *arg, ringstar_event event);
+
+/* Ends a request whose call the node's failure or stop has cut short. */
+void rs_node_end_unrun(ringstar_node *node, const struct rs_ticket *ticket, bool is_query);
 
 void rs_node_end_request(ringstar_node *node, const struct rs_ticket *ticket,
                          const ringstar_result *result);

@@ -25,16 +25,24 @@ static void disarm(ringstar_node *node)
 static bool step_and_flush(ringstar_node *node)
 {
     bool has_record = false;
+    bool has_calls = false;
     if (node->step_due || node->now_ns >= node->deadline_ns) {
+        if (node->handover) {
+            rs_handover_collect(node);
+        }
         node->step_due = false;
         node->deadline_ns = rs_engine_step(node);
         if (node->save.kind != RS_SAVE_NONE) {
             rs_save_step(node);
         }
         has_record = node->store && rs_journal_take(node);
+        has_calls = node->handover != NULL;
     }
     bool wrote = rs_net_flush(node->net, node->now_ns);
-    /* After the flush, because the journal thread may take this core. */
+    /* After the flush, because the threads that these wake may take this core. */
+    if (has_calls) {
+        rs_handover_release(node);
+    }
     if (has_record) {
         rs_journal_write(node);
     }
@@ -161,6 +169,9 @@ static void yield(ringstar_node *node)
  * and its core. One that has callers stays ready for the next. */
 static bool may_nap(const ringstar_node *node)
 {
+    if (rs_handover_has_requests(node)) {
+        return false;
+    }
     if (rs_assist_is_expected(node)) {
         return !rs_engine_has_requests(node);
     }
@@ -244,6 +255,9 @@ uint64_t ringstar_poll(ringstar_node *node)
         return MAX_REST_NS;
     }
     if (!rs_on_poller(node)) {
+        if (rs_on_crew(node)) {
+            return 0;
+        }
         pthread_mutex_lock(&node->turn);
         atomic_store(&node->poller, (uintptr_t)pthread_self());
         pthread_mutex_unlock(&node->turn);

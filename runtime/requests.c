@@ -125,7 +125,7 @@ static ringstar_code submit_and_wait(ringstar_node *node, const struct request *
     waiter.polls = rs_on_poller(node);
     waiter.ended = false;
     atomic_init(&waiter.gate.state, 0);
-    if (waiter.polls && node->place != RS_OUTSIDE) {
+    if (waiter.polls ? node->place != RS_OUTSIDE : rs_on_crew(node)) {
         return RS_FAIL(RINGSTAR_INVALID, "a callback cannot block; give the request a `done`");
     }
     bool stands_in = atomic_load(&node->poller) == 0 && node->opener == (uintptr_t)pthread_self();
@@ -178,7 +178,7 @@ static bool read_now(ringstar_node *node, const void *query, size_t size, ringst
         rs_poll_recall(node);
         now_ns = rs_boot_ns();
     }
-    if (node->stopped) {
+    if (node->stopped || !rs_handover_is_idle(node)) {
         return false;
     }
 

@@ -85,7 +85,8 @@ void rs_save_note_checkpoint(ringstar_node *node)
 static bool begin_backup(ringstar_node *node)
 {
     struct rs_backup_head *head = &node->job.backup.head;
-    if (!rs_job_is_idle(node) || !rs_replica_describe_state(node->replica, &head->backup)) {
+    if (!rs_job_is_idle(node) || !rs_replica_describe_state(node->replica, &head->backup) ||
+        !rs_handover_settle(node)) {
         return false;
     }
     head->taken_at_ns = rs_clock_ns(CLOCK_REALTIME);

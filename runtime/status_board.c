@@ -47,6 +47,9 @@ static void gather_status(ringstar_node *node, ringstar_status *status)
         rs_replica_status(node->replica, status);
     }
     add_link_counts(node, status);
+    if (node->handover) {
+        status->commands_applied -= rs_handover_commands_left(node);
+    }
     status->requests_refused = node->requests_refused + atomic_load(&node->calls_refused);
     status->requests_unknown = node->requests_unknown;
     status->checkpoints = atomic_load(&node->journal.checkpoints);

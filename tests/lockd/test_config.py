@@ -94,6 +94,7 @@ class Config(Case):
         missing, password = self.scratch("missing"), self.scratch("password", b"a password\n")
         for flags, cause in [(["--id", 4], "does not list this replica"),
                              (["--heartbeat", "1s"], "heartbeat is out of range"),
+                             (["--apply-threads", 2], "cannot use apply-threads"),
                              (["--secret-file", missing], "missing: No such file"),
                              (["--password-file", missing], "missing: No such file"),
                              (["--password-file", password, "--admin-password-file", password],

@@ -13,7 +13,7 @@ int main(int argc, char **argv)
         return test_every_bit(1);
     }
     if (argc > 1 && strcmp(argv[1], "units") == 0) {
-        return test_settings() + test_store() + test_fixtures() > 0;
+        return test_settings() + test_store() + test_fixtures() + test_turns() > 0;
     }
     bool only_threaded = argc > 1 && strcmp(argv[1], "threads") == 0;
     if (argc > 1 && !only_threaded) {
@@ -21,9 +21,9 @@ int main(int argc, char **argv)
     }
     int failed = only_threaded ? 0
                                : test_settings() + test_store() + test_power_cuts() +
-                                     test_fixtures() + test_every_bit(997);
+                                     test_fixtures() + test_every_bit(997) + test_turns();
     failed += test_requests() + test_polling() + test_sooner() + test_snapshots() +
               test_durability() + test_damage() + test_versions() + test_backups() +
-              test_own_files() + test_changes();
+              test_own_files() + test_changes() + test_side_by_side();
     return failed > 0;
 }

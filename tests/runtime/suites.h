@@ -8,6 +8,8 @@ int test_power_cuts(void);
 int test_requests(void);
 int test_polling(void);
 int test_sooner(void);
+int test_turns(void);
+int test_side_by_side(void);
 int test_snapshots(void);
 int test_durability(void);
 int test_damage(void);
