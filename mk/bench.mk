@@ -45,6 +45,12 @@ compare-clients:
 	$(MAKE) $(PARALLEL) build/ringstar-bench
 	/usr/bin/python3 -B bench/study/clients.py --docs $(DOCS) $(STUDY)
 
+.PHONY: compare-parallel
+compare-parallel:
+	scripts/setup demo
+	$(MAKE) $(PARALLEL) build/ringstar-bench
+	/usr/bin/python3 -B bench/study/parallel.py --docs $(DOCS) $(STUDY)
+
 $(B)/test-bench-checks: $(call objects,tests/bench/test_checks.c bench/skew.c) $(BENCH_CHECK_OBJECTS) \
 		$(B)/libringstar.a
 	$(LINK) $(LIB_LIBS) -lcmocka -lm

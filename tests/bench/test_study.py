@@ -3,6 +3,7 @@
 import unittest
 
 import compare
+import parallel
 import release
 
 
@@ -48,6 +49,18 @@ class AgainstTheRelease(unittest.TestCase):
     def test_noise_or_too_few_turns_is_no_pass(self):
         for ratios in ([0.9, 1.1] * 20, [1] * 5):
             self.assertIn("too noisy", self.verdict(self.LATENCY, ratios))
+
+
+class Parallel(unittest.TestCase):
+    def verdicts(self, key, base, ours, theirs):
+        work = next(work for work in parallel.WORKS if work.key == key)
+        turn = dict(zip([parallel.BASE, *parallel.PROTOCOLS],
+                        ({key: value} for value in (base, ours, theirs))))
+        return [cell.rpartition(", ")[2] for cell in parallel.row(work, [turn])[4:6]]
+
+    def test_a_time_must_fall_and_a_rate_must_rise(self):
+        self.assertEqual(self.verdicts("p50_us", 1000, 99, 101), ["met", "**missed**"])
+        self.assertEqual(self.verdicts("ops_per_s", 1000, 4999, 5001), ["**missed**", "met"])
 
 
 if __name__ == "__main__":
