@@ -13,7 +13,7 @@ cluster-programs: $(B)/test-replica $(B)/test-rogue $(B)/ringstar-check
 
 CLUSTER_RUN := /usr/bin/python3 -B tests/cluster/run.py
 CLUSTER_IN_GUEST := soft-roce/run --memory 3072 --timeout 3600 -- env RINGSTAR_TRANSPORT=verbs
-CLUSTER_CASES := mencius leases replication crashes snapshots membership links
+CLUSTER_CASES := mencius leases replication crashes snapshots membership links parallel
 
 # One of each kind of fault.
 CLUSTER_SAMPLE := crashes:raft_star snapshots:keeps_the_snapshot membership:dead_member \
@@ -42,15 +42,15 @@ soak-clients: cluster-programs
 test-cluster-sanitized:
 	$(MAKE) VARIANT=asan cluster-programs
 	RINGSTAR_BUILD=build/asan RINGSTAR_TRANSPORT=tcp $(CLUSTER_RUN) $(CLUSTER_SAMPLE) \
-		links:Strangers mencius:with_leases
+		links:Strangers mencius:with_leases parallel:apply_once
 	$(MAKE) VARIANT=tsan cluster-programs
 	RINGSTAR_BUILD=build/tsan $(CLUSTER_RUN) snapshots:keeps_the_snapshot replication:polled \
-		clients:poll_for
+		clients:poll_for parallel:OutOfOrder.test_kills
 
 test-verbs-cluster: cluster-programs
 	$(CLUSTER_IN_GUEST) $(CLUSTER_RUN) --jobs 3 leases:killed_holder $(CLUSTER_SAMPLE) verbs \
 		mencius:clients_at_all mencius:of_a_kill links:any_order delivery:are_stopped \
-		$(CLIENT_SAMPLE)
+		$(CLIENT_SAMPLE) parallel:OutOfOrder.test_large
 
 soak-cluster: cluster-programs
 	RINGSTAR_SOAK=1 $(CLUSTER_RUN) --jobs 2 $(CLUSTER_CASES) delivery resources

@@ -1,8 +1,9 @@
 """Runs the lock service over verbs through one fault after another, and checks what clients saw.
 
 Each configuration is a cluster of its own. Those on disk share the guests and the faults. The one
-in memory has a turn after them, since it cannot outlive a majority. It runs under
-`soft-roce/run --hosts 3 --drive`; use `make chaos`.
+in memory has a turn after them, since it cannot outlive a majority; and so has ParallelRaft, whose
+large commands would slow the others. It runs under `soft-roce/run --hosts 3 --drive`; use
+`make chaos`.
 """
 
 import argparse
@@ -21,6 +22,7 @@ CONFIGURATIONS = {
     "mencius": ["--protocol", "mencius"],
 }
 IN_MEMORY = {"delivery": ["--memory", "--commit", "delivery"]}
+PARALLEL = {"parallel-raft": ["--protocol", "parallel-raft"]}
 # Timeouts that suit emulated CPUs, and a limit low enough that checkpoints meet the faults.
 FLAGS = ["--failure-timeout", "1s", "--heartbeat", "100ms", "--lease", "600ms",
          "--lease-margin", "60ms", "--checkpoint-bytes", "256KiB"]
@@ -150,7 +152,7 @@ def torment(lab, services, chance, seconds):
 
 
 def run_turn(lab, services, options):
-    workloads = [Workload(service, options.seed) for service in services]
+    workloads = [Workload(service, options.seed, service.name in PARALLEL) for service in services]
     with ExitStack() as at_end:
         for service in services:
             at_end.callback(service.close, options.logs)
@@ -169,14 +171,15 @@ def main():
     parser.add_argument("--seconds", type=int, default=600,
                         help="of each turn; 0 runs a short, fixed list on the clusters on disk")
     parser.add_argument("--seed", type=int, default=random.randrange(1 << 32))
-    parser.add_argument("--only", choices=CONFIGURATIONS | IN_MEMORY, help="run one configuration")
+    parser.add_argument("--only", choices=CONFIGURATIONS | IN_MEMORY | PARALLEL,
+                        help="run one configuration")
     parser.add_argument("--logs", type=Path, default=Path("build/logs/chaos"))
     options = parser.parse_args()
     options.logs.mkdir(parents=True, exist_ok=True)
     print(f"chaos: seed {options.seed}; logs and histories go to {options.logs}", flush=True)
 
     lab = Lab()
-    turns = [CONFIGURATIONS, IN_MEMORY] if options.seconds or options.only else [CONFIGURATIONS]
+    turns = [CONFIGURATIONS] + [IN_MEMORY, PARALLEL] * bool(options.seconds or options.only)
     passed = 0
     for turn in turns:
         services = [Service(lab, name, flags + FLAGS, port)

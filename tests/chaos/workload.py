@@ -19,6 +19,7 @@ TTL_MS = 2000
 LEASE_MS = 5000  # of a lock that is left to expire
 OVERSTATED_MS = 200
 LEDGER_BATCH = 16
+LARGE_BYTES = 100_000  # enough for other commands to overtake it
 
 # A client knew that it held the lock from `granted` until `until`. Times are nanoseconds.
 Hold = namedtuple("Hold", "token asked granted until")
@@ -42,7 +43,9 @@ def hold_problem(holds):
 
 
 class Workload:
-    def __init__(self, service, seed):
+    def __init__(self, service, seed, large=False):
+        self._kinds = ["read", "read", "read", "write", "swap", "lock", "lease", "ledger"]
+        self._kinds += ["large"] * large
         self._service = service
         self._seed = seed
         self._values = itertools.count(1)
@@ -103,8 +106,7 @@ class Workload:
         chance = random.Random(f"{self._seed} {number}")
         with closing(self._service.client(host)) as client:
             while not self._stop.wait(chance.uniform(0, 2 * PAUSE_SECONDS)):
-                kind = chance.choice(["read", "read", "read", "write", "swap", "lock", "lease",
-                                      "ledger"])
+                kind = chance.choice(self._kinds)
                 with suppress(Refused, Unknown):
                     if kind == "lock":
                         self._lock(client.call)
@@ -112,6 +114,8 @@ class Workload:
                         self._lease(client.call)
                     elif kind == "ledger":
                         self._ledger(client.call)
+                    elif kind == "large":
+                        client.call("SET", f"large:{number}", "x" * LARGE_BYTES)
                     else:
                         self._register(client.call, number, kind, chance.randrange(REGISTERS))
 

@@ -177,11 +177,11 @@ class Replica:
 
     def load(self, *, count: int = 0, window: int = 8, size: int = 64, first_key: int = 0,
              keys: int = KEYS, reads: int = 30, pause_us: int = 5000 if EMULATED else 1000,
-             recorded: bool = True, timeout_s: float = 3) -> None:
-        """Starts a load, by default a gentle and endless one. `reads` is a percentage."""
+             recorded: bool = True, timeout_s: float = 3, small: int = 0) -> None:
+        """Starts a load, by default a gentle and endless one. `reads` and `small` are percent."""
         self.ask("stop")
         self.ask("load", count, window, size, first_key, keys, reads, pause_us, int(recorded),
-                 int(timeout_s * 1000))
+                 int(timeout_s * 1000), small)
 
     def await_progress(self, operations: int = 20) -> None:
         goal = self.status().ok + operations

@@ -64,13 +64,15 @@ static void begin_one(struct store_request *request)
     uint64_t timeout_ns = plan->timeout_ms * RINGSTAR_MS;
     uint64_t key = plan->first_key + (uint64_t)nrand48(load.seed) % plan->keys;
     bool reads = (uint64_t)nrand48(load.seed) % 100 < plan->read_percent;
+    bool is_small = (uint64_t)nrand48(load.seed) % 100 < plan->small_percent;
+    size_t size = is_small ? sizeof *request : plan->size;
     rs_op op = prepare(reads ? RS_OP_READ : RS_OP_SWAP, key, ++load.last_value, request);
     rs_op *recorded = plan->recorded ? record_begin(op) : NULL;
     load_counts.begun++;
     load.unawaited++;
     ringstar_code code =
         reads ? ringstar_read(load.node, request, sizeof *request, timeout_ns, on_done, recorded)
-              : ringstar_propose(load.node, request, plan->size, timeout_ns, on_done, recorded);
+              : ringstar_propose(load.node, request, size, timeout_ns, on_done, recorded);
     if (code != RINGSTAR_OK) {
         on_done(recorded, &(ringstar_result){.code = code});
     }

@@ -16,6 +16,7 @@ struct load_plan {
     uint64_t pause_us;     /* after each operation */
     uint64_t recorded;
     uint64_t timeout_ms;
+    uint64_t small_percent; /* of the commands are as small as can be, whatever `size` says */
 };
 
 struct load_counts {

@@ -17,7 +17,7 @@
 #include <time.h>
 #include <unistd.h>
 
-#define MAX_WORDS 10
+#define MAX_WORDS 11
 #define PRINT_FIELD(from, name) print_number(#name, (uint64_t)(from).name)
 
 static ringstar_node *node;
@@ -94,6 +94,7 @@ static ringstar_code print_status(void)
     PRINT_FIELD(store_probes, snapshots);
     PRINT_FIELD(store_probes, restores);
     PRINT_FIELD(store_probes, replayed);
+    PRINT_FIELD(store_probes, out_of_order);
     print_members();
     return code;
 }
@@ -200,7 +201,7 @@ static ringstar_code obey(char *line)
     }
     if (strcmp(words[0], "load") == 0) {
         if (!load_start(
-                &(struct load_plan){n[1], n[2], n[3], n[4], n[5], n[6], n[7], n[8], n[9]})) {
+                &(struct load_plan){n[1], n[2], n[3], n[4], n[5], n[6], n[7], n[8], n[9], n[10]})) {
             errx(2, "cannot start that load");
         }
     } else if (strcmp(words[0], "stop") == 0) {

@@ -78,6 +78,11 @@ static void apply(void *state, ringstar_call *call)
     if (!store_probes.opened) {
         store_probes.replayed++;
     }
+    /* Relaxed, so that this orders no two calls in the thread sanitizer's eyes. */
+    if (atomic_exchange_explicit(&store_probes.last_position, call->position,
+                                 memory_order_relaxed) > call->position) {
+        atomic_fetch_add_explicit(&store_probes.out_of_order, 1, memory_order_relaxed);
+    }
     if (request->verb == STORE_GROW) {
         grow(s, call->position);
         return;

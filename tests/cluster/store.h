@@ -39,6 +39,8 @@ struct store_probes {
     atomic_uint_fast64_t snapshots; /* begun */
     atomic_uint_fast64_t restores;  /* begun, from a peer */
     atomic_uint_fast64_t replayed;  /* commands applied inside ringstar_open() */
+    atomic_uint_fast64_t last_position;
+    atomic_uint_fast64_t out_of_order; /* commands with a lower position than the one before */
     atomic_bool opened;
 };
 

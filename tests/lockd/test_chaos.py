@@ -153,8 +153,15 @@ class Chaos(Case):
                 call("LOCK.RELEASE", "job", owner)
         call.close()
 
-    def check_fenced_locks(self, **settings):
+    def write_large_values(self, n, done):
+        with contextlib.closing(Roamer(self.cluster, n, home=n % 3 + 1)) as call:
+            while not done.wait(0.03):
+                call("SET", f"large{n}", "x" * 300_000)
+
+    def check_fenced_locks(self, large=False, **settings):
         def work(n, resource, done):
+            if large and n >= 20:
+                return self.write_large_values(n, done)
             if n >= 6:
                 return self.take_fenced_locks(n, resource, done)
             with contextlib.closing(Roamer(self.cluster, n, home=n % 3 + 1)) as call:
@@ -172,6 +179,11 @@ class Chaos(Case):
 
     def test_locks_under_mencius_in_memory(self):
         self.check_fenced_locks(protocol="mencius")
+
+    def test_locks_among_large_values_under_parallel_raft(self):
+        for protocol in ["parallel-raft"] + ["parallel-raft-se"] * SOAK:
+            self.check_fenced_locks(large=True, protocol=protocol)
+            self.doCleanups()
 
     def take_redis_py_locks(self, n, resource, done):
         """Each stays with its replica, and tries again as an application would."""

@@ -1,4 +1,4 @@
-"""The LOCK commands, at every replica and under both protocols."""
+"""The LOCK commands, at every replica and under each kind of protocol."""
 import socket
 import time
 
@@ -171,3 +171,11 @@ class RaftStar(Case):
 
 class Mencius(RaftStar):
     shared = {"protocol": "mencius", "reads": "quorum-lease"}
+
+
+class ParallelRaft(RaftStar):
+    shared = {"protocol": "parallel-raft"}
+
+
+class ParallelRaftSe(RaftStar):
+    shared = {"protocol": "parallel-raft-se"}
