@@ -29,16 +29,11 @@ static double busiest_over_mean(const struct options *options, const struct load
     return sum == 0 ? 1 : (double)most * options->replicas / (double)sum;
 }
 
-/* In percent, of the queries that replicas ran. */
+/* In percent. */
 static double leader_read_share(const struct options *options, const struct load_result *result)
 {
-    uint64_t sum = 0;
-    for (uint32_t i = 0; i < options->replicas; i++) {
-        sum += result->replicas[i].reads_served;
-    }
-    return sum == 0
-               ? 0
-               : 100 * (double)result->replicas[options->leader - 1].reads_served / (double)sum;
+    uint64_t served = result->replicas[options->leader - 1].reads_served;
+    return result->reads == 0 ? 0 : 100 * (double)served / (double)result->reads;
 }
 
 /* ---- JSON ---- */

@@ -34,6 +34,7 @@ struct load_result {
     struct histogram all;
     struct histogram groups[GROUP_COUNT];
     struct replica_result replicas[MAX_PROCESSES];
+    uint64_t reads; /* whose replies counted */
     uint64_t failed;
     bool unsettled;
     double floor_us[2];  /* the medians before and after, with --floor */

@@ -118,8 +118,11 @@ static void add_counters(struct cluster *cluster, struct load_result *result, in
         replica->two_sided_sends += factor * status->two_sided_sends;
         replica->log_syncs += factor * status->log_syncs;
         replica->reads_by_lease += factor * status->reads_by_lease;
-        replica->reads_served +=
-            factor * (status->reads_by_lease + status->reads_by_index + status->reads_by_log);
+        uint64_t unrouted = status->reads_by_lease + status->reads_by_index + status->reads_by_log;
+        replica->reads_served += factor * (unrouted + status->reads_routed);
+        /* A follower also counts the replies that its router drops. */
+        result->reads +=
+            factor * (id > cluster->options->replicas ? status->reads_routed : unrouted);
         replica->commits_by_ack += factor * status->commits_by_ack;
         replica->commits_by_delivery += factor * status->commits_by_delivery;
         replica->elections += factor * status->elections;

@@ -115,6 +115,11 @@ class Clients(BenchCase):
         self.assertEqual((result["read_share"], result["leader_read_share"]), (95, 100))
         self.assertLess(self.result(f"{line} quorum-lease")["leader_read_share"], 100)
 
+    def test_under_flair_followers_serve_the_routers_reads(self):
+        result = self.result("ycsb --mix b --keys zipf --clients 1 --reads flair")
+        self.assertLess(result["leader_read_share"], 100)
+        self.assertGreater(sum(replica["reads_served"] for replica in result["by_replica"][1:]), 0)
+
     def test_a_client_writes_on_through_a_kill(self):
         for victim in ("leader", "follower"):
             result = self.result(f"failover --clients 1 --rounds 1 --kill {victim}")
