@@ -109,7 +109,7 @@ class Faults(ClientTest):
         self.kill_and_stop(protocol="mencius")
 
     def test_parallel_raft_stays_linearizable(self):
-        self.kill_and_stop(large=True, protocol="parallel-raft")
+        self.kill_and_stop(large=True, protocol="parallel-raft", apply_threads=2)
 
     def test_parallel_raft_se_stays_linearizable(self):
         self.kill_and_stop(large=True, protocol="parallel-raft-se")
