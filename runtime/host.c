@@ -115,7 +115,7 @@ void rs_node_end_unrun(ringstar_node *node, const struct rs_ticket *ticket, bool
 }
 
 static void execute(void *arg, const ringstar_call *call, bool is_query,
-                    const struct rs_ticket *ticket)
+                           const struct rs_ticket *ticket)
 {
     ringstar_node *node = arg;
     node->founded_at_ns = call->founded_at_ns;
@@ -301,6 +301,7 @@ static const char *receive(void *arg, uint32_t peer, const void *data, size_t si
     ringstar_node *node = arg;
     node->step_due = true;
     node->pass_messages++;
+    node->turn_bytes += size;
     node->alert_ns = size >= LARGE_BYTES ? node->now_ns : node->alert_ns;
     return rs_replica_receive(node->replica, peer, data, size);
 }

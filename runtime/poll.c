@@ -13,6 +13,10 @@
 /* This many messages after a slow yield show that the peers went on without this replica. */
 #define MESSAGES_OF_A_BYSTANDER 4
 
+/* A replica that has taken this much from its peers offers its core. If another shares that, and
+ * were left to wait for a time slice, nothing would be committed while it then caught up. */
+#define TURN_BYTES (16U << 10)
+
 /* ---- A pass ---- */
 
 static void disarm(ringstar_node *node)
@@ -162,6 +166,7 @@ static void yield(ringstar_node *node)
 {
     sched_yield();
     node->just_yielded = true;
+    node->turn_bytes = 0;
     node->crowded_until_ns = rs_crowded_until(node->crowded_until_ns, node->now_ns, rs_boot_ns());
 }
 
@@ -189,6 +194,10 @@ static uint64_t poll_once(ringstar_node *node)
     node->just_yielded = false;
     if (node->stopped) {
         return worked ? 0 : arm(node);
+    }
+    if (node->turn_bytes >= TURN_BYTES && node->now_ns >= node->crowded_until_ns) {
+        yield(node);
+        return 0;
     }
     if (node->step_due || time_to_deadline(node) == 0) {
         return 0;
