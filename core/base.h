@@ -13,6 +13,10 @@
 #define RS_MAX_LANES RINGSTAR_MAX_VOTERS
 #define RS_NEVER UINT64_MAX
 
+/* For a function that runs once for each command, or loops over them: all that it calls is inlined.
+ */
+#define RS_HOT __attribute__((flatten))
+
 /* A running hash, for values that are random already. */
 static inline uint64_t rs_fold(uint64_t hash, uint64_t value)
 {

@@ -148,8 +148,8 @@ static bool connect_append(struct rs_lane *lane, const struct rs_append *append)
 }
 
 /* Returns the last index that it brought, or RS_NEVER if it was not taken whole. */
-static uint64_t take_append(struct rs_lane *lane, const struct rs_append *append,
-                            struct rs_entries entries)
+RS_HOT static uint64_t take_append(struct rs_lane *lane, const struct rs_append *append,
+                                   struct rs_entries entries)
 {
     bool compacted = append->header.flags & RS_APPEND_COMPACTED;
     bool connected = connect_append(lane, append);

@@ -71,6 +71,7 @@ static bool append_value(struct rs_lane *lane, const struct rs_entry *header, co
 
 static bool drain_own(struct rs_lane *lane, struct rs_proposals *own, struct rs_rounds *rounds)
 {
+    assert(own != NULL);
     struct rs_entry header;
     for (const struct rs_entry *entry; (entry = rs_proposals_peek(own, &header)) != NULL;) {
         if (rs_leader_defers(lane, &header)) {
@@ -111,8 +112,8 @@ static bool drain_inbox(struct rs_intake *intake, struct rs_lane *lane, uint32_t
     return true;
 }
 
-void rs_intake_drain(struct rs_intake *intake, struct rs_lane *lane, struct rs_proposals *own,
-                     struct rs_rounds *rounds)
+RS_HOT void rs_intake_drain(struct rs_intake *intake, struct rs_lane *lane,
+                            struct rs_proposals *own, struct rs_rounds *rounds)
 {
     uint32_t self = intake->context->id;
     bind(intake, lane);

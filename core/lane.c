@@ -130,10 +130,8 @@ void rs_lane_settle(struct rs_lane *lane)
     lane->context->tallies[RS_TALLY_DOUBT_SETTLED]++;
 }
 
-struct rs_entry *rs_lane_append(struct rs_lane *lane, const struct rs_entry *header,
-                                const void *payload)
+void rs_lane_note_append(struct rs_lane *lane, const struct rs_entry *entry)
 {
-    struct rs_entry *entry = rs_log_append(&lane->log, header, payload);
     if (entry == NULL) {
         lane->context->tallies[RS_TALLY_LOG_FULL]++;
     } else if (entry->kind == RS_ENTRY_MEMBERSHIP) {
@@ -144,7 +142,6 @@ struct rs_entry *rs_lane_append(struct rs_lane *lane, const struct rs_entry *hea
     if (lane->window.last != 0) {
         rs_window_trim(lane);
     }
-    return entry;
 }
 
 static void unstore_after(struct rs_lane *lane, uint64_t last)
@@ -176,10 +173,8 @@ static uint64_t extend_digest(uint64_t digest, const struct rs_entry *entry)
     return XXH3_64bits_withSeed(&entry->round, sizeof *entry - sizeof entry->term, digest);
 }
 
-void rs_lane_advance(struct rs_lane *lane, const struct rs_entry *entry)
+void rs_lane_note_advance(struct rs_lane *lane, const struct rs_entry *entry)
 {
-    assert(lane->applied.index < lane->commit);
-    lane->applied.index++;
     if (entry->kind == RS_ENTRY_MEMBERSHIP) {
         rs_membership_decode(&lane->applied.membership, entry);
         lane->context->changed = true;

@@ -209,13 +209,32 @@ void rs_lane_vote_for(struct rs_lane *lane, uint32_t id);
 /* Ends its doubt. The journal keeps that with the vote. */
 void rs_lane_settle(struct rs_lane *lane);
 
+/* What is rare in an append, and in moving past an entry. */
+void rs_lane_note_append(struct rs_lane *lane, const struct rs_entry *entry);
+void rs_lane_note_advance(struct rs_lane *lane, const struct rs_entry *entry);
+
 /* The only ways in which the log's end changes. An append returns NULL if there is no room. */
-struct rs_entry *rs_lane_append(struct rs_lane *lane, const struct rs_entry *header,
-                                const void *payload);
+static inline struct rs_entry *rs_lane_append(struct rs_lane *lane, const struct rs_entry *header,
+                                              const void *payload)
+{
+    struct rs_entry *entry = rs_log_append(&lane->log, header, payload);
+    if (entry == NULL || !rs_entry_is_value(header) || lane->window.last != 0) {
+        rs_lane_note_append(lane, entry);
+    }
+    return entry;
+}
+
 void rs_lane_truncate(struct rs_lane *lane, uint64_t last);
 
 /* Moves past the next committed entry. */
-void rs_lane_advance(struct rs_lane *lane, const struct rs_entry *entry);
+static inline void rs_lane_advance(struct rs_lane *lane, const struct rs_entry *entry)
+{
+    assert(lane->applied.index < lane->commit);
+    lane->applied.index++;
+    if (!rs_entry_is_value(entry) || lane->context->rule.any_candidate) {
+        rs_lane_note_advance(lane, entry);
+    }
+}
 
 /* A replica in `term` says that the log is committed through `index`. */
 void rs_lane_learn(struct rs_lane *lane, uint64_t index, uint64_t term);

@@ -5,26 +5,11 @@
 
 #include "core/delivery.h"
 #include "core/pins.h"
-#include "core/window.h"
-
-struct rs_entry *rs_leader_append(struct rs_lane *lane, const struct rs_entry *header,
-                                  const void *payload)
-{
-    assert(lane->role == RS_LEADER);
-    struct rs_entry *entry = rs_lane_append(lane, header, payload);
-    if (entry != NULL) {
-        entry->term = lane->term;
-        if (rs_entry_is_large(lane->context, entry)) {
-            lane->leader.last_large = lane->log.last;
-        }
-    }
-    return entry;
-}
 
 static bool append_noop(struct rs_lane *lane, uint64_t landmark)
 {
     struct rs_entry noop = {.kind = RS_ENTRY_NOOP, .session = landmark};
-    return rs_leader_append(lane, &noop, NULL) != NULL;
+    return rs_leader_append(lane, &noop, "") != NULL;
 }
 
 bool rs_leader_append_landmark(struct rs_lane *lane)
@@ -74,7 +59,7 @@ void rs_leader_peer_up(struct rs_lane *lane, uint32_t peer, bool new_incarnation
 
 /* A follower that falls off the log needs a snapshot, which costs its own requests their replies.
  * So one that is eager, and still moving, is never left more than half a log behind. */
-static bool outruns_the_eager(struct rs_lane *lane)
+bool rs_leader_outruns_the_eager(struct rs_lane *lane)
 {
     struct rs_context *context = lane->context;
     for (uint64_t rest = lane->eager & rs_lane_audience(lane); rest != 0;) {
@@ -87,34 +72,6 @@ static bool outruns_the_eager(struct rs_lane *lane)
         }
     }
     return false;
-}
-
-/* The window may be exceeded by one entry of any size. While a large one is uncommitted, that room
- * is used piecemeal instead, and large ones leave some of it to the small. */
-static size_t most_uncommitted(const struct rs_lane *lane)
-{
-    return rs_window_bytes(lane->context) + rs_settings_max_entry(&lane->context->settings);
-}
-
-bool rs_leader_defers(const struct rs_lane *lane, const struct rs_entry *value)
-{
-    return lane->leader.last_large > lane->commit && rs_entry_is_large(lane->context, value) &&
-           rs_log_bytes(&lane->log, lane->commit, lane->log.last) + rs_entry_bytes(value) >
-               most_uncommitted(lane) - rs_window_bytes(lane->context) / 4;
-}
-
-bool rs_leader_takes_values(struct rs_lane *lane)
-{
-    const struct rs_settings *settings = &lane->context->settings;
-    size_t limit = lane->leader.last_large > lane->commit
-                       ? most_uncommitted(lane) - settings->chunk_bytes
-                       : rs_window_bytes(lane->context);
-    if (lane->log.last - lane->commit >= rs_window_entries(lane->context) ||
-        rs_log_bytes(&lane->log, lane->commit, lane->log.last) >= limit) {
-        lane->context->tallies[RS_TALLY_WINDOW_FULL]++;
-        return false;
-    }
-    return lane->leader.successor == 0 && (lane->eager == 0 || !outruns_the_eager(lane));
 }
 
 bool rs_leader_reconfigure(struct rs_lane *lane, const struct rs_membership *membership)

@@ -2,7 +2,7 @@
 #ifndef RS_CORE_LEADER_H
 #define RS_CORE_LEADER_H
 
-#include "core/lane.h"
+#include "core/window.h"
 
 /* Opens the term with a no-op, for which there must be room, and sends what follows `sent`. */
 void rs_leader_begin(struct rs_lane *lane, uint64_t sent);
@@ -13,17 +13,54 @@ void rs_leader_tick(struct rs_lane *lane);
 void rs_leader_send(struct rs_lane *lane);
 
 /* Appends an entry in the leader's term. NULL if the log has no room. */
-struct rs_entry *rs_leader_append(struct rs_lane *lane, const struct rs_entry *header,
-                                  const void *payload);
+static inline struct rs_entry *rs_leader_append(struct rs_lane *lane, const struct rs_entry *header,
+                                                const void *payload)
+{
+    assert(lane->role == RS_LEADER);
+    struct rs_entry *entry = rs_lane_append(lane, header, payload);
+    if (entry != NULL) {
+        entry->term = lane->term;
+        if (rs_entry_is_large(lane->context, entry)) {
+            lane->leader.last_large = lane->log.last;
+        }
+    }
+    return entry;
+}
+
+/* The window may be exceeded by one entry of any size. While a large one is uncommitted, that room
+ * is used piecemeal instead, and large ones leave some of it to the small. */
+static inline size_t rs_leader_most_uncommitted(const struct rs_lane *lane)
+{
+    return rs_window_bytes(lane->context) + rs_settings_max_entry(&lane->context->settings);
+}
+
+bool rs_leader_outruns_the_eager(struct rs_lane *lane);
 
 /* Needs RS_WIRE_REPORTS. False if the log has no room. */
 bool rs_leader_append_landmark(struct rs_lane *lane);
 
 /* Whether another value may be appended: there is no transfer, and the window is open. */
-bool rs_leader_takes_values(struct rs_lane *lane);
+static inline bool rs_leader_takes_values(struct rs_lane *lane)
+{
+    const struct rs_settings *settings = &lane->context->settings;
+    size_t limit = lane->leader.last_large > lane->commit
+                       ? rs_leader_most_uncommitted(lane) - settings->chunk_bytes
+                       : rs_window_bytes(lane->context);
+    if (lane->log.last - lane->commit >= rs_window_entries(lane->context) ||
+        rs_log_bytes(&lane->log, lane->commit, lane->log.last) >= limit) {
+        lane->context->tallies[RS_TALLY_WINDOW_FULL]++;
+        return false;
+    }
+    return lane->leader.successor == 0 && (lane->eager == 0 || !rs_leader_outruns_the_eager(lane));
+}
 
 /* Whether this value has to wait for a large one to be committed, though others need not. */
-bool rs_leader_defers(const struct rs_lane *lane, const struct rs_entry *value);
+static inline bool rs_leader_defers(const struct rs_lane *lane, const struct rs_entry *value)
+{
+    return lane->leader.last_large > lane->commit && rs_entry_is_large(lane->context, value) &&
+           rs_log_bytes(&lane->log, lane->commit, lane->log.last) + rs_entry_bytes(value) >
+               rs_leader_most_uncommitted(lane) - rs_window_bytes(lane->context) / 4;
+}
 
 /* The head of an append to a follower, of the entries after `prev`. */
 struct rs_append rs_leader_head(const struct rs_lane *lane, uint32_t peer, uint64_t prev,

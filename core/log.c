@@ -5,13 +5,14 @@
 #include <string.h>
 
 #define PAGE_BYTES 4096
+#define COPY_BYTES 2048
 
 bool rs_log_init(struct rs_log *log, size_t limit, size_t max_entry)
 {
     size_t slots = rs_power_of_two(limit / sizeof(struct rs_entry) + 1);
     *log = (struct rs_log){.limit = limit, .capacity = limit + 2 * max_entry, .mask = slots - 1};
     assert(log->capacity / 8 <= UINT32_MAX);
-    log->bytes = malloc(log->capacity);
+    log->bytes = malloc(log->capacity + RS_LOG_AHEAD);
     log->offsets = malloc(slots * sizeof *log->offsets);
     if (log->bytes == NULL || log->offsets == NULL) {
         rs_log_free(log);
@@ -50,50 +51,13 @@ void rs_log_reset(struct rs_log *log, uint64_t base, uint64_t base_term)
     log->last = base;
     log->keep = base;
     log->tail = 0;
+    log->room_end = log->limit;
     log->wrap_index = 0;
-}
-
-static size_t start_of(const struct rs_log *log, uint64_t index)
-{
-    return (size_t)log->offsets[index & log->mask] * 8;
-}
-
-static size_t end_of(const struct rs_log *log, uint64_t index)
-{
-    if (index == log->last) {
-        return log->tail;
-    }
-    return index + 1 == log->wrap_index ? log->wrap_end : start_of(log, index + 1);
-}
-
-static bool wraps(const struct rs_log *log, uint64_t after, uint64_t through)
-{
-    return after + 1 < log->wrap_index && log->wrap_index <= through;
-}
-
-size_t rs_log_bytes(const struct rs_log *log, uint64_t after, uint64_t through)
-{
-    if (through <= after) {
-        return 0;
-    }
-    assert(after >= log->base && through <= log->last);
-    size_t first_lap = wraps(log, after, through) ? log->wrap_end : 0;
-    return first_lap + end_of(log, through) - start_of(log, after + 1);
 }
 
 bool rs_log_fits(const struct rs_log *log, uint64_t last, size_t size)
 {
     return rs_log_bytes(log, rs_max(log->keep, log->base), last) + size <= log->limit;
-}
-
-void rs_log_forget(struct rs_log *log, uint64_t through)
-{
-    if (through == log->last) {
-        rs_log_reset(log, through, rs_log_term(log, through));
-    } else if (through > log->base) {
-        log->base_term = rs_log_term(log, through);
-        log->base = through;
-    }
 }
 
 /* What is in use of a ring runs from `first` up to `end`, round its end if need be. */
@@ -114,8 +78,8 @@ void rs_log_release(struct rs_log *log, void (*release)(void *memory, size_t siz
         return;
     }
     bool is_empty = rs_log_is_empty(log);
-    release_rest(log->bytes, log->capacity, is_empty ? 0 : start_of(log, log->base + 1),
-                 is_empty ? 0 : log->tail, wraps(log, log->base, log->last), release);
+    release_rest(log->bytes, log->capacity, is_empty ? 0 : rs_log_start_of(log, log->base + 1),
+                 is_empty ? 0 : log->tail, rs_log_wraps(log, log->base, log->last), release);
     size_t slot = sizeof *log->offsets;
     size_t first = ((log->base + 1) & log->mask) * slot;
     size_t end = ((log->last + 1) & log->mask) * slot;
@@ -123,7 +87,7 @@ void rs_log_release(struct rs_log *log, void (*release)(void *memory, size_t siz
 }
 
 /* Forgets a sixty-fourth of the entries at a time, so that most appends forget none. */
-static bool make_room(struct rs_log *log, size_t size)
+bool rs_log_make_room(struct rs_log *log, size_t size)
 {
     while (rs_log_bytes(log, log->base, log->last) + size > log->limit) {
         if (!rs_log_fits(log, log->last, size)) {
@@ -131,37 +95,21 @@ static bool make_room(struct rs_log *log, size_t size)
         }
         rs_log_forget(log, rs_min(log->keep, log->base + 1 + (log->last - log->base) / 64));
     }
-    return true;
-}
-
-struct rs_entry *rs_log_append(struct rs_log *log, const struct rs_entry *header,
-                               const void *payload)
-{
-    size_t size = rs_entry_bytes(header);
-    if (!make_room(log, size)) {
-        return NULL;
-    }
+    size_t room = log->limit - rs_log_bytes(log, log->base, log->last);
     if (log->tail + size > log->capacity) {
         log->wrap_index = log->last + 1;
         log->wrap_end = log->tail;
         log->tail = 0;
     }
-    uint8_t *at = log->bytes + log->tail;
-    log->last++;
-    log->offsets[log->last & log->mask] = (uint32_t)(log->tail / 8);
-    log->tail += size;
-    memset(at + size - 8, 0, 8);
-    memcpy(at, header, sizeof *header);
-    if (header->size != 0) {
-        memcpy(at + sizeof *header, payload, header->size);
-    }
-    return (void *)at;
+    log->room_end = rs_min(log->capacity, log->tail + room);
+    return true;
 }
 
 void rs_log_truncate(struct rs_log *log, uint64_t last)
 {
     assert(last >= log->base && last <= log->last && last >= log->keep);
-    log->tail = last == log->base ? 0 : end_of(log, last);
+    log->tail = last == log->base ? 0 : rs_log_end_of(log, last);
+    log->room_end = 0;
     log->last = last;
     if (log->wrap_index > last) {
         log->wrap_index = 0;
@@ -187,16 +135,23 @@ uint64_t rs_log_run(const struct rs_log *log, uint64_t after, size_t max_bytes)
     return low;
 }
 
+/* For more at a time glibc uses `rep movsb`, which on AMD's cores can be far slower.
+ * So would gcc, if this were a memcpy. */
+static void copy_in_pieces(uint8_t *to, const uint8_t *from, size_t size)
+{
+    for (size_t at = 0; at < size; at += COPY_BYTES) {
+        memmove(to + at, from + at, rs_min(COPY_BYTES, size - at));
+    }
+}
+
 void rs_log_copy(const struct rs_log *log, uint64_t after, uint64_t through, void *out)
 {
     size_t size = rs_log_bytes(log, after, through);
     if (size == 0) {
         return;
     }
-    size_t start = start_of(log, after + 1);
-    size_t first_lap = wraps(log, after, through) ? log->wrap_end - start : size;
-    memcpy(out, log->bytes + start, first_lap);
-    if (first_lap < size) {
-        memcpy((uint8_t *)out + first_lap, log->bytes, size - first_lap);
-    }
+    size_t start = rs_log_start_of(log, after + 1);
+    size_t first_lap = rs_log_wraps(log, after, through) ? log->wrap_end - start : size;
+    copy_in_pieces(out, log->bytes + start, first_lap);
+    copy_in_pieces((uint8_t *)out + first_lap, log->bytes, size - first_lap);
 }

@@ -2,7 +2,12 @@
 #ifndef RS_CORE_LOG_H
 #define RS_CORE_LOG_H
 
+#include <string.h>
+
 #include "core/wire.h"
+
+/* A log is larger than the caches, so an append asks for the lines this many bytes on. */
+#define RS_LOG_AHEAD 1088
 
 struct rs_log {
     uint64_t base; /* the index before the first entry held */
@@ -14,6 +19,7 @@ struct rs_log {
     uint8_t *bytes;
     size_t capacity; /* the limit and what a wrap can waste, so the layout never decides a fit */
     size_t tail;
+    size_t room_end;   /* the tail can move this far with no wrap, and nothing forgotten */
     uint32_t *offsets; /* of each entry, in units of 8 bytes, by index modulo a power of two */
     uint64_t mask;
     uint64_t wrap_index; /* the entry that was last put at the start because it would not fit */
@@ -48,18 +54,83 @@ static inline bool rs_log_is_empty(const struct rs_log *log)
     return log->last == log->base;
 }
 
+static inline size_t rs_log_start_of(const struct rs_log *log, uint64_t index)
+{
+    return (size_t)log->offsets[index & log->mask] * 8;
+}
+
+static inline size_t rs_log_end_of(const struct rs_log *log, uint64_t index)
+{
+    if (index == log->last) {
+        return log->tail;
+    }
+    return index + 1 == log->wrap_index ? log->wrap_end : rs_log_start_of(log, index + 1);
+}
+
+static inline bool rs_log_wraps(const struct rs_log *log, uint64_t after, uint64_t through)
+{
+    return after + 1 < log->wrap_index && log->wrap_index <= through;
+}
+
 /* The bytes of the entries after `after`, through `through`. */
-size_t rs_log_bytes(const struct rs_log *log, uint64_t after, uint64_t through);
+static inline size_t rs_log_bytes(const struct rs_log *log, uint64_t after, uint64_t through)
+{
+    if (through <= after) {
+        return 0;
+    }
+    assert(after >= log->base && through <= log->last);
+    size_t first_lap = rs_log_wraps(log, after, through) ? log->wrap_end : 0;
+    return first_lap + rs_log_end_of(log, through) - rs_log_start_of(log, after + 1);
+}
 
 /* Whether `size` more bytes would fit if the log ended at `last`. */
 bool rs_log_fits(const struct rs_log *log, uint64_t last, size_t size);
 
+/* For an append alone, which must follow if this returns true. */
+bool rs_log_make_room(struct rs_log *log, size_t size);
+
 /* Adds an entry and returns the copy, or NULL if it does not fit. */
-struct rs_entry *rs_log_append(struct rs_log *log, const struct rs_entry *header,
-                               const void *payload);
+static inline struct rs_entry *rs_log_append(struct rs_log *log, const struct rs_entry *header,
+                                             const void *payload)
+{
+    size_t size = rs_entry_bytes(header);
+    size_t payload_size = header->size;
+    if (log->tail + size > log->room_end && !rs_log_make_room(log, size)) {
+        return NULL;
+    }
+    size_t start = log->tail;
+    struct rs_entry *entry = (void *)(log->bytes + start);
+    log->tail = start + size;
+    __builtin_prefetch((uint8_t *)entry + RS_LOG_AHEAD - 64, 1);
+    __builtin_prefetch((uint8_t *)entry + RS_LOG_AHEAD, 1);
+    log->offsets[++log->last & log->mask] = (uint32_t)(start / 8);
+    memset((uint8_t *)entry + size - 8, 0, 8);
+    /* Field by field: a wide load of a header that was just built would stall. */
+    entry->term = header->term;
+    entry->round = header->round;
+    entry->session = header->session;
+    entry->sequence = header->sequence;
+    entry->size = header->size;
+    entry->kind = header->kind;
+    entry->origin = header->origin;
+    entry->flags = header->flags;
+    if (payload_size != 0) {
+        memcpy(entry + 1, payload, payload_size);
+    }
+    return entry;
+}
 
 void rs_log_truncate(struct rs_log *log, uint64_t last);
-void rs_log_forget(struct rs_log *log, uint64_t through);
+
+static inline void rs_log_forget(struct rs_log *log, uint64_t through)
+{
+    if (through == log->last) {
+        rs_log_reset(log, through, rs_log_term(log, through));
+    } else if (through > log->base) {
+        log->base_term = rs_log_term(log, through);
+        log->base = through;
+    }
+}
 
 /* The last index of a run that starts after `after`, has one entry at least, and otherwise stays
  * within `max_bytes`. */

@@ -23,13 +23,9 @@ void rs_proposals_free(struct rs_proposals *proposals)
     rs_log_free(&proposals->queue);
 }
 
-static struct rs_proposal *request_at(const struct rs_proposals *proposals, uint64_t sequence)
-{
-    return &proposals->requests[sequence & proposals->mask];
-}
-
-bool rs_proposals_add(struct rs_proposals *proposals, enum rs_entry_kind kind, const void *data,
-                      size_t size, uint64_t timeout_ns, const struct rs_ticket *ticket)
+RS_HOT bool rs_proposals_add(struct rs_proposals *proposals, enum rs_entry_kind kind,
+                             const void *data, size_t size, uint64_t timeout_ns,
+                             const struct rs_ticket *ticket)
 {
     struct rs_log *queue = &proposals->queue;
     struct rs_entry header = {.sequence = queue->last + 1,
@@ -40,7 +36,7 @@ bool rs_proposals_add(struct rs_proposals *proposals, enum rs_entry_kind kind, c
         rs_log_append(queue, &header, data) == NULL) {
         return false;
     }
-    *request_at(proposals, queue->last) =
+    *rs_proposal_at(proposals, queue->last) =
         (struct rs_proposal){.ticket = *ticket, .deadline_ns = timeout_ns};
     return true;
 }
@@ -49,22 +45,11 @@ bool rs_proposals_tick(struct rs_proposals *proposals)
 {
     struct rs_context *context = proposals->context;
     while (proposals->timed < proposals->queue.last) {
-        struct rs_proposal *request = request_at(proposals, ++proposals->timed);
+        struct rs_proposal *request = rs_proposal_at(proposals, ++proposals->timed);
         request->deadline_ns = rs_later(context->now_ns, request->deadline_ns);
         proposals->expiry_ns = rs_min(proposals->expiry_ns, request->deadline_ns);
     }
     return rs_is_due(context, proposals->expiry_ns);
-}
-
-static void drop_ended(struct rs_proposals *proposals)
-{
-    struct rs_log *queue = &proposals->queue;
-    uint64_t base = queue->base;
-    while (base < queue->last && request_at(proposals, base + 1)->ended) {
-        base++;
-    }
-    rs_log_forget(queue, base);
-    proposals->sent = rs_max(proposals->sent, base);
 }
 
 bool rs_proposals_has_room(const struct rs_proposals *proposals, const struct rs_entry *entry)
@@ -77,7 +62,7 @@ bool rs_proposals_has_room(const struct rs_proposals *proposals, const struct rs
 bool rs_proposals_move(struct rs_proposals *from, uint64_t sequence, struct rs_proposals *to)
 {
     const struct rs_entry *entry = rs_log_at(&from->queue, sequence);
-    struct rs_proposal *request = request_at(from, sequence);
+    struct rs_proposal *request = rs_proposal_at(from, sequence);
     assert(sequence <= from->timed && sequence > from->exposed && !request->ended);
     uint64_t left_ns = request->deadline_ns - rs_min(request->deadline_ns, to->context->now_ns);
     if (!rs_proposals_add(to, entry->kind, entry + 1, entry->size, left_ns, &request->ticket)) {
@@ -85,7 +70,7 @@ bool rs_proposals_move(struct rs_proposals *from, uint64_t sequence, struct rs_p
     }
     rs_proposals_tick(to);
     request->ended = true;
-    drop_ended(from);
+    rs_proposals_drop_ended(from);
     return true;
 }
 
@@ -93,7 +78,7 @@ static void end(struct rs_proposals *proposals, uint64_t sequence, ringstar_code
                 const char *cause)
 {
     const struct rs_host *host = &proposals->context->host;
-    struct rs_proposal *request = request_at(proposals, sequence);
+    struct rs_proposal *request = rs_proposal_at(proposals, sequence);
     if (request->ended) {
         return;
     }
@@ -114,14 +99,14 @@ void rs_proposals_expire(struct rs_proposals *proposals, uint64_t time_ns, rings
     uint64_t through = proposals->timed;
     proposals->expiry_ns = RS_NEVER;
     for (uint64_t sequence = proposals->queue.base + 1; sequence <= through; sequence++) {
-        const struct rs_proposal *request = request_at(proposals, sequence);
+        const struct rs_proposal *request = rs_proposal_at(proposals, sequence);
         if (request->deadline_ns <= time_ns) {
             end(proposals, sequence, code, cause);
         } else if (!request->ended) {
             proposals->expiry_ns = rs_min(proposals->expiry_ns, request->deadline_ns);
         }
     }
-    drop_ended(proposals);
+    rs_proposals_drop_ended(proposals);
 }
 
 void rs_proposals_abandon(struct rs_proposals *proposals, uint64_t sequence, const char *cause)
@@ -130,7 +115,7 @@ void rs_proposals_abandon(struct rs_proposals *proposals, uint64_t sequence, con
     for (uint64_t at = proposals->queue.base + 1; at <= through; at++) {
         end(proposals, at, RINGSTAR_UNAVAILABLE, cause);
     }
-    drop_ended(proposals);
+    rs_proposals_drop_ended(proposals);
 }
 
 void rs_proposals_resend(struct rs_proposals *proposals)
@@ -149,29 +134,6 @@ void rs_proposals_follow(struct rs_proposals *proposals, const struct rs_lane *l
     }
 }
 
-const struct rs_entry *rs_proposals_peek(struct rs_proposals *proposals, struct rs_entry *header)
-{
-    if (proposals->sent == proposals->timed || proposals->session == 0) {
-        return NULL;
-    }
-    uint64_t sequence = proposals->sent + 1;
-    const struct rs_entry *entry = rs_log_at(&proposals->queue, sequence);
-    *header = *entry;
-    header->session = proposals->session;
-    header->flags = sequence == proposals->queue.base + 1 ? RS_ENTRY_FIRST : 0;
-    if (request_at(proposals, sequence)->ended) {
-        header->kind = RS_ENTRY_WITHDRAWN;
-        header->size = 0;
-    }
-    return entry;
-}
-
-void rs_proposals_mark_sent(struct rs_proposals *proposals)
-{
-    proposals->sent++;
-    proposals->exposed = rs_max(proposals->exposed, proposals->sent);
-}
-
 /* The size of the next batch, which ends at `*through`. */
 static size_t plan_batch(const struct rs_proposals *proposals, uint64_t *through)
 {
@@ -186,7 +148,7 @@ static size_t plan_batch(const struct rs_proposals *proposals, uint64_t *through
     *through = rs_min(proposals->timed, rs_log_run(queue, proposals->sent, room));
     size_t size = 0;
     for (uint64_t sequence = proposals->sent + 1; sequence <= *through; sequence++) {
-        bool ended = request_at(proposals, sequence)->ended;
+        bool ended = rs_proposal_at(proposals, sequence)->ended;
         size += ended ? sizeof(struct rs_entry) : rs_entry_bytes(rs_log_at(queue, sequence));
     }
     return size;
@@ -235,19 +197,4 @@ void rs_proposals_forward(struct rs_proposals *proposals)
     }
     while (forward_batch(proposals)) {
     }
-}
-
-bool rs_proposals_claim(struct rs_proposals *proposals, const struct rs_entry *entry,
-                        struct rs_ticket *ticket)
-{
-    if (entry->origin != proposals->context->id || entry->session != proposals->session ||
-        entry->sequence <= proposals->queue.base || entry->sequence > proposals->exposed ||
-        entry->kind == RS_ENTRY_WITHDRAWN || request_at(proposals, entry->sequence)->ended) {
-        return false;
-    }
-    struct rs_proposal *request = request_at(proposals, entry->sequence);
-    *ticket = request->ticket;
-    request->ended = true;
-    drop_ended(proposals);
-    return true;
 }

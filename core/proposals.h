@@ -33,6 +33,23 @@ struct rs_proposals {
 bool rs_proposals_init(struct rs_proposals *proposals, struct rs_context *context);
 void rs_proposals_free(struct rs_proposals *proposals);
 
+static inline struct rs_proposal *rs_proposal_at(const struct rs_proposals *proposals,
+                                                 uint64_t sequence)
+{
+    return &proposals->requests[sequence & proposals->mask];
+}
+
+static inline void rs_proposals_drop_ended(struct rs_proposals *proposals)
+{
+    struct rs_log *queue = &proposals->queue;
+    uint64_t base = queue->base;
+    while (base < queue->last && rs_proposal_at(proposals, base + 1)->ended) {
+        base++;
+    }
+    rs_log_forget(queue, base);
+    proposals->sent = rs_max(proposals->sent, base);
+}
+
 /* False if the queue is full. */
 bool rs_proposals_add(struct rs_proposals *proposals, enum rs_entry_kind kind, const void *data,
                       size_t size, uint64_t timeout_ns, const struct rs_ticket *ticket);
@@ -41,7 +58,7 @@ bool rs_proposals_has_room(const struct rs_proposals *proposals, const struct rs
 
 static inline bool rs_proposals_has_ended(const struct rs_proposals *proposals, uint64_t sequence)
 {
-    return proposals->requests[sequence & proposals->mask].ended;
+    return rs_proposal_at(proposals, sequence)->ended;
 }
 
 /* Moves a proposal that is timed and was never sent to the end of another queue, with its deadline.
@@ -70,14 +87,47 @@ void rs_proposals_follow(struct rs_proposals *proposals, const struct rs_lane *l
 void rs_proposals_resend(struct rs_proposals *proposals);
 
 /* For a leader's own proposals: the next one to append, or NULL, and that it was appended. */
-const struct rs_entry *rs_proposals_peek(struct rs_proposals *proposals, struct rs_entry *header);
-void rs_proposals_mark_sent(struct rs_proposals *proposals);
+static inline const struct rs_entry *rs_proposals_peek(struct rs_proposals *proposals,
+                                                       struct rs_entry *header)
+{
+    if (proposals->sent == proposals->timed || proposals->session == 0) {
+        return NULL;
+    }
+    uint64_t sequence = proposals->sent + 1;
+    const struct rs_entry *entry = rs_log_at(&proposals->queue, sequence);
+    *header = *entry;
+    header->session = proposals->session;
+    header->flags = sequence == proposals->queue.base + 1 ? RS_ENTRY_FIRST : 0;
+    if (rs_proposal_at(proposals, sequence)->ended) {
+        header->kind = RS_ENTRY_WITHDRAWN;
+        header->size = 0;
+    }
+    return entry;
+}
+
+static inline void rs_proposals_mark_sent(struct rs_proposals *proposals)
+{
+    proposals->sent++;
+    proposals->exposed = rs_max(proposals->exposed, proposals->sent);
+}
 
 /* Sends what is waiting to the leader, in batches, with at most a window in flight. */
 void rs_proposals_forward(struct rs_proposals *proposals);
 
 /* A value is being applied. Returns whether a request here waits for it, and its ticket if so. */
-bool rs_proposals_claim(struct rs_proposals *proposals, const struct rs_entry *entry,
-                        struct rs_ticket *ticket);
+static inline bool rs_proposals_claim(struct rs_proposals *proposals, const struct rs_entry *entry,
+                                      struct rs_ticket *ticket)
+{
+    if (entry->origin != proposals->context->id || entry->session != proposals->session ||
+        entry->sequence <= proposals->queue.base || entry->sequence > proposals->exposed ||
+        entry->kind == RS_ENTRY_WITHDRAWN || rs_proposal_at(proposals, entry->sequence)->ended) {
+        return false;
+    }
+    struct rs_proposal *request = rs_proposal_at(proposals, entry->sequence);
+    *ticket = request->ticket;
+    request->ended = true;
+    rs_proposals_drop_ended(proposals);
+    return true;
+}
 
 #endif

@@ -1,5 +1,8 @@
 # Tests of rdma/: rings and the handshake in memory, then every link for real.
 
+# The checksum of a piece of a frame then takes a quarter fewer instructions.
+$(B)/obj/rdma/ring.o: RS_CFLAGS += -funroll-loops
+
 $(B)/test_rings: $(call objects,tests/rdma/test_rings.c tests/rdma/wire.c)
 $(B)/test_link_setup: $(call objects,tests/rdma/test_setup.c)
 $(B)/test_privileged: $(call objects,tests/rdma/test_privileged.c tests/rdma/node.c)

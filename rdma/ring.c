@@ -4,6 +4,7 @@
 #include <string.h>
 
 #define XXH_INLINE_ALL
+#define XXH_NO_INLINE_HINTS 1 /* or it forbids inlining for a piece's size */
 #include <xxhash.h>
 
 enum { NOTE_WORDS = RS_RING_NOTE_BYTES / 8 - 1, PREFETCH_BYTES = 2048 };
@@ -14,10 +15,14 @@ enum { NOTE_WORDS = RS_RING_NOTE_BYTES / 8 - 1, PREFETCH_BYTES = 2048 };
 enum { PIECE_BYTES = 240 };
 
 /* The label goes into the seed, so the one copy of it that the reader uses is the one verified. */
-static uint64_t frame_checksum(const struct rs_ring *ring, uint64_t label, const uint8_t *payload,
-                               size_t size)
+static uint64_t first_seed(const struct rs_ring *ring, uint64_t label)
 {
-    uint64_t seed = ((ring->nonce + ring->position) * UINT64_C(0x9e3779b97f4a7c15)) ^ label;
+    return ((ring->nonce + ring->position) * UINT64_C(0x9e3779b97f4a7c15)) ^ label;
+}
+
+__attribute__((flatten)) static uint64_t frame_checksum(uint64_t seed, const uint8_t *payload,
+                                                        size_t size)
+{
     for (; size > PIECE_BYTES; size -= PIECE_BYTES, payload += PIECE_BYTES) {
         seed = XXH3_64bits_withSeed(payload, PIECE_BYTES, seed);
     }
@@ -36,11 +41,10 @@ static void acquire_fence(void)
 #endif
 }
 
-/* Takes lines from a reader's cache all at once and during the hash, rather than store by store.
- * It would only take back those that it polls. */
-static void claim_lines(const uint8_t *frame, size_t size)
+/* Takes lines from a reader's cache ahead of time, rather than store by store. */
+static void claim_lines(const uint8_t *frame, size_t from, size_t to)
 {
-    for (size_t at = 4 * RS_RING_LINE; at < size && at < PREFETCH_BYTES; at += RS_RING_LINE) {
+    for (size_t at = from; at < to; at += RS_RING_LINE) {
 #ifdef __x86_64__ /* where the builtin prefetches for reading unless the build names a CPU */
         __asm__ volatile("prefetchw %0" : : "m"(frame[at]));
 #else
@@ -49,14 +53,41 @@ static void claim_lines(const uint8_t *frame, size_t size)
     }
 }
 
-void rs_ring_put(struct rs_ring *ring, const void *payload, size_t size, uint32_t credit)
+static size_t smaller(size_t a, size_t b)
+{
+    return a < b ? a : b;
+}
+
+/* Copies piece by piece, so that the hash runs while lines are on their way from the reader. The
+ * first piece goes last, since the reader polls those lines and would only take them back.
+ * gcc would turn a memcpy of a short, unknown size into a slow string instruction. */
+static uint64_t hash_and_copy(uint8_t *to, const uint8_t *from, size_t size, uint64_t seed)
+{
+    size_t first = smaller(size, PIECE_BYTES);
+    claim_lines(to, first, smaller(size, PREFETCH_BYTES));
+    seed = XXH3_64bits_withSeed(from, first, seed);
+    size_t at = first;
+    for (; size - at >= PIECE_BYTES; at += PIECE_BYTES) {
+        claim_lines(to, at + PREFETCH_BYTES - PIECE_BYTES, smaller(size, at + PREFETCH_BYTES));
+        seed = XXH3_64bits_withSeed(from + at, PIECE_BYTES, seed);
+        memcpy(to + at, from + at, PIECE_BYTES);
+    }
+    if (at < size) {
+        seed = XXH3_64bits_withSeed(from + at, size - at, seed);
+        memmove(to + at, from + at, size - at);
+    }
+    memmove(to, from, first);
+    return seed;
+}
+
+__attribute__((flatten)) void rs_ring_put(struct rs_ring *ring, const void *payload, size_t size,
+                                          uint32_t credit)
 {
     size_t offset = rs_ring_offset(ring);
-    claim_lines(ring->region + offset, RS_RING_HEADER + size);
     uint64_t label = rs_ring_tag(ring) | (uint64_t)(size / 8) << 16 | (uint64_t)credit << 32;
-    uint64_t checksum = frame_checksum(ring, label, payload, size);
+    uint64_t checksum = hash_and_copy(ring->region + offset + RS_RING_HEADER, payload, size,
+                                      first_seed(ring, label));
     /* The label goes last only for speed: a reader that shares the memory then hashes once. */
-    memcpy(ring->region + offset + RS_RING_HEADER, payload, size);
     store(ring, offset, checksum);
     store(ring, offset + 8, label);
     rs_ring_advance(ring, size);
@@ -75,7 +106,7 @@ bool rs_ring_peek(const struct rs_ring *ring, struct rs_frame *frame)
     for (size_t at = RS_RING_LINE; at < size && at < PREFETCH_BYTES; at += RS_RING_LINE) {
         __builtin_prefetch(payload + at);
     }
-    if (frame_checksum(ring, label, payload, size) != rs_ring_load(ring, offset)) {
+    if (frame_checksum(first_seed(ring, label), payload, size) != rs_ring_load(ring, offset)) {
         return false;
     }
     /* Later reads of the payload must not see older bytes than the hash did. */

@@ -28,14 +28,19 @@ static bool is_new(const struct rs_replica *replica, const struct rs_lane *lane,
            rs_session_admits(&lane->applied.sessions[value->origin], value);
 }
 
+static void note_value(struct rs_lane *lane, const struct rs_entry *value)
+{
+    rs_session_raise(&lane->applied.sessions[value->origin],
+                     (struct rs_session){value->session, value->sequence});
+}
+
 /* Notes a value in its origin's session, and returns whether it counts. */
 static bool count_once(struct rs_replica *replica, struct rs_lane *lane,
                        const struct rs_entry *value)
 {
     bool counts = is_new(replica, lane, value);
     if (counts) {
-        rs_session_raise(&lane->applied.sessions[value->origin],
-                         (struct rs_session){value->session, value->sequence});
+        note_value(lane, value);
     } else {
         replica->context.tallies[RS_TALLY_DUPLICATE]++;
     }
@@ -107,9 +112,13 @@ static void call_machine(struct rs_replica *replica, const struct rs_lane *lane,
     }
 }
 
+/* The entry is one that next_call() has returned. */
 static void run(struct rs_replica *replica, struct rs_lane *lane, const struct rs_entry *entry)
 {
-    consume(replica, lane, entry);
+    if (rs_order_consume(&replica->order, lane, entry)) {
+        note_value(lane, entry);
+    }
+    rs_lane_advance(lane, entry);
     lane->applied.called = lane->applied.index;
     lane->applied.called_term = entry->term;
     call_machine(replica, lane, entry, lane->applied.index);
@@ -157,7 +166,7 @@ static size_t share_of_a_step(const struct rs_replica *replica)
 }
 
 /* Returns whether it stopped for the step's budget. */
-static bool apply_through(struct rs_replica *replica, const uint64_t *limits, bool replay)
+RS_HOT static bool apply_through(struct rs_replica *replica, const uint64_t *limits, bool replay)
 {
     struct rs_group *group = &replica->group;
     const struct rs_entry *heads[RS_MAX_LANES] = {0};

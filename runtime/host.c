@@ -114,7 +114,7 @@ void rs_node_end_unrun(ringstar_node *node, const struct rs_ticket *ticket, bool
                    failed ? "this replica's state machine has failed" : node->fault.message);
 }
 
-static void execute(void *arg, const ringstar_call *call, bool is_query,
+RS_HOT static void execute(void *arg, const ringstar_call *call, bool is_query,
                            const struct rs_ticket *ticket)
 {
     ringstar_node *node = arg;
