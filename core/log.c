@@ -5,15 +5,25 @@
 #include <string.h>
 
 #define PAGE_BYTES 4096
+#define HUGE_PAGE_BYTES ((size_t)2 << 20)
 #define COPY_BYTES 2048
+
+/* So that huge pages can cover it. The small ones round the edges would be most of what the kernel
+ * has to free before a killed replica is gone. */
+static void *allocate(size_t size)
+{
+    size_t pages = (size + HUGE_PAGE_BYTES - 1) / HUGE_PAGE_BYTES;
+    return size < HUGE_PAGE_BYTES ? malloc(size)
+                                  : aligned_alloc(HUGE_PAGE_BYTES, pages * HUGE_PAGE_BYTES);
+}
 
 bool rs_log_init(struct rs_log *log, size_t limit, size_t max_entry)
 {
     size_t slots = rs_power_of_two(limit / sizeof(struct rs_entry) + 1);
     *log = (struct rs_log){.limit = limit, .capacity = limit + 2 * max_entry, .mask = slots - 1};
     assert(log->capacity / 8 <= UINT32_MAX);
-    log->bytes = malloc(log->capacity + RS_LOG_AHEAD);
-    log->offsets = malloc(slots * sizeof *log->offsets);
+    log->bytes = allocate(log->capacity + RS_LOG_AHEAD);
+    log->offsets = allocate(slots * sizeof *log->offsets);
     if (log->bytes == NULL || log->offsets == NULL) {
         rs_log_free(log);
         return false;
