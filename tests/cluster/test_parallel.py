@@ -96,7 +96,7 @@ class Variant:
     def test_what_it_cannot_do_is_refused_with_the_reason(self):
         replica = self.plan(**self.settings).replicas[0]
         for setting, reason in [({"reads": "quorum-lease"}, "past holes"),
-                                ({"commit": "delivery"}, "out of order")]:
+                                ({"commit": "delivery"}, "use ack")]:
             replica.launch(**setting)
             self.assertIn(reason, replica.receive().message)
             replica.await_exit(1)
