@@ -10,6 +10,7 @@ import page
 from running import Failure, Result, bench, progress
 
 PROTOCOLS = ["parallel-raft", "parallel-raft-se"]
+COLUMNS = [*PROTOCOLS, "raft-star"]
 BASE = "base"
 
 
@@ -22,11 +23,9 @@ class Work:
     threads: int = 1
 
     def sides(self) -> dict[str, str]:
-        """Raft* with the same threads shows how much of a gain is theirs alone."""
-        protocols = PROTOCOLS + ["raft-star"] * (self.threads > 1)
-        return {BASE: self.line} | {
-            name: f"{self.line} --protocol {name} --set apply-threads={self.threads}"
-            for name in protocols}
+        """Raft* with the same threads and acks shows how much of a difference is theirs alone."""
+        alike = f"{self.line} --set apply-threads={self.threads} --set commit=ack"
+        return {BASE: self.line} | {name: f"{alike} --protocol {name}" for name in COLUMNS}
 
 
 SLEEPER = "open-loop --rate 2000 --beside 64 --beside-sleep 2000"
@@ -55,8 +54,6 @@ def measure(turns: int, seconds: float, flags: str) -> list[Turns]:
 
 
 def cell(work: Work, turns: Turns, side: str) -> str:
-    if side not in turns[0]:
-        return ""
     ratios = [turn[side][work.key] / turn[BASE][work.key] for turn in turns]
     ratio = statistics.median(ratios)
     text = f"{page.number(ratio)}x ({page.number(min(ratios))} to {page.number(max(ratios))})"
@@ -71,7 +68,7 @@ def row(work: Work, turns: Turns) -> list[str]:
     base = page.number(statistics.median(turn[BASE][work.key] for turn in turns))
     target = f"at {'most' if is_time else 'least'} {work.bound:g}x" if work.bound else ""
     return [work.label, f"{base}{' µs' if is_time else '/s'}", target, str(work.threads),
-            *(cell(work, turns, side) for side in [*PROTOCOLS, "raft-star"])]
+            *(cell(work, turns, side) for side in COLUMNS)]
 
 
 def streams(taken: list[Turns]) -> str:
@@ -95,8 +92,8 @@ def main() -> int:
     except Failure as error:
         progress(f"compare-parallel: {error}; the page is left as it was")
         return 1
-    heading = ["Work", "`raft-star`, one thread", "Target", "Threads",
-               *(f"`{name}`" for name in [*PROTOCOLS, "raft-star"])]
+    heading = ["Work", "`raft-star`", "Target", "Threads", *(f"`{name}`" for name in PROTOCOLS),
+               "`raft-star`, set alike"]
     flags = f", with `{arguments.flags}`" if arguments.flags else ""
     text = (f"Taken on {page.hardware()}{flags}: medians of {arguments.turns} turns, with the "
             f"lowest and highest ratio.\n\n{page.table(heading, map(row, WORKS, taken))}\n\n"

@@ -54,8 +54,8 @@ class AgainstTheRelease(unittest.TestCase):
 class Parallel(unittest.TestCase):
     def verdicts(self, key, base, ours, theirs):
         work = next(work for work in parallel.WORKS if work.key == key)
-        turn = dict(zip([parallel.BASE, *parallel.PROTOCOLS],
-                        ({key: value} for value in (base, ours, theirs))))
+        turn = dict(zip([parallel.BASE, *parallel.COLUMNS],
+                        ({key: value} for value in (base, ours, theirs, base))))
         return [cell.rpartition(", ")[2] for cell in parallel.row(work, [turn])[4:6]]
 
     def test_a_time_must_fall_and_a_rate_must_rise(self):
