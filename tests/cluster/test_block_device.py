@@ -13,7 +13,9 @@ from pathlib import Path
 from harness import BUILD, EMULATED, PATIENCE_S, SOAK, TRANSPORT, Addresses, report, wait_for
 
 IDS = (1, 2, 3)
-SIZE = "8M"
+SIZE = "2M" if EMULATED else "8M"
+# Whom to kill, and for how many passes. The follower misses more than the log holds.
+ABSENCES = [(2, 1)] if EMULATED else [(2, 1), (3, 3)]
 
 
 class BlockDevice(unittest.TestCase):
@@ -82,7 +84,7 @@ class BlockDevice(unittest.TestCase):
         for number in IDS[1:]:
             self.assertTrue(filecmp.cmp(self.blocks(1), self.blocks(number), shallow=False))
 
-    def test_fio_verifies_while_the_leader_and_a_follower_are_killed_and_return(self):
+    def test_fio_verifies_while_replicas_are_killed_and_return(self):
         for number in IDS:
             self.start(number)
         done = threading.Event()
@@ -94,8 +96,7 @@ class BlockDevice(unittest.TestCase):
                 wait_for(what, lambda: writer.done() or probe() != before, 3 * PATIENCE_S)
 
             try:
-                # The second stays away for more than the log holds, and so needs a snapshot.
-                for victim, absence in [(2, 1), (3, 3)] * (5 if SOAK else 1):
+                for victim, absence in ABSENCES * (5 if SOAK else 1):
                     await_change("a pass", lambda: self.passes)
                     await_change("a write", lambda: self.blocks(victim).stat().st_mtime_ns)
                     self.kill(victim)

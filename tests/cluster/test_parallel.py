@@ -3,9 +3,11 @@
 import random
 import shutil
 
-from harness import EMULATED, MIB, SOAK, ClusterTest, wait_for
+from harness import EMULATED, MIB, PATIENCE_S, SOAK, ClusterTest, wait_for
 
-MIX = {"size": MIB // 4, "small": 90, "window": 16, "pause_us": 10_000 if EMULATED else 1000}
+# A replica that has returned may stay seconds behind a load that saturates the machine.
+MIX = {"size": MIB // (8 if EMULATED else 4), "small": 90, "window": 4 if EMULATED else 16,
+       "pause_us": 20_000 if EMULATED else 1000, "timeout_s": PATIENCE_S}
 
 
 class Variant:
