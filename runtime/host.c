@@ -301,7 +301,7 @@ static const char *receive(void *arg, uint32_t peer, const void *data, size_t si
     ringstar_node *node = arg;
     node->step_due = true;
     node->pass_messages++;
-    node->turn_bytes += size;
+    node->sharing.bytes += size;
     node->alert_ns = size >= LARGE_BYTES ? node->now_ns : node->alert_ns;
     return rs_replica_receive(node->replica, peer, data, size);
 }

@@ -77,7 +77,7 @@ struct ringstar_node {
     uint64_t crowded_until_ns;
     uint64_t sweep_ns; /* when stalled requests are next checked for timeouts; 0 if none stalls */
     uint64_t pass_messages;
-    size_t turn_bytes;      /* received since the last yield */
+    struct rs_sharing sharing;
     uint64_t founded_at_ns; /* as the last call had it; 0 before the first */
     uint64_t requests_refused;
     uint64_t requests_unknown;

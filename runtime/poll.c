@@ -13,10 +13,6 @@
 /* This many messages after a slow yield show that the peers went on without this replica. */
 #define MESSAGES_OF_A_BYSTANDER 4
 
-/* A replica that has taken this much from its peers offers its core. If another shares that, and
- * were left to wait for a time slice, nothing would be committed while it then caught up. */
-#define TURN_BYTES (16U << 10)
-
 /* ---- A pass ---- */
 
 static void disarm(ringstar_node *node)
@@ -166,7 +162,6 @@ static void yield(ringstar_node *node)
 {
     sched_yield();
     node->just_yielded = true;
-    node->turn_bytes = 0;
     node->crowded_until_ns = rs_crowded_until(node->crowded_until_ns, node->now_ns, rs_boot_ns());
 }
 
@@ -195,8 +190,10 @@ static uint64_t poll_once(ringstar_node *node)
     if (node->stopped) {
         return worked ? 0 : arm(node);
     }
-    if (node->turn_bytes >= TURN_BYTES && node->now_ns >= node->crowded_until_ns) {
-        yield(node);
+    if (rs_turn_is_over(&node->sharing, node->now_ns)) {
+        uint64_t yield_ns = rs_boot_ns();
+        sched_yield();
+        rs_turn_note_yield(&node->sharing, yield_ns, rs_boot_ns());
         return 0;
     }
     if (node->step_due || time_to_deadline(node) == 0) {

@@ -65,4 +65,32 @@ static inline void rs_spin_note_wait(struct rs_spin *spin, uint64_t idle_ns)
     }
 }
 
+/* A replica that has taken this much from its peers offers its core. If another shares that, and
+ * were left to wait for a time slice, nothing would be committed while it then caught up. */
+#define RS_TURN_BYTES (16U << 10)
+#define RS_QUICK_TURNS 64
+
+/* Starts zeroed. */
+struct rs_sharing {
+    size_t bytes;       /* taken in this turn */
+    uint32_t wary;      /* quick yields that have yet to follow the last slow one */
+    uint64_t resume_ns; /* a turn lasts until then at least */
+};
+
+static inline bool rs_turn_is_over(const struct rs_sharing *sharing, uint64_t now_ns)
+{
+    return sharing->bytes >= RS_TURN_BYTES && now_ns >= sharing->resume_ns;
+}
+
+/* One slow yield may be any passing thread's. A second soon after shows one that keeps the core,
+ * and would be given nearly all of it. */
+static inline void rs_turn_note_yield(struct rs_sharing *sharing, uint64_t yield_ns,
+                                      uint64_t now_ns)
+{
+    uint64_t until_ns = rs_crowded_until(0, yield_ns, now_ns);
+    sharing->bytes = 0;
+    sharing->resume_ns = sharing->wary != 0 ? until_ns : 0;
+    sharing->wary = until_ns != 0 ? RS_QUICK_TURNS : sharing->wary - (sharing->wary != 0);
+}
+
 #endif

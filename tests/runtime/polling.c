@@ -189,6 +189,30 @@ static void a_long_spin_is_spent_only_on_steady_work(void **state)
     assert_true(rs_spin_is_steady(spin));
 }
 
+/* Returns whether the next turn would end at once. */
+static bool take_turns(struct rs_sharing *sharing, int count, uint64_t yield_ns, uint64_t *now_ns)
+{
+    for (; count > 0; count--, *now_ns += yield_ns) {
+        rs_turn_note_yield(sharing, *now_ns, *now_ns + yield_ns);
+        assert_false(rs_turn_is_over(sharing, UINT64_MAX));
+    }
+    sharing->bytes = RS_TURN_BYTES;
+    return rs_turn_is_over(sharing, *now_ns);
+}
+
+static void turns_pause_only_for_a_thread_that_keeps_the_core(void **state)
+{
+    (void)state;
+    struct rs_sharing sharing = {0};
+    uint64_t now_ns = RINGSTAR_SECOND;
+    assert_true(take_turns(&sharing, 1, 4 * RINGSTAR_MS, &now_ns));
+    assert_true(take_turns(&sharing, RS_QUICK_TURNS, RINGSTAR_US, &now_ns));
+    assert_true(take_turns(&sharing, 1, 4 * RINGSTAR_MS, &now_ns));
+    assert_true(take_turns(&sharing, 3, RINGSTAR_US, &now_ns));
+    assert_false(take_turns(&sharing, 1, 4 * RINGSTAR_MS, &now_ns));
+    assert_true(rs_turn_is_over(&sharing, now_ns + RINGSTAR_SECOND));
+}
+
 /* Replies with a struct placement. */
 static void describe_thread(void *state, ringstar_call *call)
 {
@@ -294,6 +318,7 @@ int test_polling(void)
         CLUSTER_TEST(a_lease_read_on_the_polling_thread_is_never_stale),
         CLUSTER_TEST(an_idle_node_lets_its_caller_sleep),
         CLUSTER_TEST(a_long_spin_is_spent_only_on_steady_work),
+        cmocka_unit_test(turns_pause_only_for_a_thread_that_keeps_the_core),
         CLUSTER_TEST(polling_threads_are_pinned_apart_and_take_no_signals),
         CLUSTER_TEST(a_node_runs_where_affinity_and_numa_calls_are_forbidden),
     };
