@@ -216,6 +216,45 @@ static void an_older_snapshot_takes_back_what_ran_ahead(void **state)
     assert_int_equal(rs_parallel_run_ahead(&follower->parallel), 3);
 }
 
+static void *count_message(void *count, uint32_t peer, size_t size)
+{
+    static uint64_t room[MAX_COMMAND];
+    assert_true(peer == 3 && size <= sizeof room);
+    ++*(size_t *)count;
+    return room;
+}
+
+static size_t no_backlog(void *count, uint32_t peer)
+{
+    (void)count;
+    (void)peer;
+    return 0;
+}
+
+static void a_follower_that_is_behind_gets_its_parts_without_pause(void **state)
+{
+    struct follower *follower = *state;
+    struct rs_lane *lane = follower->lane;
+    size_t count = 0;
+    follower->context.host =
+        (struct rs_host){.arg = &count, .reserve = count_message, .backlog = no_backlog};
+    follower->context.connected = rs_bit(3);
+    follower->context.settings.chunk_bytes = 208;
+    static const uint8_t command[MAX_COMMAND];
+    const struct rs_entry large = {.term = 2, .kind = RS_ENTRY_COMMAND, .size = sizeof command};
+    rs_lane_append(lane, &large, command);
+    rs_lane_append(lane, &large, command);
+    struct rs_side_road road = {0};
+    lane->leader.progress[3].next = lane->commit = 2;
+    assert_true(rs_parts_are_due(lane, 3, &road));
+    rs_parts_send(lane, 3, &road);
+    assert_int_equal(count, 1);
+    lane->commit = 3;
+    rs_parts_send(lane, 3, &road);
+    assert_int_equal(count, 10);
+    assert_int_equal(lane->leader.progress[3].next, 3);
+}
+
 #define TEST(name) cmocka_unit_test_setup_teardown(name, set_up, tear_down)
 
 int main(void)
@@ -225,6 +264,7 @@ int main(void)
         TEST(a_full_window_refuses_the_rest),
         TEST(parts_have_to_make_up_an_entry),
         TEST(an_ack_counts_only_in_its_term_and_within_the_log),
+        TEST(a_follower_that_is_behind_gets_its_parts_without_pause),
         TEST(ghosts_do_not_crowd_out_a_window),
         TEST(an_older_snapshot_brings_its_floor),
         TEST(an_older_snapshot_takes_back_what_ran_ahead),
