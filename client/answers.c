@@ -23,7 +23,7 @@ static void note_obstacle(struct rs_outbox *outbox, uint32_t peer,
 static void take_reply(struct rs_outbox *outbox, const struct rs_client_answer *answer)
 {
     size_t room = outbox->client->context.settings.window_bytes / 2;
-    outbox->window += outbox->window < RS_CLIENT_WINDOW;
+    outbox->window += outbox->window < outbox->client->context.settings.client_window;
     if (outbox->window * answer->size > room) {
         outbox->window = (uint32_t)rs_max(1, room / answer->size);
     }

@@ -4,9 +4,6 @@
 
 #include "core/wire.h"
 
-/* A client has at most this many commands on their way, and as many reads. */
-#define RS_CLIENT_WINDOW 256
-
 /* The `type` in a struct rs_header. A request's `stream` comes back in its answer. */
 enum rs_client_message_type {
     RS_CLIENT_COMMAND = 1,

@@ -61,6 +61,7 @@ void rs_settings_from_config(struct rs_settings *settings, const ringstar_config
             or_default(config->queue_requests, rs_max(16384, (size_t)scale * RS_WINDOW_ENTRIES)),
         .queue_bytes = or_default(config->queue_bytes, rs_max(16 * MIB, 2 * MIB * scale)),
         .max_clients = (uint32_t)config->max_client_links,
+        .client_window = 256,
         .client_sessions = 4096,
         .saved_bytes = 4 * MIB,
         .reserve_rounds = UINT64_C(1) << 32,

@@ -51,6 +51,7 @@ struct rs_settings {
     size_t queue_requests;
     size_t queue_bytes;
     uint32_t max_clients;     /* connections */
+    uint32_t client_window;   /* a client's commands on their way, and its reads */
     uint32_t client_sessions; /* at most 65536, and the same on every replica */
     size_t saved_bytes;       /* of the replies that are kept for all of them */
     uint64_t reserve_rounds;  /* how far ahead a Mencius lane is reserved or filled at a time */

@@ -20,8 +20,8 @@ $(B)/ringstar-bench: $(BENCH_OBJECTS) $(B)/libringstar.a
 $(B)/libraft-bench: $(call objects,bench/libraft/driver.c) $(BENCH_CHECK_OBJECTS) $(B)/libringstar.a
 	$(LINK) $(LIB_LIBS) -lraft -luv -lm
 
-$(B)/ringstar-model: $(call objects,$(wildcard tests/sim/model/*.c)) $(BENCH_CHECK_OBJECTS) \
-		$(B)/libringstar.a
+$(B)/ringstar-model: $(call objects,$(wildcard tests/sim/model/*.c) bench/skew.c) \
+		$(BENCH_CHECK_OBJECTS) $(B)/libringstar.a
 	$(LINK) $(LIB_LIBS) -lm
 
 # One at a time, and one that fails does not cost the others.

@@ -249,7 +249,7 @@ static const char *find_obstacle(const struct rs_replica *replica, uint32_t clie
     if (context->versions.wire < RS_WIRE_CLIENTS) {
         return "the cluster has not taken up the wire version that clients need";
     }
-    if (guest->requests >= 3 * RS_CLIENT_WINDOW ||
+    if (guest->requests >= 3 * context->settings.client_window ||
         guest->bytes >= 2 * context->settings.window_bytes) {
         return "this client has too many requests waiting at the replica";
     }

@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+import itertools
 import statistics
 import sys
 from collections.abc import Callable, Iterable, Sequence
@@ -31,6 +32,14 @@ WRITERS = {"Raft*-M-0%": "--protocol mencius --conflict 0",
            "Raft-Seoul": "--protocol raft --leader 5"}
 READ_SHARES = (50, 90, 99)
 CONFLICTS = (0, 5, 10, 25, 50)
+
+RACK = "--rack-ns 5000 --mbit 10000 --seconds 0.03"
+RACK_READS = ("flair", "quorum-lease", "leader-lease", "log")
+MIXES = {"A": 50, "B": 95, "C": 100}
+KEYS = ("uniform", "zipf")
+WINDOWS = (256, 2048, 16384)  # the library's own, and then enough to keep five CPUs busy
+FLAIR_CLAIMS = (("C", "leader-lease", 4.7), ("C", "quorum-lease", 1), ("B", "leader-lease", 2.4),
+                ("B", "quorum-lease", 1.46), ("A", "quorum-lease", 1.13))
 
 Row = Sequence[str | float]
 
@@ -67,11 +76,14 @@ def across_sites(lines: Iterable[str], seconds: float) -> dict[str, Result]:
                    lines, 2)
 
 
-def simulated(lines: Iterable[str]) -> dict[str, float]:
+def model_runs(lines: Iterable[str]) -> dict[str, Result]:
     """Huge pages spare the model most of its page faults, which are most of its time."""
     command = ["env", "GLIBC_TUNABLES=glibc.malloc.hugetlb=1", "build/ringstar-model"]
-    results = run_all(lambda line: results_of([*command, *line.split()])[0], lines, 2)
-    return {line: result["ops_per_s"] for line, result in results.items()}
+    return run_all(lambda line: results_of([*command, *line.split()])[0], lines, 2)
+
+
+def simulated(lines: Iterable[str]) -> dict[str, float]:
+    return {line: result["ops_per_s"] for line, result in model_runs(lines).items()}
 
 
 def size_sweep(album: Album, seconds: float) -> None:
@@ -166,6 +178,36 @@ def mencius_figure(album: Album, cpu: costs.Costs, seconds: float) -> list[Row]:
     return [["Mencius, CPU-bound", 1.34, cpu_bound], ["Mencius, network-bound", 1.7, network_bound]]
 
 
+def flair_figure(album: Album, cpu: costs.Costs) -> str:
+    """Figures 1 and 2 of FLAIR's report. Returns a table of its ratios beside ours."""
+    lines = {(mix, keys, reads, window):
+             f"{RACK} --read-share {share} --zipf {KEYS.index(keys)} --reads {reads} "
+             f"--clients {window} --window {window} {cpu.flags(1)}"
+             for (mix, share), keys, reads, window
+             in itertools.product(MIXES.items(), KEYS, RACK_READS, WINDOWS)}
+    runs = model_runs(lines.values())
+    album.save("flair-runs", ["mix", "keys", "reads", "window", "ops_per_s", "leader_reads"],
+               ([*case, runs[line]["ops_per_s"], runs[line]["leader_reads"]]
+                for case, line in lines.items()))
+
+    def rate(mix: str, keys: str, reads: str, windows: Sequence[int] = WINDOWS) -> float:
+        return max(float(runs[lines[mix, keys, reads, window]]["ops_per_s"]) for window in windows)
+
+    def ratio(mix: str, keys: str, other: str, windows: Sequence[int]) -> str:
+        return page.number(rate(mix, keys, "flair", windows) / rate(mix, keys, other, windows))
+
+    for keys in KEYS:
+        album.save(f"flair-{keys}", ["mix", *RACK_READS],
+                   ([mix, *(rate(mix, keys, reads) for reads in RACK_READS)] for mix in MIXES))
+    album.draw("flair")
+    columns = (("uniform", WINDOWS), ("zipf", WINDOWS), ("uniform", WINDOWS[:1]))
+    return page.table(["FLAIR's throughput", "The report", "Simulated: peak", "... with Zipf keys",
+                       f"... with {WINDOWS[0]} requests in flight"],
+                      ([f"On {mix}, over `{other}`", f"{claim}x",
+                        *(f"{ratio(mix, keys, other, windows)}x" for keys, windows in columns)]
+                       for mix, other, claim in FLAIR_CLAIMS))
+
+
 def tables(cpu: costs.Costs, ratios: list[Row]) -> dict[str, str]:
     measured = page.table([f"Each {name}" for name in cpu.nanoseconds],
                           [[f"{page.number(ns)} ns" for ns in cpu.nanoseconds.values()]])
@@ -196,7 +238,8 @@ def main() -> None:
     ratios = lease_figure(album, cpu, arguments.wan_seconds)
     progress("Mencius")
     ratios += mencius_figure(album, cpu, arguments.wan_seconds)
-    parts = tables(cpu, ratios)
+    progress("FLAIR")
+    parts = tables(cpu, ratios) | {"flair": flair_figure(album, cpu)}
     page.rewrite(arguments.docs, parts)
     print("\n\n".join([*parts.values(), f"The pictures and their data are in {album.directory}."]))
 

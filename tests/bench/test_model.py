@@ -31,6 +31,16 @@ class Model(unittest.TestCase):
     def test_costly_entries_are_limited_by_the_cpu(self):
         self.assert_near("--clients 2000 --entry-ns 100000 --seconds 10", 10_000, 0.1)
 
+    def test_reads_in_a_rack_are_limited_by_the_cpus_that_answer_them(self):
+        rack = "--rack-ns 5000 --mbit 10000 --clients 256 --seconds 0.1 --request-ns 10000"
+        for reads, cpus in (("leader-lease", 1), ("flair", 4), ("quorum-lease", 5)):
+            self.assert_near(f"{rack} --read-share 100 --reads {reads}", cpus * 100_000, 0.1)
+
+    def test_flair_spares_the_leader_all_reads_but_those_of_keys_being_written(self):
+        line = "--rack-ns 5000 --seconds 0.02 --request-ns 10000 --reads flair --read-share 95"
+        shares = [simulate(f"{line} --zipf {zipf}")["leader_reads"] for zipf in (0, 1)]
+        self.assertTrue(shares[0] < shares[1] < 0.1, shares)
+
 
 if __name__ == "__main__":
     unittest.main()

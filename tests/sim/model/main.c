@@ -9,7 +9,10 @@
 
 enum setting {
     LEADER,
+    RACK_NS,
     CLIENTS,
+    WINDOW,
+    ZIPF,
     SIZE,
     READ_SHARE,
     CONFLICT,
@@ -30,11 +33,14 @@ static struct {
     const char *meaning;
 } settings[SETTING_COUNT] = {
     [LEADER] = {"--leader", 1, 1, SITE_COUNT, "the leader's site"},
-    [CLIENTS] = {"--clients", 50, 1, 1000000, "closed-loop clients at each site"},
+    [RACK_NS] = {"--rack-ns", 0, 0, 1e6, "one way in a rack with a gateway; 0 for distant sites"},
+    [CLIENTS] = {"--clients", 50, 1, 1000000, "closed-loop clients at each site, or the gateway"},
+    [WINDOW] = {"--window", 256, 1, 65536, "the gateway's reads in flight, and commands"},
+    [ZIPF] = {"--zipf", 0, 0, 1, "1 for Zipf keys at the gateway"},
     [SIZE] = {"--size", 8, 8, 65536, "bytes of a command"},
     [READ_SHARE] = {"--read-share", 0, 0, 100, "reads, in percent"},
     [CONFLICT] = {"--conflict", 0, 0, 100, "requests for the popular record, in percent"},
-    [SECONDS] = {"--seconds", 3, 0.1, 600, "virtual time measured"},
+    [SECONDS] = {"--seconds", 3, 0.01, 600, "virtual time measured"},
     [MBIT] = {"--mbit", 750, 1, 1e6, "bandwidth out of each host"},
     [MESSAGE_NS] = {"--message-ns", 0, 0, 1e8, "CPU time for a write to a peer"},
     [REQUEST_NS] = {"--request-ns", 0, 0, 1e8, "CPU time for a request"},
@@ -90,6 +96,9 @@ int main(int argc, char **argv)
     struct model_options options = {.config = config,
                                     .leader = (uint32_t)settings[LEADER].value,
                                     .clients = (uint32_t)settings[CLIENTS].value,
+                                    .rack_ns = (uint64_t)settings[RACK_NS].value,
+                                    .client_window = (uint32_t)settings[WINDOW].value,
+                                    .zipf = settings[ZIPF].value != 0,
                                     .size = (size_t)settings[SIZE].value,
                                     .read_percent = settings[READ_SHARE].value,
                                     .conflict_percent = settings[CONFLICT].value,
@@ -100,8 +109,8 @@ int main(int argc, char **argv)
                                               settings[BYTE_NS].value}};
     struct model_result result = model_run(&options);
     printf("{\"simulated\": true, \"ops_per_s\": %.1f, \"busiest_cpu\": %.3f, "
-           "\"busiest_link\": %.3f, \"verified\": %s}\n",
-           result.ops_per_s, result.busiest_cpu, result.busiest_link,
+           "\"busiest_link\": %.3f, \"leader_reads\": %.4f, \"verified\": %s}\n",
+           result.ops_per_s, result.busiest_cpu, result.busiest_link, result.leader_reads,
            result.problem == NULL ? "true" : "false");
     if (result.problem != NULL) {
         die("not verified: %s", result.problem);

@@ -3,19 +3,20 @@
 #define MODEL_SITE_H
 
 #include "bench/sites.h"
-#include "bench/verify.h"
 #include "replica/replica.h"
-#include "tests/sim/model/model.h"
+#include "tests/sim/model/crowd.h"
 #include "tests/sim/model/wire.h"
 
 #define MODEL_TIMEOUT_NS (600 * RINGSTAR_SECOND)
+#define TO_GATEWAY SITE_COUNT
 
 struct site {
     const struct model_options *options;
     uint32_t id;
     struct rs_replica *replica;
     struct machine machine;
-    struct wire wires[SITE_COUNT]; /* outgoing, by the peer's id - 1 */
+    struct wire wires[TO_GATEWAY + 1]; /* outgoing, by the peer's id - 1 */
+    struct wire *from_gateway;         /* or NULL */
 
     uint64_t step_due_ns;
     uint64_t cpu_free_ns;
@@ -23,15 +24,13 @@ struct site {
     uint64_t cpu_used_ns;
     uint64_t link_used_ns;
     uint64_t applied_index;
-
-    bool loaded; /* its clients make new requests */
-    uint32_t idle_clients;
-    struct workload workload;
-    uint64_t *command;
-    uint64_t sequence;
-    uint64_t completed;
-    struct ledger ledger;
+    uint64_t reads;
+    struct crowd crowd;
 };
+
+/* What a replica and the gateway have alike. */
+struct rs_settings site_settings(uint32_t id, const struct model_options *options);
+struct rs_host site_common_host(void *arg);
 
 void site_init(struct site *site, uint32_t id, const struct model_options *options);
 void site_free(struct site *site);

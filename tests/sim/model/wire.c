@@ -3,6 +3,8 @@
 
 #include "bench/processes.h"
 
+#include <stdlib.h>
+
 void *wire_reserve(struct wire *wire, size_t size)
 {
     struct message *message = allocate(sizeof *message + size);
@@ -54,4 +56,11 @@ struct message *wire_take(struct wire *wire, uint64_t time_ns)
     wire_advance(wire, message->leaves_ns);
     wire->first = message->next;
     return message;
+}
+
+void wire_empty(struct wire *wire)
+{
+    while (wire->first != NULL) {
+        free(wire_take(wire, UINT64_MAX));
+    }
 }

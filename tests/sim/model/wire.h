@@ -39,4 +39,6 @@ uint64_t wire_next_arrival(const struct wire *wire);
 /* The next message, if it has arrived by `time_ns`. The caller frees it. */
 struct message *wire_take(struct wire *wire, uint64_t time_ns);
 
+void wire_empty(struct wire *wire);
+
 #endif
