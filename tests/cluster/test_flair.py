@@ -8,7 +8,7 @@ from harness import EMULATED, SOAK, Code, Role, report, wait_for
 
 QUICK = {"heartbeat": "20ms", "failure_timeout": "1s" if EMULATED else "250ms"}
 SLOW_LEASE = {"lease": "2s"} if EMULATED else {}
-ENDLESS_LEASE = {"lease": "1h", "lease_renew": "50ms", "failure_timeout": "10s"}
+ENDLESS_LEASE = {"lease": "1h", "failure_timeout": "30s" if EMULATED else "10s"}
 
 
 def await_routing(routers):
@@ -20,6 +20,8 @@ def await_routing(routers):
 
 def open_router(cluster):
     router, = connect(cluster, 1, router="true")
+    wait_for("its links", lambda: sum(member.connected for member in router.status().members)
+             == len(cluster.live))
     wait_for("a session", lambda: router.status().role == Role.ROUTER)
     return router
 
