@@ -115,6 +115,7 @@ static inline struct rs_entry *rs_log_append(struct rs_log *log, const struct rs
     entry->origin = header->origin;
     entry->flags = header->flags;
     if (payload_size != 0) {
+        assert(payload != NULL);
         memcpy(entry + 1, payload, payload_size);
     }
     return entry;

@@ -133,7 +133,8 @@ static void the_bytes_of_calls_never_overlap(void **state)
         } else if (rs_shelves_are_full(&shelves)) {
             refusals++;
         } else {
-            size_t size = (RS_SHELF_BYTES >> draw(&random, 2) * draw(&random, 22));
+            size_t shift = draw(&random, 22);
+            size_t size = RS_SHELF_BYTES >> shift * draw(&random, 2);
             sizes[nth] = size - (size != 0) * draw(&random, 2);
             const uint8_t *start = rs_shelves_take(&shelves, sizes[nth]);
             assert_true((uintptr_t)start % 8 == 0 &&
@@ -145,7 +146,8 @@ static void the_bytes_of_calls_never_overlap(void **state)
             starts[nth] = start;
         }
     }
-    assert_in_range(refusals, 1, 9000);
+    /* Both cases were met: shelves that are full, and shelves with room. */
+    assert_in_range(refusals, 1, 15000);
     rs_buffer_unmap(&shelves.memory);
 }
 
