@@ -96,7 +96,7 @@ def guide(text: str, paths: list[list[str]]) -> str:
                 "begin if GUIDED then path_step := path_step + 1; end;")
 
     text = re.sub(r'\brule "(\w+)"(.*?)==>(.*?)begin', hold, text, flags=re.S)
-    text = re.sub(r"^startstate[^;]*?begin", r"\g<0> path_step := 0;", text, flags=re.M)
+    text = re.sub(r"^ *startstate.*?begin", r"\g<0> path_step := 0;", text, flags=re.M | re.S)
     names = "".join(f"  {path_switch(number)}: false;\n" for number in range(len(paths)))
     return f"const\n  GUIDED: false;\n{names}var path_step: 0..{max(map(len, paths))};\n{text}"
 
