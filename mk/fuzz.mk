@@ -1,5 +1,6 @@
 # Each tests/fuzz/NAME.c is a libFuzzer target, linked with the library, FUZZ_OBJECTS_NAME and
-# FUZZ_LIBS_NAME. Its seeds are in tests/fuzz/corpus/NAME/; what it finds goes under build/fuzz/.
+# FUZZ_LIBS_NAME, and run with FUZZ_FLAGS_NAME. Its seeds are in tests/fuzz/corpus/NAME/; what it
+# finds goes under build/fuzz/.
 #
 #   make fuzz [FUZZ_SECONDS=300]    every target, for that long each
 #   make fuzz-NAME                  one target
@@ -24,7 +25,7 @@ fuzzers:
 	$(MAKE) VARIANT=fuzz $(FUZZ_NAMES:%=build/fuzz/fuzz_%)
 
 $(FUZZ_NAMES:%=fuzz-%): fuzz-%: fuzzers
-	scripts/fuzz $* build/fuzz/corpus/$* -max_total_time=$(FUZZ_SECONDS)
+	scripts/fuzz $* build/fuzz/corpus/$* $(FUZZ_FLAGS_$*) -max_total_time=$(FUZZ_SECONDS)
 
 # From the seeds alone and with a fixed seed, so that it does not depend on earlier runs.
 TEST_SUITES += test-fuzz

@@ -14,8 +14,22 @@ $(B)/core/test_%: $(B)/obj/tests/core/test_%.o $(PROTOCOL_OBJECTS)
 	@mkdir -p $(@D)
 	$(LINK) -lcmocka
 
-FUZZ_OBJECTS_messages := $(SIM_WORLD_OBJECTS)
+REWIND_OBJECT := $(call objects,tests/fuzz/support/rewind.c)
+FUZZ_OBJECTS_messages := $(SIM_WORLD_OBJECTS) $(REWIND_OBJECT)
+FUZZ_LIBS_messages := $(foreach name,malloc calloc realloc free,-Wl,--wrap=$(name))
+FUZZ_FLAGS_messages := -entropic_scale_per_exec_time=1 -entropic_feature_frequency_threshold=1
 FUZZ_OBJECTS_client_messages := $(SIM_WORLD_OBJECTS)
+
+# A fuzzer makes few requests, and is steered by the product's branches, not by the simulator's.
+# Tracing comparisons costs more than the code itself, so it is kept to the files that read input.
+READERS := $(call objects,$(wildcard client/*.c) $(patsubst %,core/%.c,wire client_wire \
+	membership follower assembly carrier) $(patsubst %,replica/%.c,records recovery beacons \
+	reception ledger reports))
+ifeq ($(VARIANT),fuzz)
+RS_CPPFLAGS += -DSIM_MAX_OPS=16
+$(SIM_WORLD_OBJECTS) $(REWIND_OBJECT): RS_CFLAGS += -fno-sanitize=fuzzer-no-link
+$(filter-out $(READERS),$(PROTOCOL_OBJECTS)): RS_CFLAGS += -O2 -fno-sanitize-coverage=trace-cmp
+endif
 
 .PHONY: protocol-tests test-sim sim-sanitized sim-paths soak-sim mutants coverage-sim
 

@@ -8,7 +8,9 @@
 
 #define SIM_IDS 10 /* replica ids run from 1 to 9 */
 #define SIM_KEYS 6
+#ifndef SIM_MAX_OPS
 #define SIM_MAX_OPS 8192
+#endif
 #define SIM_MAX_COMMAND 1500
 #define SIM_MAX_FILLER (64 << 20)
 
