@@ -41,7 +41,7 @@ PROTOCOL_OBJECTS := $(call objects,$(wildcard core/*.c lease/*.c mencius/*.c par
 RDMA_OBJECTS := $(call objects,$(wildcard os/*.c rdma/*.c))
 LIB_OBJECTS := $(PROTOCOL_OBJECTS) $(RDMA_OBJECTS) \
 	$(call objects,$(wildcard runtime/*.c store/*.c))
-LIB_LIBS := -lrdmacm -libverbs -lnuma -lsodium
+LIB_LIBS := -lrdmacm -libverbs -lnuma -lsodium -luring
 
 .PHONY: all clean
 .DELETE_ON_ERROR:

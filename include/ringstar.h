@@ -184,6 +184,12 @@ typedef enum ringstar_commit {
     RINGSTAR_COMMIT_DELIVERY = 2 /* ... or once the entry has landed in its ring */
 } ringstar_commit;
 
+typedef enum ringstar_disk_writes {
+    RINGSTAR_DISK_WRITES_AUTO = 0,    /* the library's choice, which is the thread */
+    RINGSTAR_DISK_WRITES_THREAD = 1,  /* a thread of the node's writes and syncs each record */
+    RINGSTAR_DISK_WRITES_IO_URING = 2 /* the polling thread submits small ones, and does not wait */
+} ringstar_disk_writes;
+
 typedef enum ringstar_log_level {
     RINGSTAR_LOG_ERROR = 0,
     RINGSTAR_LOG_WARNING = 1,
@@ -286,6 +292,10 @@ typedef struct ringstar_config {
      * one is a command; only those keep their order. With `persist`, each command runs alone. A
      * request that waits only for these threads no longer times out. */
     uint64_t apply_threads;
+
+    /* With io_uring, the end of a write can make epoll_wait() on the polling thread return EINTR.
+     * Where it is forbidden, and with `callers_assist`, the node warns and uses the thread. */
+    ringstar_disk_writes disk_writes;
 } ringstar_config;
 
 #ifdef __cplusplus

@@ -11,7 +11,7 @@ TEST_SUITES += test-disks
 SOAK_SUITES += soak-verbs-disks
 
 test-disks: build/ringstar build/hang-syncs.so
-	$(MAKE) --output-sync disks-BadDisks. disks-BadDisksMencius.
+	$(MAKE) --output-sync disks-BadDisks. disks-BadDisksMencius. disks-BadDisksUring.
 
 disks-%:
 	$(DISK_TESTS) $*

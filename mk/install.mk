@@ -42,7 +42,7 @@ $(B)/install/libringstar.a: $(LIB_OBJECTS)
 # $(call fill,TEMPLATE,TARGET)
 fill = sed -e 's|@VERSION@|$(VERSION)|; s|@PREFIX@|$(PREFIX)|; s|@BINDIR@|$(BINDIR)|' \
 	-e 's|@LIBDIR@|$(LIBDIR)|; s|@INCLUDEDIR@|$(INCLUDEDIR)|; s|@DOCDIR@|$(DOCDIR)|' \
-	-e "s|@STATIC_LIBS@|$$(pkg-config --static --libs librdmacm libibverbs numa libsodium)|" \
+	-e "s|@STATIC_LIBS@|$$(pkg-config --static --libs librdmacm libibverbs numa libsodium liburing)|" \
 	$(1) >"$(DESTDIR)$(2)" && chmod 644 "$(DESTDIR)$(2)"
 
 check_prefix = $(if $(filter-out 1,$(words $(PREFIX)))$(filter-out /%,$(PREFIX)), \

@@ -2,12 +2,18 @@
 
 runtime_objects = $(call objects,$(1:%=tests/runtime/%.c))
 RUNTIME_HARNESS := $(call runtime_objects,harness scratch tally) $(B)/libringstar.a
-DISK_WRAPS := $(foreach name,pread pwrite fdatasync fsync renameat unlinkat ftruncate,-Wl,--wrap=$(name))
+DISK_WRAPS := $(foreach name,pread pwrite fdatasync fsync renameat unlinkat ftruncate \
+	io_uring_queue_init_params io_uring_submit,-Wl,--wrap=$(name))
 
 $(B)/test_runtime: $(RUNTIME_HARNESS) $(call runtime_objects,main settings store power_cuts \
 		requests polling snapshots durability damage every_bit versions sooner fixtures disk ledger \
 		backups own_files changes turns cells side_by_side)
 	$(LINK) $(DISK_WRAPS) -lcmocka $(LIB_LIBS)
+
+# liburing maps its queues out of the sanitizer's sight, which then takes a new one for an old one.
+ifeq ($(VARIANT),tsan)
+$(call objects,store/uring.c tests/runtime/disk.c): RS_CFLAGS += -fno-sanitize=thread
+endif
 
 $(B)/test_allocations: $(RUNTIME_HARNESS) $(call runtime_objects,allocations)
 	$(LINK) -Wl,--wrap=mmap -lcmocka $(LIB_LIBS)

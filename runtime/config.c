@@ -182,6 +182,7 @@ static ringstar_code check_fields(const ringstar_config *config)
     }
     RS_TRY(check_choice("transport", config->transport, rs_transport_name));
     RS_TRY(check_choice("commit", config->commit, rs_commit_name));
+    RS_TRY(check_choice("disk-writes", config->disk_writes, rs_disk_writes_name));
     if (config->commit == RINGSTAR_COMMIT_DELIVERY && config->transport == RINGSTAR_TRANSPORT_TCP) {
         return RS_FAIL(RINGSTAR_INVALID,
                        "commit = delivery does not work on tcp, where a write "

@@ -47,6 +47,7 @@ ringstar_code rs_copy_sized(void *to, size_t known_size, const void *from, size_
 
 /* NULL past the last. */
 const char *rs_commit_name(unsigned commit);
+const char *rs_disk_writes_name(unsigned disk_writes);
 const char *rs_transport_name(unsigned transport);
 
 /* Reads decimal digits and moves `*text` past them. False if there are none, or too many. */

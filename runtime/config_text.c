@@ -193,6 +193,17 @@ static bool parse_commit(const char *text, void *field)
     return parse_choice(text, rs_commit_name, field);
 }
 
+const char *rs_disk_writes_name(unsigned disk_writes)
+{
+    static const char *const names[] = {"auto", "thread", "io-uring"};
+    return disk_writes < sizeof names / sizeof *names ? names[disk_writes] : NULL;
+}
+
+static bool parse_disk_writes(const char *text, void *field)
+{
+    return parse_choice(text, rs_disk_writes_name, field);
+}
+
 static bool parse_reads(const char *text, void *field)
 {
     return parse_choice(text, rs_reads_name, field);
@@ -270,6 +281,7 @@ static const struct setting settings[] = {
     {FIELD(max_client_links), parse_count, "a whole number"},
     {FIELD(window_entries), parse_count, "a whole number"},
     {FLAG(low_memory)},
+    {FIELD(disk_writes), parse_disk_writes, "auto, thread or io-uring"},
 };
 
 static bool is_named(const struct setting *setting, const char *name)

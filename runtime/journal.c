@@ -3,6 +3,8 @@
 
 #include "replica/checkpoints.h"
 
+#include <string.h>
+
 /* Long enough for the restore that broke off a checkpoint to begin. */
 #define CHECKPOINT_PAUSE_NS RINGSTAR_SECOND
 
@@ -42,6 +44,19 @@ static void note_snapshot(ringstar_node *node, uint64_t bytes)
     rs_journal_measure(node, true);
 }
 
+/* ---- On the thread that has the record in flight ---- */
+
+static ringstar_code end_submitted(ringstar_node *node, int result)
+{
+    struct rs_journal *journal = &node->journal;
+    atomic_fetch_add_explicit(&journal->sync_ns, rs_boot_ns() - journal->submitted_ns,
+                              memory_order_relaxed);
+    journal->submitted_ns = 0;
+    ringstar_code code = rs_store_end_append(node->store, journal->record_size, result);
+    journal->appended = code == RINGSTAR_OK;
+    return code == RINGSTAR_BUSY ? RINGSTAR_OK : code;
+}
+
 /* ---- On the journal thread ---- */
 
 static ringstar_code write_record(ringstar_node *node)
@@ -55,7 +70,7 @@ static ringstar_code write_record(ringstar_node *node)
     if (journal->kind == RS_RECORD_INSTALL) {
         RS_TRY(rs_store_install(store, rs_record_body(journal->record.data), journal->record_size));
         note_snapshot(node, store->snapshot.offset);
-    } else {
+    } else if (!journal->appended) {
         RS_TRY(rs_store_append(store, journal->record.data, journal->record_size));
     }
     RS_TRY(rs_store_mark(store, &journal->mark, journal->binds));
@@ -71,22 +86,50 @@ static ringstar_code write_record(ringstar_node *node)
     return RINGSTAR_OK;
 }
 
-static ringstar_code commit_record(ringstar_node *node, uint64_t *unmeasured_bytes)
+static void measure_now_and_then(ringstar_node *node, size_t record_size)
+{
+    struct rs_journal *journal = &node->journal;
+    journal->unmeasured_bytes += rs_record_span(record_size);
+    if (journal->unmeasured_bytes >= MEASURE_EVERY_BYTES) {
+        journal->unmeasured_bytes = 0;
+        rs_journal_measure(node, false);
+    }
+}
+
+static ringstar_code write_late_mark(ringstar_node *node)
+{
+    struct rs_journal *journal = &node->journal;
+    rs_watch_begin(&journal->watch);
+    ringstar_code code = rs_store_mark_late(node->store, &journal->late_mark);
+    measure_now_and_then(node, journal->late_record_size);
+    rs_watch_end(&journal->watch);
+    RS_TRY(code);
+    atomic_store(&journal->owes_mark, false);
+    return RINGSTAR_OK;
+}
+
+static ringstar_code commit_record(ringstar_node *node)
 {
     struct rs_journal *journal = &node->journal;
     rs_watch_begin(&journal->watch);
     ringstar_code code = write_record(node);
-    *unmeasured_bytes += rs_record_span(journal->record_size);
-    if (*unmeasured_bytes >= MEASURE_EVERY_BYTES) {
-        *unmeasured_bytes = 0;
-        rs_journal_measure(node, false);
-    }
+    measure_now_and_then(node, journal->record_size);
     atomic_fetch_add_explicit(&journal->sync_ns, rs_watch_end(&journal->watch),
                               memory_order_relaxed);
     RS_TRY(code);
     atomic_store(&journal->synced, true);
     rs_bell_post_news(&node->bell);
     return RINGSTAR_OK;
+}
+
+/* Once the polling thread has ended. */
+static int await_submitted(struct rs_journal *journal)
+{
+    int result;
+    rs_watch_begin(&journal->watch);
+    rs_uring_reap(journal->uring, true, &result);
+    rs_watch_end(&journal->watch);
+    return result;
 }
 
 /* Says that no record follows, so that whatever is found there later is known not to be one. */
@@ -107,17 +150,25 @@ static ringstar_code serve(ringstar_node *node)
     note_snapshot(node, atomic_load(&journal->snapshot_bytes));
     rs_watch_end(&journal->watch);
     bool wrote = false;
-    for (uint64_t unmeasured_bytes = 0;;) {
-        rs_gate_wait(&journal->start, 0);
-        bool quit = atomic_load(&journal->quit);
-        if (atomic_exchange(&journal->handed_over, false)) {
-            RS_TRY(commit_record(node, &unmeasured_bytes));
+    uint64_t linger_ns = 0;
+    for (bool quit = false; !quit;) {
+        rs_gate_wait(&journal->start, linger_ns);
+        quit = atomic_load(&journal->quit);
+        bool has_record = atomic_exchange(&journal->handed_over, false);
+        linger_ns = has_record ? journal->linger_ns : 0;
+        if (atomic_load(&journal->owes_mark)) {
+            RS_TRY(write_late_mark(node));
+        }
+        if (has_record) {
+            RS_TRY(commit_record(node));
             wrote = true;
         }
-        if (quit) {
-            return wrote ? mark_closed(node) : RINGSTAR_OK;
-        }
     }
+    if (journal->submitted_ns != 0) {
+        RS_TRY(end_submitted(node, await_submitted(journal)));
+        RS_TRY(commit_record(node));
+    }
+    return wrote && !journal->write_failed ? mark_closed(node) : RINGSTAR_OK;
 }
 
 static void *run(void *arg)
@@ -129,6 +180,14 @@ static void *run(void *arg)
     }
     if (code != RINGSTAR_OK) {
         rs_node_raise(node, RINGSTAR_STORAGE, ringstar_error());
+    }
+    /* After a failure too, no write may outlive its buffer and the directory's lock. */
+    struct rs_journal *journal = &node->journal;
+    while (!atomic_load(&journal->quit)) {
+        rs_gate_wait(&journal->start, 0);
+    }
+    if (journal->submitted_ns != 0) {
+        await_submitted(journal);
     }
     return NULL;
 }
@@ -163,6 +222,14 @@ bool rs_journal_publish_checkpoint(ringstar_node *node)
 
 /* ---- On the polling thread ---- */
 
+/* The kernel ends a write on the thread that began it, which one that assists may have left. */
+static ringstar_code open_uring(ringstar_node *node)
+{
+    return node->setup.config.callers_assist
+               ? RS_FAIL(RINGSTAR_INVALID, "io_uring is not used with callers-assist")
+               : rs_uring_open(&node->journal.uring);
+}
+
 ringstar_code rs_journal_start(ringstar_node *node)
 {
     struct rs_journal *journal = &node->journal;
@@ -171,6 +238,11 @@ ringstar_code rs_journal_start(ringstar_node *node)
     RS_TRY(rs_buffer_map(&journal->base, max_record));
     RS_TRY(rs_restart_load(node));
     rs_journal_measure(node, true);
+    if (node->setup.config.disk_writes == RINGSTAR_DISK_WRITES_IO_URING &&
+        open_uring(node) != RINGSTAR_OK) {
+        rs_node_log(node, RINGSTAR_LOG_WARNING, "%s; the journal thread writes every record",
+                    ringstar_error());
+    }
     return rs_thread_start(&journal->thread, "ringstar-disk", run, node);
 }
 
@@ -241,6 +313,9 @@ uint64_t rs_journal_disk_wait_ns(ringstar_node *node)
     uint64_t job_ns = rs_watch_wait_ns(&node->job.watch, node->now_ns);
     uint64_t aside_ns = rs_max(job_ns, rs_watch_wait_ns(&node->scrub.watch, node->now_ns));
     uint64_t wait_ns = rs_watch_wait_ns(&node->journal.watch, node->now_ns);
+    if (node->journal.submitted_ns != 0 && node->journal.submitted_ns < node->now_ns) {
+        wait_ns = rs_max(wait_ns, node->now_ns - node->journal.submitted_ns);
+    }
     if (aside_ns > ASIDE_TIMEOUTS * node->setup.replica.settings.failure_timeout_ns) {
         return rs_max(wait_ns, aside_ns);
     }
@@ -273,6 +348,7 @@ bool rs_journal_take(ringstar_node *node)
     journal->record_size =
         rs_replica_take_record(node->replica, rs_record_body(journal->record.data));
     journal->log_bytes += rs_record_span(journal->record_size);
+    journal->appended = false;
     journal->repairs = false;
     journal->ends_segment = kind == RS_RECORD_BATCH && begin_checkpoint_if_due(node);
     /* If the new snapshot is damaged before a record follows, only the mark says what it stood for.
@@ -283,19 +359,39 @@ bool rs_journal_take(ringstar_node *node)
     return true;
 }
 
-void rs_journal_write(ringstar_node *node)
+/* While records keep coming, the next should not have to wait for the thread to wake. */
+static void hand_over(ringstar_node *node)
 {
-    atomic_store(&node->journal.handed_over, true);
+    struct rs_journal *journal = &node->journal;
+    bool expects_more = !journal->uring && rs_spin_is_steady(&node->spin);
+    journal->linger_ns = expects_more ? node->setup.config.spin_ns : 0;
+    atomic_store(&journal->handed_over, true);
+    journal->call_due = true;
+}
+
+void rs_journal_call(ringstar_node *node)
+{
+    node->journal.call_due = false;
     rs_gate_open(&node->journal.start);
 }
 
-void rs_journal_collect(ringstar_node *node)
+/* The first record after a start binds, so the journal thread has put the files in order. */
+void rs_journal_write(ringstar_node *node)
 {
     struct rs_journal *journal = &node->journal;
-    if (!atomic_load(&journal->synced)) {
-        return;
+    bool is_plain = !journal->binds && journal->format <= node->store->identity.head.format;
+    if (journal->uring && is_plain &&
+        rs_store_begin_append(node->store, journal->uring, journal->record.data,
+                              journal->record_size)) {
+        journal->submitted_ns = rs_boot_ns();
+    } else {
+        hand_over(node);
     }
-    atomic_store(&journal->synced, false);
+}
+
+static void note_synced(ringstar_node *node)
+{
+    struct rs_journal *journal = &node->journal;
     journal->in_flight = false;
     journal->syncs++;
     if (journal->kind == RS_RECORD_INSTALL) {
@@ -303,6 +399,51 @@ void rs_journal_collect(ringstar_node *node)
         journal->log_bytes = 0;
     }
     rs_replica_synced(node->replica);
+    node->step_due = true;
+}
+
+void rs_journal_collect(ringstar_node *node)
+{
+    if (atomic_load(&node->journal.synced)) {
+        atomic_store(&node->journal.synced, false);
+        note_synced(node);
+    }
+}
+
+static void owe_mark(ringstar_node *node)
+{
+    struct rs_journal *journal = &node->journal;
+    memcpy(&journal->late_mark, &journal->mark,
+           offsetof(struct rs_mark, bytes) + journal->mark.size);
+    journal->late_mark.place = atomic_load(&node->store->settled);
+    journal->late_record_size = journal->record_size;
+    atomic_store(&journal->owes_mark, true);
+    journal->call_due = true;
+}
+
+/* A record counts ahead of its mark only if the mark before has been written, so the marks are
+ * never more than one record behind what has been acked. */
+void rs_journal_reap(ringstar_node *node)
+{
+    struct rs_journal *journal = &node->journal;
+    int result;
+    if (!rs_uring_reap(journal->uring, false, &result)) {
+        return;
+    }
+    if (end_submitted(node, result) != RINGSTAR_OK) {
+        journal->write_failed = true;
+        rs_node_raise(node, RINGSTAR_STORAGE, ringstar_error());
+    } else if (!journal->appended || atomic_load(&journal->owes_mark) || node->stopped) {
+        hand_over(node);
+    } else {
+        owe_mark(node);
+        note_synced(node);
+    }
+}
+
+int rs_journal_fd(const ringstar_node *node)
+{
+    return node->journal.uring ? rs_uring_fd(node->journal.uring) : -1;
 }
 
 bool rs_journal_make_way_for_restore(ringstar_node *node)

@@ -1,4 +1,7 @@
-/* The journal thread, which writes the replica's records, and the timing of checkpoints. */
+/* Writes the replica's records, and times checkpoints.
+ *
+ * The journal thread writes them. With io_uring, the polling thread itself submits each for which
+ * one write is enough, and the journal thread only adds its mark. */
 #ifndef RS_RUNTIME_JOURNAL_H
 #define RS_RUNTIME_JOURNAL_H
 
@@ -20,13 +23,19 @@ struct rs_journal {
     uint64_t no_checkpoint_until_ns;
     uint64_t allowance_bytes; /* of log, while the checkpoint in progress lasts */
     uint64_t syncs;
+    struct rs_uring *uring; /* or NULL */
+    uint64_t submitted_ns;  /* when io_uring got the record in flight; 0 if it does not have it */
+    bool write_failed;
+    bool call_due; /* the journal thread has work that it has not been woken for */
 
     /* The record in flight: the journal thread's from when `start` opens until `synced` is set. */
     enum rs_record_kind kind;
     struct rs_buffer record;
     size_t record_size;
     uint32_t format;
-    bool has_backup; /* the directory holds the one that the first install record comes from */
+    bool has_backup;    /* the directory holds the one that the first install record comes from */
+    bool appended;      /* it is synced, and only its mark is left to write */
+    uint64_t linger_ns; /* for how long the journal thread polls for the next */
     bool ends_segment;
     bool binds;
     bool repairs; /* it begins a checkpoint that replaces damaged files */
@@ -34,6 +43,12 @@ struct rs_journal {
     _Alignas(RS_CACHE_LINE) struct rs_gate start;
     atomic_bool handed_over;
     atomic_bool synced;
+
+    /* The mark of a record that has been collected: the journal thread's while it is owed. */
+    atomic_bool owes_mark;
+    struct rs_mark late_mark;
+    size_t late_record_size;
+    uint64_t unmeasured_bytes; /* the journal thread's */
 
     /* The checkpoint in progress: the job thread's. */
     struct rs_buffer base;
@@ -62,6 +77,15 @@ bool rs_journal_stop(ringstar_node *node, uint64_t patience_ns);
 /* After a step: takes the replica's next record, if one can go. Then call rs_journal_write(). */
 bool rs_journal_take(ringstar_node *node);
 void rs_journal_write(ringstar_node *node);
+
+/* Before a pass, while `submitted_ns` is set: sees whether io_uring has finished. */
+void rs_journal_reap(ringstar_node *node);
+
+/* After a pass, if `call_due`: wakes the journal thread, which may take this core. */
+void rs_journal_call(ringstar_node *node);
+
+/* Readable when rs_journal_reap() has work; -1 if it never has. */
+int rs_journal_fd(const ringstar_node *node);
 
 /* For how long this replica has been waiting for its disk, as far as that counts against it. */
 uint64_t rs_journal_disk_wait_ns(ringstar_node *node);

@@ -302,6 +302,7 @@ static void destroy(ringstar_node *node)
         return;
     }
     rs_fd_close(&node->save.fd);
+    rs_uring_close(node->journal.uring);
     rs_buffer_unmap(&node->journal.record);
     rs_buffer_unmap(&node->journal.base);
     rs_buffer_unmap(&node->job.stream.pipe);

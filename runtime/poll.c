@@ -9,6 +9,7 @@
 #include <sys/epoll.h>
 
 #define MAX_REST_NS RINGSTAR_SECOND
+#define SPINS_FOR_A_SYNC 4
 
 /* This many messages after a slow yield show that the peers went on without this replica. */
 #define MESSAGES_OF_A_BYSTANDER 4
@@ -102,11 +103,17 @@ bool rs_poll_pass(ringstar_node *node)
         disarm(node);
     }
     node->place = RS_IN_PASS;
+    if (node->journal.submitted_ns != 0) {
+        rs_journal_reap(node);
+    }
     bool news = rs_bell_take_news(&node->bell);
     if (news) {
         heed_news(node);
     }
     bool worked = node->stopped ? news : drive_replica(node);
+    if (node->journal.call_due) {
+        rs_journal_call(node);
+    }
     if (news || node->now_ns >= node->board.stale_ns) {
         rs_status_refresh(node);
     }
@@ -178,6 +185,16 @@ static bool may_nap(const ringstar_node *node)
     return node->now_ns - node->alert_ns > node->setup.config.spin_ns && rs_engine_may_nap(node);
 }
 
+/* A sync is sure to end, and on a fast disk soon. One through io_uring ends on a thread of the
+ * kernel's, which a yield may not let in. */
+static bool has_spun_enough(const ringstar_node *node, uint64_t idle_ns)
+{
+    const struct rs_journal *journal = &node->journal;
+    bool awaits_thread =
+        journal->in_flight && journal->submitted_ns == 0 && rs_spin_is_steady(&node->spin);
+    return idle_ns / (awaits_thread ? SPINS_FOR_A_SYNC : 1) >= node->setup.config.spin_ns;
+}
+
 /* Makes a pass, and returns for how long the thread may then sleep. */
 static uint64_t poll_once(ringstar_node *node)
 {
@@ -210,10 +227,11 @@ static uint64_t poll_once(ringstar_node *node)
         node->idle_since_ns = node->now_ns;
     }
     uint64_t idle_ns = node->now_ns - node->idle_since_ns;
-    if (idle_ns >= node->setup.config.spin_ns) {
+    if (has_spun_enough(node, idle_ns)) {
         return arm(node);
     }
-    if (idle_ns < rs_spin_ns(&node->spin)) {
+    /* On disk an answer takes a sync, and the threads that see to that may need this core. */
+    if (idle_ns < (node->store ? RS_BUSY_SPIN_NS : rs_spin_ns(&node->spin))) {
         return 0;
     }
     bool expects_work = rs_spin_is_steady(&node->spin) || rs_engine_is_busy(node);
@@ -231,11 +249,12 @@ void rs_poll_and_rest(ringstar_node *node, uint64_t limit_ns)
         return;
     }
     struct pollfd fds[] = {{node->bell.fd, POLLIN, 0},
-                           {node->net ? rs_net_fd(node->net) : -1, POLLIN, 0}};
+                           {node->net ? rs_net_fd(node->net) : -1, POLLIN, 0},
+                           {rs_journal_fd(node), POLLIN, 0}};
     bool offers = node->setup.config.callers_assist && !node->assist.helping;
     rest_ns = offers ? rs_assist_offer(node, rest_ns) : rest_ns;
     struct timespec timeout = rs_timespec(rest_ns < limit_ns ? rest_ns : limit_ns);
-    ppoll(fds, 2, &timeout, NULL);
+    ppoll(fds, sizeof fds / sizeof *fds, &timeout, NULL);
     if (offers) {
         rs_assist_reclaim(node);
     }
@@ -316,14 +335,15 @@ bool rs_poll_stand_in(ringstar_node *node)
 static bool watch(int epoll_fd, int fd)
 {
     struct epoll_event event = {.events = EPOLLIN};
-    return epoll_ctl(epoll_fd, EPOLL_CTL_ADD, fd, &event) == 0;
+    return fd < 0 || epoll_ctl(epoll_fd, EPOLL_CTL_ADD, fd, &event) == 0;
 }
 
 static ringstar_code offer_descriptor(ringstar_node *node)
 {
     node->epoll_fd = epoll_create1(EPOLL_CLOEXEC);
     if (node->epoll_fd < 0 || !watch(node->epoll_fd, node->bell.fd) ||
-        !watch(node->epoll_fd, rs_net_fd(node->net))) {
+        !watch(node->epoll_fd, rs_net_fd(node->net)) ||
+        !watch(node->epoll_fd, rs_journal_fd(node))) {
         return RS_FAIL(RINGSTAR_SYSTEM, "cannot set up epoll: %m; raise `ulimit -n`");
     }
     node->caller_may_sleep = true; /* a loop that starts by waiting must get to its first poll */

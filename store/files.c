@@ -268,6 +268,12 @@ ringstar_code rs_file_write(const struct rs_file *file, const void *data, size_t
     return RINGSTAR_OK;
 }
 
+ringstar_code rs_file_write_failed(const struct rs_file *file, int error)
+{
+    errno = error;
+    return failed(file->dir, "write", file->name);
+}
+
 bool rs_file_write_if_room(const struct rs_file *file, const void *data, size_t size,
                            uint64_t offset)
 {

@@ -96,6 +96,8 @@ ringstar_code rs_file_read(const struct rs_file *file, void *data, size_t size, 
 /* On a full disk this and rs_file_open() give up the reserve, and try again. */
 ringstar_code rs_file_write(const struct rs_file *file, const void *data, size_t size,
                             uint64_t offset);
+/* For a write that was made elsewhere, and has failed with this errno. */
+ringstar_code rs_file_write_failed(const struct rs_file *file, int error);
 /* Writes what only buys speed, if there is room for it without the reserve. */
 bool rs_file_write_if_room(const struct rs_file *file, const void *data, size_t size,
                            uint64_t offset);

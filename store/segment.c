@@ -78,17 +78,28 @@ static void write_zeros_ahead(struct rs_segment *segment)
     }
 }
 
-ringstar_code rs_segment_append(struct rs_segment *segment, enum rs_segment_record kind,
-                                void *buffer, size_t size)
+bool rs_segment_has_zeros_for(const struct rs_segment *segment, size_t size)
 {
-    RS_TRY(rs_block_check_size(&segment->file, size));
     size_t span = rs_record_span(size);
-    size_t covered = span - sizeof(struct rs_block_head);
+    return span <= MAX_SPAN_WORTH_ZEROS && segment->end + span < segment->file_size;
+}
+
+void rs_segment_seal(const struct rs_segment *segment, enum rs_segment_record kind, void *buffer,
+                     size_t size)
+{
+    size_t covered = rs_record_span(size) - sizeof(struct rs_block_head);
     uint8_t *body = rs_record_body(buffer);
     memset(body + size, 0, covered - size);
     uint64_t seed = rs_block_seed(segment->file.dir, segment->number, segment->end);
     *(struct rs_block_head *)buffer = rs_block_head(seed, kind, body, size, covered);
+}
 
+ringstar_code rs_segment_append(struct rs_segment *segment, enum rs_segment_record kind,
+                                void *buffer, size_t size)
+{
+    RS_TRY(rs_block_check_size(&segment->file, size));
+    rs_segment_seal(segment, kind, buffer, size);
+    size_t span = rs_record_span(size);
     RS_TRY(rs_file_write(&segment->file, buffer, span, segment->end));
     segment->end += span;
     if (kind == RS_SEGMENT_BATCH && segment->end >= segment->file_size &&

@@ -55,6 +55,13 @@ ringstar_code rs_segment_create(struct rs_segment *segment, const struct rs_dir 
 ringstar_code rs_segment_append(struct rs_segment *segment, enum rs_segment_record kind,
                                 void *buffer, size_t size);
 
+/* Whether a batch of this size is small, and goes over zeros with more of them left after it. */
+bool rs_segment_has_zeros_for(const struct rs_segment *segment, size_t size);
+
+/* Gives the record whose body is in `buffer` its head and padding, for the segment's `end`. */
+void rs_segment_seal(const struct rs_segment *segment, enum rs_segment_record kind, void *buffer,
+                     size_t size);
+
 /* Opens a segment to add to it at `end`, and cuts off what lies beyond if it is `dirty`. */
 ringstar_code rs_segment_resume(struct rs_segment *segment, const struct rs_dir *dir,
                                 uint64_t number, uint64_t end, bool dirty);

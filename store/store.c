@@ -257,6 +257,49 @@ ringstar_code rs_store_append(struct rs_store *store, void *buffer, size_t size)
     return RINGSTAR_OK;
 }
 
+bool rs_store_begin_append(struct rs_store *store, struct rs_uring *uring, void *buffer,
+                           size_t size)
+{
+    struct rs_segment *segment = &store->segment;
+    if (segment->file.fd < 0 || segment->end >= RS_SEGMENT_BYTES ||
+        !rs_segment_has_zeros_for(segment, size)) {
+        return false;
+    }
+    rs_segment_seal(segment, RS_SEGMENT_BATCH, buffer, size);
+    return rs_uring_write(uring, segment->file.fd, buffer, rs_record_span(size), segment->end);
+}
+
+/* Results that do not say that the disk has failed, and that a plain write has answers to. It
+ * writes the whole record anew, so its sync does not vouch for pages that have been dropped. */
+static bool calls_for_plain_write(int result)
+{
+    switch (-result) {
+    case EAGAIN:
+    case EINTR:
+    case ECANCELED: /* this and the next: the thread that began it has ended */
+    case EFAULT:
+    case EINVAL:
+    case EOPNOTSUPP:
+    case ENOSPC:
+    case EDQUOT:
+        return true;
+    default:
+        return result >= 0;
+    }
+}
+
+ringstar_code rs_store_end_append(struct rs_store *store, size_t size, int result)
+{
+    struct rs_segment *segment = &store->segment;
+    if (result != (int)rs_record_span(size)) {
+        return calls_for_plain_write(result) ? RINGSTAR_BUSY
+                                             : rs_file_write_failed(&segment->file, -result);
+    }
+    segment->end += rs_record_span(size);
+    atomic_store(&store->settled, rs_place(segment->number, segment->end));
+    return RINGSTAR_OK;
+}
+
 static ringstar_code put_identity_in_order(struct rs_store *store)
 {
     if (!store->identity_in_order) {
@@ -295,6 +338,11 @@ ringstar_code rs_store_mark(struct rs_store *store, struct rs_mark *mark, bool b
                : rs_votes_create(&store->votes, &store->dir, &store->identity, mark));
     atomic_fetch_add(&store->changes_ended, 1);
     return RINGSTAR_OK;
+}
+
+ringstar_code rs_store_mark_late(const struct rs_store *store, const struct rs_mark *mark)
+{
+    return rs_votes_write(&store->votes, mark, false);
 }
 
 ringstar_code rs_store_publish(struct rs_store *store, const void *base, size_t base_size,

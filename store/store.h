@@ -2,11 +2,12 @@
  * after that.
  *
  * One thread at a time appends, rolls and marks, and one at a time writes and publishes a snapshot.
- * Another may verify. */
+ * Another may verify. Only a late mark may be written beside an append through io_uring. */
 #ifndef RS_STORE_STORE_H
 #define RS_STORE_STORE_H
 
 #include "store/snapshot.h"
+#include "store/uring.h"
 #include "store/votes.h"
 
 #include <stdatomic.h>
@@ -41,8 +42,19 @@ void rs_store_close(struct rs_store *store);
 /* Writes and syncs the batch at rs_record_body(buffer). After a failure, only close the store. */
 ringstar_code rs_store_append(struct rs_store *store, void *buffer, size_t size);
 
+/* Begins to do the same through io_uring, if all it takes is one write. Never waits. */
+bool rs_store_begin_append(struct rs_store *store, struct rs_uring *uring, void *buffer,
+                           size_t size);
+
+/* Takes the result of that write. Returns RINGSTAR_BUSY if the batch is still to be appended, by
+ * rs_store_append(). */
+ringstar_code rs_store_end_append(struct rs_store *store, size_t size, int result);
+
 /* After a batch or an install: stores its mark, of which the caller fills in all but the place. */
 ringstar_code rs_store_mark(struct rs_store *store, struct rs_mark *mark, bool binding);
+
+/* The same for one that does not bind, and whose place is filled in: the log may have gone on. */
+ringstar_code rs_store_mark_late(const struct rs_store *store, const struct rs_mark *mark);
 
 /* Before a record in this format: a release that cannot read it will no longer open the directory.
  */

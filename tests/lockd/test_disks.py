@@ -10,11 +10,19 @@ from harness import LONG, PLAIN_RINGSTAR, Case, until
 MIB = 1 << 20
 
 
+def marked_end(segment):
+    """The offset through which the later of the vote file's two marks has the log synced."""
+    votes = segment.with_name("vote").read_bytes()
+    return 4096 * max(int.from_bytes(votes[at + 24:at + 27], "little") for at in (4096, 12288))
+
+
 class OnDisk(Case):
     protocol = "raft-star"
+    disk_writes = "auto"
 
     def start(self, **settings):
-        return super().start(disk=True, program=PLAIN_RINGSTAR, protocol=self.protocol, **settings)
+        return super().start(disk=True, program=PLAIN_RINGSTAR, protocol=self.protocol,
+                             disk_writes=self.disk_writes, **settings)
 
     def write(self, client, *words):
         until(lambda: client("SET", *words) == "OK", "a write succeeds")
@@ -27,10 +35,12 @@ class BadDisks(OnDisk):
         first = self.client(1)
         token = until(lambda: isinstance(reply := first("LOCK.ACQUIRE", "job", "first-owner", LONG),
                                          int) and reply, "the lock is granted")
+        segment = max(pathlib.Path(cluster.path("2")).glob("log-*"))
+        until(lambda: marked_end(segment) > segment.read_bytes().rindex(b"first-owner"),
+              "its sync is marked")
         cluster.stop(2)
         first("SET", "one", "more")
         cluster.stop(1)
-        segment = max(pathlib.Path(cluster.path("2")).glob("log-*"))
         content = bytearray(segment.read_bytes())
         content[content.rindex(b"first-owner")] ^= 1
         segment.write_bytes(content)
@@ -60,6 +70,7 @@ class BadDisks(OnDisk):
         until(lambda: client("RINGSTAR.TRANSFER", 1) == "OK" and cluster.info(1)["lanes_led"],
               "replica 1 leads")
         flag.touch()
+        self.write(client, "key", "small enough for io_uring")
         for _ in range(48):  # more than any log holds
             self.write(client, "key", "x" * (MIB - 1024))
         until(lambda: not cluster.info(1)["lanes_led"], "it has handed over")
@@ -112,6 +123,14 @@ class FullDisks(OnDisk):
 
 class BadDisksMencius(BadDisks):
     protocol = "mencius"
+
+
+class BadDisksUring(BadDisks):
+    disk_writes = "io-uring"
+
+
+class FullDisksUring(FullDisks):
+    disk_writes = "io-uring"
 
 
 class FullDisksMencius(FullDisks):

@@ -14,6 +14,13 @@ typedef int (*disk_hook)(enum disk_call call, int fd);
 /* NULL for none. */
 void disk_set_hook(disk_hook hook);
 
+/* For a write through io_uring the hook runs twice, as for a write and then a sync, on a thread
+ * that stands in for the kernel. This counts such writes, with a hook or without. */
+unsigned disk_uring_writes(void);
+
+/* Has setting up io_uring fail with one errno, and submitting to it with another; 0 for neither. */
+void disk_refuse_uring(int set_up_error, int submit_error);
+
 /* Whether the descriptor's path starts with `prefix`. */
 bool disk_path_starts(int fd, const char *prefix);
 

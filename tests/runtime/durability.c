@@ -1,9 +1,11 @@
 /* Nodes with a data directory: restarts, checkpoints, and disks that are slow, full or broken. */
+#include "runtime/node.h"
 #include "tests/runtime/disk.h"
 #include "tests/runtime/harness.h"
 #include "tests/runtime/suites.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/resource.h>
@@ -17,6 +19,7 @@ static struct {
     atomic_int error; /* or 0 to keep the call waiting */
     atomic_bool active;
     atomic_int struck;
+    ringstar_node *node;
 } fault;
 
 static int strike(enum disk_call call, int fd)
@@ -47,7 +50,19 @@ static void inject(struct member *member, const char *name, enum disk_call call,
 static int teardown(void **state)
 {
     fault.active = false;
-    return cluster_teardown(state);
+    int failed = cluster_teardown(state);
+    disk_set_hook(NULL);
+    disk_refuse_uring(0, 0);
+    return failed;
+}
+
+static int setup_with_uring(void **state)
+{
+    int failed = cluster_setup(state);
+    if (!failed) {
+        ((struct cluster *)*state)->disk_writes = RINGSTAR_DISK_WRITES_IO_URING;
+    }
+    return failed;
 }
 
 static void restart(struct member *member)
@@ -100,6 +115,7 @@ static void checkpoints_keep_the_directory_small(void **state)
 static void nothing_applies_before_its_sync_and_one_sync_serves_many(void **state)
 {
     static struct outcomes outcomes;
+    memset(&outcomes, 0, sizeof outcomes);
     struct member *member = plan_single(state, ON_DISK);
     assert_ok(member_open(member));
     member_commit(member, 8);
@@ -272,23 +288,185 @@ static void a_directory_serves_one_replica_at_a_time_and_for_life(void **state)
     assert_fails(member_open(owner), RINGSTAR_STORAGE, "cannot create data directory /dev/null");
 }
 
+/* ---- io_uring ---- */
+
+static unsigned uring_writes_of_commits(struct member *member, int count)
+{
+    unsigned before = disk_uring_writes();
+    for (int i = 0; i < count; i++) {
+        member_commit(member, 8);
+    }
+    return disk_uring_writes() - before;
+}
+
+/* Its next few records go over zeros, and so through io_uring. */
+static struct member *start_with_uring(void **state)
+{
+    struct rs_uring *uring;
+    if (rs_uring_open(&uring) != RINGSTAR_OK) {
+        print_message("%s\n", ringstar_error());
+        skip();
+    }
+    rs_uring_close(uring);
+    struct member *member = plan_single(state, ON_DISK);
+    assert_ok(ringstar_config_set(&member->config, "disk-writes", "io-uring"));
+    assert_ok(member_open(member));
+    assert_in_range(uring_writes_of_commits(member, 40), 30, 43);
+    return member;
+}
+
+static uint64_t marked_place(struct member *member)
+{
+    char path[PATH_SIZE];
+    uint64_t place = 0;
+    path_join(path, member->data_dir, RS_VOTES_NAME);
+    int fd = open(path, O_RDONLY);
+    off_t at = 3 * RS_SECTOR + sizeof(struct rs_block_head);
+    assert_int_equal(pread(fd, &place, sizeof place, at), sizeof place);
+    close(fd);
+    return place;
+}
+
+static bool last_sync_is_marked(struct member *member)
+{
+    return marked_place(member) == member->node->store->settled;
+}
+
+static void what_io_uring_syncs_is_marked_and_kept(void **state)
+{
+    struct member *member = start_with_uring(state);
+    WAIT_UNTIL(last_sync_is_marked(member));
+    restart(member);
+    assert_int_equal(member_commit(member, 0), 41);
+}
+
+static void commits_are_at_most_one_record_ahead_of_the_marks(void **state)
+{
+    static struct outcomes outcomes;
+    struct member *member = start_with_uring(state);
+    member->config.failure_timeout_ns = 100 * RINGSTAR_MS;
+    restart(member);
+    member_commit(member, 8);
+    inject(member, RS_VOTES_NAME, DISK_WRITE, 0);
+    while (!member_says(member, "the disk does not answer")) {
+        uint64_t proposed = outcomes.total + 1;
+        assert_ok(ringstar_propose(member->node, "x", 1, PATIENCE_NS, count_outcome, &outcomes));
+        WAIT_UNTIL(outcomes.total == proposed || member_says(member, "the disk does not answer"));
+        assert_true(outcomes.by_code[RINGSTAR_OK] <= 1);
+    }
+    fault.active = false;
+    WAIT_UNTIL(member_status(member).problem[0] == '\0');
+    member_commit(member, 8);
+}
+
+static void a_mark_that_cannot_be_written_stops_the_node(void **state)
+{
+    struct member *member = start_with_uring(state);
+    inject(member, RS_VOTES_NAME, DISK_WRITE, EIO);
+    ringstar_propose(member->node, "", 0, PATIENCE_NS, NULL, NULL);
+    expect_stopped(member, "vote: Input/output error");
+}
+
+static int cancel_once(enum disk_call call, int fd)
+{
+    bool strikes = call == DISK_WRITE && disk_path_starts(fd, fault.prefix);
+    return strikes && fault.struck++ == 0 ? ECANCELED : 0;
+}
+
+static void a_write_that_io_uring_gives_back_is_made_by_the_journal_thread(void **state)
+{
+    struct member *member = start_with_uring(state);
+    inject(member, "log-", DISK_WRITE, 0);
+    fault.active = false;
+    disk_set_hook(cancel_once);
+    assert_int_equal(uring_writes_of_commits(member, 1), 1);
+    assert_int_equal(fault.struck, 2);
+
+    disk_refuse_uring(0, ENOMEM);
+    member_commit(member, 8);
+    disk_refuse_uring(0, 0);
+    assert_int_equal(uring_writes_of_commits(member, 3), 0);
+    restart(member);
+    assert_int_equal(member_commit(member, 0), 46);
+}
+
+static int answer_once_closing(enum disk_call call, int fd)
+{
+    if (call == DISK_SYNC && disk_path_starts(fd, fault.prefix)) {
+        fault.struck++;
+        while (fault.active && !fault.node->journal.quit) {
+            usleep(500);
+        }
+    }
+    return 0;
+}
+
+static void a_close_waits_for_the_write_in_flight_and_marks_it(void **state)
+{
+    struct member *member = start_with_uring(state);
+    WAIT_UNTIL(last_sync_is_marked(member));
+    uint64_t place = marked_place(member);
+    fault.node = member->node;
+    inject(member, "log-", DISK_SYNC, 0);
+    disk_set_hook(answer_once_closing);
+    assert_ok(ringstar_propose(member->node, "", 0, PATIENCE_NS, NULL, NULL));
+    WAIT_UNTIL(fault.struck == 1);
+    member_close(member);
+    assert_int_equal(marked_place(member), place + 1);
+    fault.active = false;
+    assert_ok(member_open(member));
+    assert_int_equal(member_commit(member, 0), 42);
+}
+
+static void io_uring_is_left_alone_where_it_is_forbidden_or_unwanted(void **state)
+{
+    struct member *member = start_with_uring(state);
+    disk_refuse_uring(EPERM, 0);
+    restart(member);
+    assert_true(member_logged(member, "cannot set up io_uring: Operation not permitted"));
+    assert_int_equal(uring_writes_of_commits(member, 5), 0);
+    disk_refuse_uring(0, 0);
+
+    member->config.callers_assist = true;
+    restart(member);
+    assert_true(member_logged(member, "io_uring is not used with callers-assist"));
+    assert_int_equal(uring_writes_of_commits(member, 5), 0);
+    member->config.callers_assist = false;
+
+    assert_ok(ringstar_config_set(&member->config, "disk-writes", "thread"));
+    restart(member);
+    assert_int_equal(uring_writes_of_commits(member, 5), 0);
+    assert_int_equal(member->tally.count, 55);
+}
+
 #define DISK_TEST(test) cmocka_unit_test_setup_teardown(test, cluster_setup, teardown)
+#define BOTH_WAYS(test)                                                                            \
+    DISK_TEST(test),                                                                               \
+    {                                                                                              \
+#test "_with_io_uring", test, setup_with_uring, teardown, NULL                             \
+    }
 
 int test_durability(void)
 {
     const struct CMUnitTest durability[] = {
-        DISK_TEST(a_whole_cluster_restarts_from_snapshot_and_log),
+        BOTH_WAYS(a_whole_cluster_restarts_from_snapshot_and_log),
         DISK_TEST(checkpoints_keep_the_directory_small),
-        DISK_TEST(nothing_applies_before_its_sync_and_one_sync_serves_many),
-        DISK_TEST(a_replica_whose_sync_fails_does_not_ack),
-        DISK_TEST(a_leader_whose_disk_is_full_makes_way),
+        BOTH_WAYS(nothing_applies_before_its_sync_and_one_sync_serves_many),
+        BOTH_WAYS(a_replica_whose_sync_fails_does_not_ack),
+        BOTH_WAYS(a_leader_whose_disk_is_full_makes_way),
         DISK_TEST(a_checkpoint_that_cannot_be_written_stops_the_node_and_loses_nothing),
         DISK_TEST(a_checkpoint_that_finds_no_room_is_dropped_and_the_log_goes_on),
         DISK_TEST(a_real_limit_on_file_size_stops_the_node_and_loses_nothing),
         DISK_TEST(a_snapshot_that_is_refused_stops_the_start),
-        DISK_TEST(a_leader_whose_disk_hangs_hands_over_and_says_so),
+        BOTH_WAYS(a_leader_whose_disk_hangs_hands_over_and_says_so),
         DISK_TEST(an_owner_whose_disk_hangs_hands_over_and_says_so),
         DISK_TEST(a_directory_serves_one_replica_at_a_time_and_for_life),
+        DISK_TEST(what_io_uring_syncs_is_marked_and_kept),
+        DISK_TEST(commits_are_at_most_one_record_ahead_of_the_marks),
+        DISK_TEST(a_mark_that_cannot_be_written_stops_the_node),
+        DISK_TEST(a_write_that_io_uring_gives_back_is_made_by_the_journal_thread),
+        DISK_TEST(a_close_waits_for_the_write_in_flight_and_marks_it),
+        DISK_TEST(io_uring_is_left_alone_where_it_is_forbidden_or_unwanted),
     };
     return cmocka_run_group_tests(durability, NULL, NULL);
 }

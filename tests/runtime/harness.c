@@ -171,6 +171,8 @@ static void plan_member(struct cluster *cluster, uint32_t id, enum storage stora
         .heartbeat_ns = 20 * RINGSTAR_MS,
         .failure_timeout_ns = 2 * RINGSTAR_SECOND,
         .founding_wait_ns = 1,
+        /* So that every test of three on disk has both ways in it. */
+        .disk_writes = id == 3 ? RINGSTAR_DISK_WRITES_IO_URING : cluster->disk_writes,
         .log_bytes = 1, /* the least there can be */
         .queue_bytes = 2 * RINGSTAR_MAX_COMMAND,
         .log = keep_line,

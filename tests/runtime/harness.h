@@ -37,6 +37,7 @@ struct member {
 };
 
 struct cluster {
+    ringstar_disk_writes disk_writes;
     uint32_t count;
     char peers[256];
     char dir[PATH_SIZE];
