@@ -9,6 +9,7 @@ import itertools
 import math
 import statistics
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -32,6 +33,7 @@ class Side:
     bench: str
     service: str
     seconds: float
+    disk: Path
 
     def run(self, line: str) -> dict[str, float]:
         seconds = [] if "--seconds" in line else ["--seconds", str(self.seconds)]
@@ -68,6 +70,17 @@ def across_75_ms(side: Side) -> float:
                     + ("" if side.is_release else " --set window-entries=32768"))["ops_per_s"]
 
 
+def on_disk(command: str, key: str, setting: str = "") -> Callable[[Side], float]:
+    """Long enough to take in the zeros that are written ahead."""
+    return lambda side: side.run(f"{command} --transport tcp --data {side.disk} --seconds 0.3 "
+                                 + ("" if side.is_release else setting))[key]
+
+
+def lock_and_unlock_us(side: Side) -> float:
+    with tempfile.TemporaryDirectory(dir=side.disk) as directory:
+        return float(services.ringstar_locks(Path(directory), 0.3, side.service)["p50_us"])
+
+
 def idle_mb(flags: str, release_flags: str) -> Callable[[Side], float]:
     return lambda side: services.idle_bytes(
         side.service, release_flags if side.is_release else flags) / 1e6
@@ -80,6 +93,12 @@ WORKS = [
     Work("Throughput, tcp, ops/s", figure("throughput --transport tcp", "ops_per_s"), -1,
          1 / NO_SLOWER),
     Work("p99 over the median, tcp, window 256", tail_over_median, +1, 5, absolute=True),
+    Work("Commit median, tcp, disk, µs", on_disk("latency", "p50_us"), +1, 0.8),
+    Work("The same with `disk-writes = io-uring`",
+         on_disk("latency", "p50_us", "--set disk-writes=io-uring"), +1, 0.8),
+    Work("Throughput, tcp, disk, ops/s", on_disk("throughput", "ops_per_s"), -1, 1.5),
+    # From the release's 4.4 times etcd's speed to 6.
+    Work("Lock and unlock, tcp, disk, µs", lock_and_unlock_us, +1, 4.4 / 6, slow=True),
     Work("kill -9 of the leader to the next write, shm, ms", failover_ms, +1, 0.5),
     Work("One leader over 75 ms, `window-entries = 32768`, ops/s", across_75_ms, -1, 4, slow=True),
     Work("An idle replica of the lock service, resident MB", idle_mb("", ""), +1, 1.1, slow=True),
@@ -131,8 +150,9 @@ def judgement(work: Work, turns: list[Turn]) -> str:
 
 def measure(arguments: argparse.Namespace, failures: list[str]) -> dict[Work, list[Turn]]:
     """One failure does not cost the other figures."""
-    release = Side(True, arguments.release, arguments.release_service, arguments.seconds)
-    this = Side(False, BENCH, "build/ringstar", arguments.seconds)
+    release = Side(True, arguments.release, arguments.release_service, arguments.seconds,
+                   arguments.disk)
+    this = Side(False, BENCH, "build/ringstar", arguments.seconds, arguments.disk)
     sides = dict(zip(SIDES, (release, this, release)))
     turns: dict[Work, list[Turn]] = {work: [] for work in WORKS if arguments.only in work.label}
     end = time.monotonic() + 60 * arguments.minutes
@@ -157,6 +177,7 @@ def main() -> int:
     parser.add_argument("--only", default="", metavar="TEXT",
                         help="take the rows whose label has this, and leave the page as it is")
     parser.add_argument("--docs", type=Path, default=Path("docs"), help="where the page goes")
+    parser.add_argument("--disk", type=Path, default=Path("build"), help="where the logs go")
     parser.add_argument("--seconds", type=float, default=0.1, help="how long each run is timed")
     parser.add_argument("--minutes", type=float, default=3.3, help="start no turn after this long")
     arguments = parser.parse_args()

@@ -95,8 +95,8 @@ def idle_bytes(program: str, flags: str) -> int:
     return 1024 * int(status.partition("VmRSS:")[2].split()[0])
 
 
-def ringstar_locks(directory: Path, seconds: float) -> Result:
-    with (lock_service("tcp", directory) as port,
+def ringstar_locks(directory: Path, seconds: float, program: str = "build/ringstar") -> Result:
+    with (lock_service("tcp", directory, program) as port,
           socket.create_connection(("127.0.0.1", port), timeout=30) as connection,
           connection.makefile("rb") as replies):
 
