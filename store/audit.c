@@ -82,5 +82,6 @@ ringstar_code rs_store_verify(struct rs_store *store, struct rs_snapshot_file *s
         return RINGSTAR_BUSY;
     }
     ringstar_code code = verify_files(&pass, scratch);
-    return is_outdated(&pass) ? RINGSTAR_BUSY : code;
+    /* The pace says only once that it is time to end. */
+    return code != RINGSTAR_CLOSED && is_outdated(&pass) ? RINGSTAR_BUSY : code;
 }

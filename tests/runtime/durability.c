@@ -288,6 +288,29 @@ static void a_directory_serves_one_replica_at_a_time_and_for_life(void **state)
     assert_fails(member_open(owner), RINGSTAR_STORAGE, "cannot create data directory /dev/null");
 }
 
+static int count_reads(enum disk_call call, int fd)
+{
+    fault.struck += call == DISK_READ && disk_path_starts(fd, fault.prefix);
+    return 0;
+}
+
+/* As when a vote is written while the scrub rests. */
+static void a_close_ends_a_scrub_whose_files_have_changed(void **state)
+{
+    struct member *member = plan_single(state, ON_DISK);
+    member->config.scrub_pause_ns = RINGSTAR_MS;
+    assert_ok(member_open(member));
+    member_pour(member, 4, RINGSTAR_MAX_COMMAND - 64);
+    inject(member, "log-", DISK_TRUNCATE, EIO);
+    disk_set_hook(count_reads);
+    ringstar_node *node = member->node;
+    WAIT_UNTIL(fault.struck >= 4 && node->scrub.watch.since_ns == 0);
+    node->store->changes_begun++;
+    member_close(member);
+    assert_ok(member_open(member));
+    assert_int_equal(member_commit(member, 0), 5);
+}
+
 /* ---- io_uring ---- */
 
 static unsigned uring_writes_of_commits(struct member *member, int count)
@@ -461,6 +484,7 @@ int test_durability(void)
         BOTH_WAYS(a_leader_whose_disk_hangs_hands_over_and_says_so),
         DISK_TEST(an_owner_whose_disk_hangs_hands_over_and_says_so),
         DISK_TEST(a_directory_serves_one_replica_at_a_time_and_for_life),
+        DISK_TEST(a_close_ends_a_scrub_whose_files_have_changed),
         DISK_TEST(what_io_uring_syncs_is_marked_and_kept),
         DISK_TEST(commits_are_at_most_one_record_ahead_of_the_marks),
         DISK_TEST(a_mark_that_cannot_be_written_stops_the_node),
