@@ -136,7 +136,7 @@ class FromMakeInstall(Usable, unittest.TestCase):
 
     def test_the_library_links_only_what_it_uses(self):
         needed = set(re.findall(r"NEEDED +lib([a-z]+)", sh("objdump -p prefix/lib/libringstar.so")))
-        self.assertEqual(needed, {"c", "ibverbs", "numa", "rdmacm", "sodium"})
+        self.assertEqual(needed, {"c", "ibverbs", "numa", "rdmacm", "sodium", "uring"})
 
     def test_the_manual_has_every_flag(self):
         subcommands = re.findall(r"^  (\w+) ", self.sh("ringstar --help"), re.M)
