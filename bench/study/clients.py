@@ -25,10 +25,10 @@ def commits(flags: str, turns: int, seconds: float) -> Pairs:
 
 
 def target(label: str, values: list[float], most: float, unit: str, detail: str) -> Row:
-    value = statistics.median(values)
-    spread = f" ({page.number(min(values))} to {page.number(max(values))})" * (len(values) > 1)
-    return [label, f"{most:g}{unit}", f"{page.number(value)}{unit}{spread}",
-            "yes" if value <= most else "**no**", detail]
+    """Prints whether the figure meets its target, which the page leaves out."""
+    met = statistics.median(values) <= most
+    print(f"{label}: at most {most:g}{unit}: {'met' if met else '**missed**'}")
+    return [label, page.with_spread(values, unit), detail]
 
 
 def describe(pairs: Pairs) -> str:
@@ -80,8 +80,7 @@ def measure(turns: int) -> str:
     rows = [on_shm(turns), *on_verbs(min(turns, 3))]
     progress("YCSB, and killed followers")
     shares, table = ycsb(0.5)
-    targets = page.table(["What", "At most", "Reached", "Met", "Medians"],
-                         [*rows, *shares, pause(turns)])
+    targets = page.table(["Work", "Figure", "Medians"], [*rows, *shares, pause(turns)])
     return (f"Taken on {page.hardware()}. The CPU under Soft-RoCE may be emulated: read only its "
             f"ratios.\n\n{targets}\n\nMillions of requests a second on shm, and the share of the "
             f"reads that the leader ran:\n\n{table}")

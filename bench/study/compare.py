@@ -147,11 +147,6 @@ def figures(turns: list[Turn], figure: Callable[[Turn], float]) -> list[float]:
     return values
 
 
-def with_spread(values: list[float], unit: str = "") -> str:
-    low, middle, high = map(page.number, (min(values), statistics.median(values), max(values)))
-    return f"{middle}{unit}" + (f" ({low} to {high})" if low != high else "")
-
-
 def cell(turns: list[Turn], run: str, key: str) -> str:
     values = figures(turns, value(run, key))
     return page.number(statistics.median(values)) if values else ""
@@ -161,7 +156,7 @@ def beside_peer(turns: list[Turn], work: Work, key: str) -> list[str]:
     ratios = figures(turns, ratio(key, work.run, work.peer_run))
     if not ratios:
         return ["", ""]
-    return [f"{work.peer}: {cell(turns, work.peer_run, key)}", with_spread(ratios, "x")]
+    return [f"{work.peer}: {cell(turns, work.peer_run, key)}", page.with_spread(ratios, "x")]
 
 
 def latency_row(turns: list[Turn], work: Work, fabric: str) -> list[str]:
@@ -182,7 +177,7 @@ def verdict(turns: list[Turn], target: Target, fabric: str) -> list[str]:
     if not values:
         return [*row, "", "**not measured**"]
     met = target.met_by(statistics.median(values))
-    return [*row, with_spread(values, target.unit), "met" if met else "**missed**"]
+    return [*row, page.with_spread(values, target.unit), "met" if met else "**missed**"]
 
 
 def describe_device(run: Result | None) -> str:

@@ -4,6 +4,7 @@ import math
 import os
 import platform
 import re
+import statistics
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -16,6 +17,11 @@ def number(value: float) -> str:
         return "0"
     decimals = 2 - math.floor(math.log10(abs(value)))
     return f"{round(value, decimals):,.{max(decimals, 0)}f}"
+
+
+def with_spread(values: list[float], unit: str = "") -> str:
+    low, middle, high = map(number, (min(values), statistics.median(values), max(values)))
+    return f"{middle}{unit}" + (f" ({low} to {high})" if low != high else "")
 
 
 def size_name(size: int) -> str:

@@ -53,22 +53,24 @@ def measure(turns: int, seconds: float, flags: str) -> list[Turns]:
     return taken
 
 
-def cell(work: Work, turns: Turns, side: str) -> str:
-    ratios = [turn[side][work.key] / turn[BASE][work.key] for turn in turns]
-    ratio = statistics.median(ratios)
-    text = f"{page.number(ratio)}x ({page.number(min(ratios))} to {page.number(max(ratios))})"
-    if work.bound is None or side not in PROTOCOLS:
-        return text
-    met = ratio <= work.bound if work.key == "p50_us" else ratio >= work.bound
-    return f"{text}, {'met' if met else '**missed**'}"
+def ratios(work: Work, turns: Turns, side: str) -> list[float]:
+    return [turn[side][work.key] / turn[BASE][work.key] for turn in turns]
 
 
 def row(work: Work, turns: Turns) -> list[str]:
-    is_time = work.key == "p50_us"
     base = page.number(statistics.median(turn[BASE][work.key] for turn in turns))
-    target = f"at {'most' if is_time else 'least'} {work.bound:g}x" if work.bound else ""
-    return [work.label, f"{base}{' µs' if is_time else '/s'}", target, str(work.threads),
-            *(cell(work, turns, side) for side in COLUMNS)]
+    return [work.label, f"{base}{' µs' if work.key == 'p50_us' else '/s'}", str(work.threads),
+            *(page.with_spread(ratios(work, turns, side), "x") for side in COLUMNS)]
+
+
+def verdicts(work: Work, turns: Turns) -> list[str]:
+    if work.bound is None:
+        return []
+    sign, relation = (1, "most") if work.key == "p50_us" else (-1, "least")
+    misses = {side: sign * (statistics.median(ratios(work, turns, side)) - work.bound) > 0
+              for side in PROTOCOLS}
+    return [f"{work.label}, {side}: at {relation} {work.bound:g}x: "
+            f"{'**missed**' if missed else 'met'}" for side, missed in misses.items()]
 
 
 def streams(taken: list[Turns]) -> str:
@@ -92,13 +94,13 @@ def main() -> int:
     except Failure as error:
         progress(f"compare-parallel: {error}; the page is left as it was")
         return 1
-    heading = ["Work", "`raft-star`", "Target", "Threads", *(f"`{name}`" for name in PROTOCOLS),
+    heading = ["Work", "`raft-star`", "`apply-threads`", *(f"`{name}`" for name in PROTOCOLS),
                "`raft-star`, set alike"]
     flags = f", with `{arguments.flags}`" if arguments.flags else ""
     text = (f"Taken on {page.hardware()}{flags}: medians of {arguments.turns} turns, with the "
             f"lowest and highest ratio.\n\n{page.table(heading, map(row, WORKS, taken))}\n\n"
             f"{streams(taken)}")
-    print(text)
+    print(text, "", *(line for lines in map(verdicts, WORKS, taken) for line in lines), sep="\n")
     page.rewrite(arguments.docs, {"parallel": text})
     return 0
 
