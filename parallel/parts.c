@@ -21,19 +21,30 @@ bool rs_parts_are_due(struct rs_lane *lane, uint32_t peer, struct rs_side_road *
     return true;
 }
 
-static bool send_part(struct rs_lane *lane, uint32_t peer, struct rs_side_road *road)
+/* Whether the others have gone on to commit more than a chunk beyond what it is being sent. */
+static bool is_catching_up(const struct rs_lane *lane, const struct rs_side_road *road)
+{
+    return road->parting < lane->commit && rs_log_bytes(&lane->log, road->parting, lane->commit) >
+                                               lane->context->settings.chunk_bytes;
+}
+
+/* One part a step. At that pace a follower that is behind would never gain on the rest, so it gets
+ * each entry in one, as under Raft*. */
+void rs_parts_send(struct rs_lane *lane, uint32_t peer, struct rs_side_road *road)
 {
     struct rs_context *context = lane->context;
     const struct rs_entry *entry = rs_log_at(&lane->log, road->parting);
     size_t total = rs_entry_bytes(entry);
-    size_t size = rs_part_size(context, peer, total - road->parted);
+    size_t left = total - road->parted;
+    bool whole = is_catching_up(lane, road) && rs_may_send_bulk(context, peer);
+    size_t size = whole ? left : rs_part_size(context, peer, left);
     if (size == 0) {
-        return false;
+        return;
     }
     struct rs_part *part =
         rs_send(context, peer, (struct rs_header){.type = RS_MSG_PART}, sizeof *part + size);
     if (part == NULL) {
-        return false;
+        return;
     }
     part->append =
         rs_leader_head(lane, peer, road->parting - 1, rs_log_term(&lane->log, road->parting - 1));
@@ -47,21 +58,6 @@ static bool send_part(struct rs_lane *lane, uint32_t peer, struct rs_side_road *
         road->parting = 0;
     }
     rs_wake_at(context, context->now_ns);
-    return true;
-}
-
-/* Whether the others have gone on to commit more than a chunk beyond what it is being sent. */
-static bool is_catching_up(const struct rs_lane *lane, const struct rs_side_road *road)
-{
-    return road->parting < lane->commit && rs_log_bytes(&lane->log, road->parting, lane->commit) >
-                                               lane->context->settings.chunk_bytes;
-}
-
-/* One part a step, but at that pace a follower that is behind would never gain on the rest. */
-void rs_parts_send(struct rs_lane *lane, uint32_t peer, struct rs_side_road *road)
-{
-    while (send_part(lane, peer, road) && road->parting != 0 && is_catching_up(lane, road)) {
-    }
 }
 
 /* An entry whose parts do not all come is a lost append, which the next one shows. */

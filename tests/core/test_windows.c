@@ -231,7 +231,7 @@ static size_t no_backlog(void *count, uint32_t peer)
     return 0;
 }
 
-static void a_follower_that_is_behind_gets_its_parts_without_pause(void **state)
+static void a_follower_that_is_behind_gets_the_rest_in_one(void **state)
 {
     struct follower *follower = *state;
     struct rs_lane *lane = follower->lane;
@@ -251,7 +251,7 @@ static void a_follower_that_is_behind_gets_its_parts_without_pause(void **state)
     assert_int_equal(count, 1);
     lane->commit = 3;
     rs_parts_send(lane, 3, &road);
-    assert_int_equal(count, 10);
+    assert_int_equal(count, 2);
     assert_int_equal(lane->leader.progress[3].next, 3);
 }
 
@@ -264,7 +264,7 @@ int main(void)
         TEST(a_full_window_refuses_the_rest),
         TEST(parts_have_to_make_up_an_entry),
         TEST(an_ack_counts_only_in_its_term_and_within_the_log),
-        TEST(a_follower_that_is_behind_gets_its_parts_without_pause),
+        TEST(a_follower_that_is_behind_gets_the_rest_in_one),
         TEST(ghosts_do_not_crowd_out_a_window),
         TEST(an_older_snapshot_brings_its_floor),
         TEST(an_older_snapshot_takes_back_what_ran_ahead),

@@ -98,6 +98,8 @@ done
 check "$sim" --reads quorum-lease --seeds 8393
 # An owner has no room for its next reservation.
 check "$sim" --protocol mencius --seeds 7388 --replicas 3
+# A learner has a log of large entries to catch up on, over a narrow link.
+check "$sim" --protocol parallel-raft --seeds 1154
 
 check replays_identically --reads quorum-lease
 check replays_identically --protocol mencius
