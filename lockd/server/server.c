@@ -243,7 +243,14 @@ static bool start(ld_server *server)
     }
 
     ringstar_config config = settings->node;
+    if (config.apply_threads > 1 || config.callers_assist) {
+        ld_log(RINGSTAR_LOG_WARNING,
+               "apply-threads and callers-assist change nothing here: commands share one clock "
+               "and the connections, so the thread that serves clients polls and applies");
+    }
     config.caller_polls = true;
+    config.apply_threads = 1;
+    config.callers_assist = false;
     config.log = on_log;
     config.machine_version = LD_FORMAT;
     ringstar_machine machine = ld_store_machine(&server->store);

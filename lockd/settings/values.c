@@ -238,10 +238,6 @@ bool ld_settings_complete(ld_settings *settings)
     if (!settings->tls_cert_file != !settings->tls_key_file) {
         return ld_settings_fail(settings, "TLS needs both --tls-cert-file and --tls-key-file");
     }
-    if (settings->node.apply_threads > 1) {
-        return ld_settings_fail(settings, "the lock service cannot use apply-threads: its commands "
-                                          "share one clock, one Lua state and its connections");
-    }
     if (settings->memory != (settings->node.data_dir != NULL)) {
         return true;
     }

@@ -1,5 +1,6 @@
 """The settings file, as people and their editors write it."""
-from harness import Case, ringstar
+from harness import Case, Cluster, ringstar
+from resp import Client
 
 CLEAN = """\
 [ringstar]
@@ -94,7 +95,6 @@ class Config(Case):
         missing, password = self.scratch("missing"), self.scratch("password", b"a password\n")
         for flags, cause in [(["--id", 4], "does not list this replica"),
                              (["--heartbeat", "1s"], "heartbeat is out of range"),
-                             (["--apply-threads", 2], "cannot use apply-threads"),
                              (["--secret-file", missing], "missing: No such file"),
                              (["--password-file", missing], "missing: No such file"),
                              (["--password-file", password, "--admin-password-file", password],
@@ -106,6 +106,13 @@ class Config(Case):
                 result = self.check(CLEAN.encode(), *flags)
                 self.assertEqual((result.returncode, result.stdout), (2, ""))
                 self.assertIn(cause, result.stderr)
+
+    def test_settings_for_other_threads_are_taken_with_a_warning(self):
+        cluster = Cluster(size=1, apply_threads=4, callers_assist="true")
+        self.addCleanup(cluster.close)
+        with Client(cluster.port(1)) as client:
+            self.assertEqual(client("INCR", "count"), 1)
+        self.assertIn("apply-threads and callers-assist change nothing here", cluster.log(1))
 
     def test_what_cannot_be_seen_in_a_secret_or_password_is_named(self):
         for flag, content, hint in [("--secret-file", b"\xef\xbb\xbf" + b"s" * 16, "byte-order"),
