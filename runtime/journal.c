@@ -150,12 +150,10 @@ static ringstar_code serve(ringstar_node *node)
     note_snapshot(node, atomic_load(&journal->snapshot_bytes));
     rs_watch_end(&journal->watch);
     bool wrote = false;
-    uint64_t linger_ns = 0;
     for (bool quit = false; !quit;) {
-        rs_gate_wait(&journal->start, linger_ns);
+        rs_gate_wait(&journal->start, 0);
         quit = atomic_load(&journal->quit);
         bool has_record = atomic_exchange(&journal->handed_over, false);
-        linger_ns = has_record ? journal->linger_ns : 0;
         if (atomic_load(&journal->owes_mark)) {
             RS_TRY(write_late_mark(node));
         }
@@ -359,12 +357,8 @@ bool rs_journal_take(ringstar_node *node)
     return true;
 }
 
-/* While records keep coming, the next should not have to wait for the thread to wake. */
-static void hand_over(ringstar_node *node)
+static void hand_over(struct rs_journal *journal)
 {
-    struct rs_journal *journal = &node->journal;
-    bool expects_more = !journal->uring && rs_spin_is_steady(&node->spin);
-    journal->linger_ns = expects_more ? node->setup.config.spin_ns : 0;
     atomic_store(&journal->handed_over, true);
     journal->call_due = true;
 }
@@ -385,7 +379,7 @@ void rs_journal_write(ringstar_node *node)
                               journal->record_size)) {
         journal->submitted_ns = rs_boot_ns();
     } else {
-        hand_over(node);
+        hand_over(journal);
     }
 }
 
@@ -434,7 +428,7 @@ void rs_journal_reap(ringstar_node *node)
         journal->write_failed = true;
         rs_node_raise(node, RINGSTAR_STORAGE, ringstar_error());
     } else if (!journal->appended || atomic_load(&journal->owes_mark) || node->stopped) {
-        hand_over(node);
+        hand_over(journal);
     } else {
         owe_mark(node);
         note_synced(node);

@@ -33,9 +33,8 @@ struct rs_journal {
     struct rs_buffer record;
     size_t record_size;
     uint32_t format;
-    bool has_backup;    /* the directory holds the one that the first install record comes from */
-    bool appended;      /* it is synced, and only its mark is left to write */
-    uint64_t linger_ns; /* for how long the journal thread polls for the next */
+    bool has_backup; /* the directory holds the one that the first install record comes from */
+    bool appended;   /* it is synced, and only its mark is left to write */
     bool ends_segment;
     bool binds;
     bool repairs; /* it begins a checkpoint that replaces damaged files */

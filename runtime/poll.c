@@ -9,7 +9,6 @@
 #include <sys/epoll.h>
 
 #define MAX_REST_NS RINGSTAR_SECOND
-#define SPINS_FOR_A_SYNC 4
 
 /* This many messages after a slow yield show that the peers went on without this replica. */
 #define MESSAGES_OF_A_BYSTANDER 4
@@ -185,16 +184,6 @@ static bool may_nap(const ringstar_node *node)
     return node->now_ns - node->alert_ns > node->setup.config.spin_ns && rs_engine_may_nap(node);
 }
 
-/* A sync is sure to end, and on a fast disk soon. One through io_uring ends on a thread of the
- * kernel's, which a yield may not let in. */
-static bool has_spun_enough(const ringstar_node *node, uint64_t idle_ns)
-{
-    const struct rs_journal *journal = &node->journal;
-    bool awaits_thread =
-        journal->in_flight && journal->submitted_ns == 0 && rs_spin_is_steady(&node->spin);
-    return idle_ns / (awaits_thread ? SPINS_FOR_A_SYNC : 1) >= node->setup.config.spin_ns;
-}
-
 /* Makes a pass, and returns for how long the thread may then sleep. */
 static uint64_t poll_once(ringstar_node *node)
 {
@@ -227,7 +216,7 @@ static uint64_t poll_once(ringstar_node *node)
         node->idle_since_ns = node->now_ns;
     }
     uint64_t idle_ns = node->now_ns - node->idle_since_ns;
-    if (has_spun_enough(node, idle_ns)) {
+    if (idle_ns >= node->setup.config.spin_ns) {
         return arm(node);
     }
     /* On disk an answer takes a sync, and the threads that see to that may need this core. */
