@@ -56,7 +56,7 @@ class Parallel(unittest.TestCase):
         work = next(work for work in parallel.WORKS if work.key == key)
         turn = dict(zip([parallel.BASE, *parallel.COLUMNS],
                         ({key: value} for value in (base, ours, theirs, base))))
-        return [cell.rpartition(", ")[2] for cell in parallel.row(work, [turn])[4:6]]
+        return [line.rpartition(": ")[2] for line in parallel.verdicts(work, [turn])]
 
     def test_a_time_must_fall_and_a_rate_must_rise(self):
         self.assertEqual(self.verdicts("p50_us", 1000, 99, 101), ["met", "**missed**"])
