@@ -40,7 +40,6 @@ void rs_pins_note_ack(struct rs_lane *lane, uint32_t peer, uint64_t restored)
 /* The entries that some follower has a claim on. */
 struct claims {
     uint64_t after;
-    uint64_t through;
     uint32_t oldest; /* whose claim starts first */
     size_t budget;   /* bytes that may be spilled for them */
 };
@@ -65,10 +64,26 @@ static struct claims find_claims(struct rs_lane *lane)
         }
         claims.oldest = after < claims.after ? id : claims.oldest;
         claims.after = rs_min(claims.after, after);
-        claims.through = rs_max(claims.through, pinned ? RS_NEVER : progress->own);
         claims.budget = rs_max(claims.budget, lane->log.limit + progress->restored);
     }
     return claims;
+}
+
+/* The least index from `from` on whose successor is claimed, or RS_NEVER. What lies between a slow
+ * follower's last command and a fast one's claim is nobody's. */
+static uint64_t next_claimed(const struct rs_leader *leader, uint64_t from)
+{
+    uint64_t least = RS_NEVER;
+    for (uint64_t rest = leader->pinned | leader->awaiting; rest != 0;) {
+        uint32_t id = rs_pop(&rest);
+        const struct rs_progress *progress = &leader->progress[id];
+        if (rs_has(leader->pinned, id)) {
+            least = rs_min(least, rs_max(from, progress->pin));
+        } else if (from < progress->own) {
+            least = rs_min(least, rs_max(from, progress->match));
+        }
+    }
+    return least;
 }
 
 uint64_t rs_pins_step(struct rs_lane *lane)
@@ -76,9 +91,8 @@ uint64_t rs_pins_step(struct rs_lane *lane)
     const struct rs_log *log = &lane->log;
     struct claims claims = find_claims(lane);
     rs_spill_forget(&lane->spill, claims.after);
-    uint64_t kept = rs_max(rs_max(claims.after, lane->spill.last), log->base);
-    while (kept < rs_min(claims.through, lane->commit) &&
-           rs_log_bytes(log, kept, log->last) > log->limit / 2) {
+    uint64_t kept = next_claimed(&lane->leader, rs_max(lane->spill.last, log->base));
+    while (kept < lane->commit && rs_log_bytes(log, kept, log->last) > log->limit / 2) {
         uint64_t through =
             rs_min(lane->commit, rs_log_run(log, kept, lane->context->settings.chunk_bytes));
         if (lane->spill.bytes >= claims.budget || !rs_spill_add(&lane->spill, log, kept, through)) {
@@ -88,7 +102,7 @@ uint64_t rs_pins_step(struct rs_lane *lane)
             break;
         }
         lane->context->tallies[RS_TALLY_SPILLED]++;
-        kept = through;
+        kept = next_claimed(&lane->leader, through);
     }
-    return kept < claims.through ? kept : RS_NEVER;
+    return kept;
 }
