@@ -44,6 +44,11 @@ struct claims {
     size_t budget;   /* bytes that may be spilled for them */
 };
 
+static uint64_t claim_start(const struct rs_leader *leader, uint32_t id)
+{
+    return rs_has(leader->pinned, id) ? leader->progress[id].pin : leader->progress[id].match;
+}
+
 /* Writes that are slower than a follower's link add less than it has received of its snapshot. So
  * that much, and a log, is enough for any follower that can ever catch up. */
 static struct claims find_claims(struct rs_lane *lane)
@@ -56,9 +61,8 @@ static struct claims find_claims(struct rs_lane *lane)
     for (uint64_t rest = leader->pinned | leader->awaiting; rest != 0;) {
         uint32_t id = rs_pop(&rest);
         const struct rs_progress *progress = &leader->progress[id];
-        bool pinned = rs_has(leader->pinned, id);
-        uint64_t after = pinned ? progress->pin : progress->match;
-        if (!pinned && progress->match >= progress->own) {
+        uint64_t after = claim_start(leader, id);
+        if (!rs_has(leader->pinned, id) && progress->match >= progress->own) {
             leader->awaiting &= ~rs_bit(id);
             continue;
         }
@@ -76,11 +80,8 @@ static uint64_t next_claimed(const struct rs_leader *leader, uint64_t from)
     uint64_t least = RS_NEVER;
     for (uint64_t rest = leader->pinned | leader->awaiting; rest != 0;) {
         uint32_t id = rs_pop(&rest);
-        const struct rs_progress *progress = &leader->progress[id];
-        if (rs_has(leader->pinned, id)) {
-            least = rs_min(least, rs_max(from, progress->pin));
-        } else if (from < progress->own) {
-            least = rs_min(least, rs_max(from, progress->match));
+        if (rs_has(leader->pinned, id) || from < leader->progress[id].own) {
+            least = rs_min(least, rs_max(from, claim_start(leader, id)));
         }
     }
     return least;

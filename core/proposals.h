@@ -56,11 +56,6 @@ bool rs_proposals_add(struct rs_proposals *proposals, enum rs_entry_kind kind, c
 
 bool rs_proposals_has_room(const struct rs_proposals *proposals, const struct rs_entry *entry);
 
-static inline bool rs_proposals_has_ended(const struct rs_proposals *proposals, uint64_t sequence)
-{
-    return rs_proposal_at(proposals, sequence)->ended;
-}
-
 /* Moves a proposal that is timed and was never sent to the end of another queue, with its deadline.
  * False if that is full. */
 bool rs_proposals_move(struct rs_proposals *from, uint64_t sequence, struct rs_proposals *to);

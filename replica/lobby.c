@@ -98,7 +98,7 @@ void rs_lobby_sort(struct rs_replica *replica)
     }
     lobby->sorted = rs_max(lobby->sorted, waiting->base);
     while (lobby->sorted < lobby->waiting.timed &&
-           (rs_proposals_has_ended(&lobby->waiting, lobby->sorted + 1) ||
+           (rs_proposal_at(&lobby->waiting, lobby->sorted + 1)->ended ||
             sort_one(replica, lobby->sorted + 1))) {
         lobby->sorted++;
     }
