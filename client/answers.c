@@ -116,6 +116,9 @@ static void receive_for_opening(struct rs_client *client, uint32_t peer,
 void rs_answers_receive(struct rs_client *client, uint32_t peer,
                         const struct rs_client_answer *answer)
 {
+    if (answer->header.flags == RS_VERDICT_OTHER_KEYS && client->router != NULL) {
+        rs_router_retire(client->router, peer);
+    }
     bool is_read = answer->session == 0;
     if (!is_read && client->session == 0) {
         receive_for_opening(client, peer, answer);

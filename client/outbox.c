@@ -176,6 +176,9 @@ static uint32_t send_command(struct rs_outbox *outbox, uint64_t number,
         .header = {.type = RS_CLIENT_COMMAND, .stream = rs_outbox_at(outbox, number)->copies + 1},
         .size = entry->size,
         .stamp = stamp_of(outbox, number)};
+    if (router != NULL) {
+        command->header.flags = rs_router_digest(router, entry + 1, entry->size, false);
+    }
     if (number > outbox->exposed && router != NULL) {
         rs_router_writing(router, number, entry + 1, entry->size);
     }
@@ -204,6 +207,9 @@ static uint32_t send_query(struct rs_outbox *outbox, uint64_t number, const stru
                                  .number = number,
                                  .reign = routed ? request->route.reign : 0,
                                  .index = request->route.index};
+    if (routed) {
+        query->header.flags = rs_router_digest(router, entry + 1, entry->size, true);
+    }
     return peer;
 }
 

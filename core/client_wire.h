@@ -19,6 +19,9 @@ enum rs_client_message_type {
     RS_CLIENT_TYPES
 };
 
+/* In a command or query, `header.flags` is 0, or the digest of the keys by which a router has put
+ * it in its table or looked it up. A replica that finds other keys does not take the request. */
+
 /* Followed by `size` bytes, padded. From `stamp` on it is the payload of an RS_ENTRY_CLIENT. */
 struct rs_client_command {
     struct rs_header header;
@@ -43,6 +46,7 @@ enum rs_client_verdict {
     RS_VERDICT_EXPIRED, /* this copy of the command found no session, and was not applied */
     RS_VERDICT_LOST,    /* the command has been applied, and its reply is not kept */
     RS_VERDICT_NO_QUERIES,
+    RS_VERDICT_OTHER_KEYS, /* as AGAIN, but not as a router */
     RS_VERDICTS
 };
 

@@ -39,8 +39,12 @@ void rs_conflicts_free(struct rs_conflicts *conflicts);
 void rs_keys_of(const struct rs_context *context, const void *data, size_t size, bool is_query,
                 struct rs_keys *keys);
 
-/* The same for an entry that is a call. A client's commands conflict with each other too, and its
- * request for a session with everything. */
+/* Lets two processes compare their keys for a call, in whatever order. It is 0 only for no keys. */
+uint16_t rs_keys_digest(const struct rs_context *context, const void *data, size_t size,
+                        bool is_query);
+
+/* As rs_keys_of(), for an entry that is a call. A client's commands conflict with each other too,
+ * and its request for a session with everything. */
 void rs_keys_of_entry(const struct rs_context *context, const struct rs_entry *entry,
                       struct rs_keys *keys);
 

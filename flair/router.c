@@ -56,7 +56,7 @@ static void open_session(struct rs_router *router, uint32_t leader,
 {
     close_session(router);
     router->reign = view->reign;
-    router->is_open = true;
+    router->is_open = !router->is_retired;
     router->leader = leader;
     router->voters = view->voters;
     router->renew_ns = view->renew_ns;
@@ -207,7 +207,7 @@ uint64_t rs_router_step(struct rs_router *router, uint64_t session, uint64_t lin
         send_receipt(router, session);
         renew(router, linked);
     } else if (rs_every(context, &router->bid_ns, context->settings.heartbeat_ns)) {
-        bid(router, linked, RS_BID_WANTS);
+        bid(router, linked, (uint16_t)(router->is_retired ? 0 : RS_BID_WANTS));
     }
     router->turn_left = 0;
     uint64_t lapsed = router->lapsed;
@@ -221,7 +221,27 @@ void rs_router_stop(struct rs_router *router, uint64_t linked)
     bid(router, linked, 0);
 }
 
+void rs_router_retire(struct rs_router *router, uint32_t peer)
+{
+    if (!router->is_retired) {
+        rs_say(router->context, RINGSTAR_LOG_ERROR,
+               "this router now works as an ordinary client: its keys callback gives other keys "
+               "than replica %u's; give both the same, and restart it",
+               peer);
+        router->context->tallies[RS_TALLY_ROUTER_RETIRED]++;
+    }
+    router->is_retired = true;
+    close_session(router);
+}
+
 /* ---- Requests ---- */
+
+/* A call without keys goes unchecked: it counts for every group, which is never too few. */
+uint16_t rs_router_digest(const struct rs_router *router, const void *data, size_t size,
+                          bool is_query)
+{
+    return router->is_retired ? 0 : rs_keys_digest(router->context, data, size, is_query);
+}
 
 /* The followers take turns, among those that hold the log through `index`. */
 static uint32_t choose_reader(struct rs_router *router, uint64_t index)

@@ -19,6 +19,7 @@ struct rs_router {
     struct rs_context *context; /* the client's, whose `connected` is not used */
     struct rs_reign reign;      /* the newest that it has been offered */
     bool is_open;
+    bool is_retired; /* its keys are not the replicas', so it keeps no session */
     uint64_t bid_ns;
 
     uint64_t session; /* the client's own, as the leader is told */
@@ -57,6 +58,13 @@ uint64_t rs_router_step(struct rs_router *router, uint64_t session, uint64_t lin
 
 /* Gives up its session for good. */
 void rs_router_stop(struct rs_router *router, uint64_t linked);
+
+/* `peer` has found that its keys differ. From now on it is an ordinary client. */
+void rs_router_retire(struct rs_router *router, uint32_t peer);
+
+/* What goes with a command or a routed read, for the replica to check. */
+uint16_t rs_router_digest(const struct rs_router *router, const void *data, size_t size,
+                          bool is_query);
 
 static inline bool rs_router_is_routing(const struct rs_router *router)
 {

@@ -273,7 +273,7 @@ typedef struct ringstar_config {
     bool callers_assist;
 
     /* A client whose reads go to followers, under `reads = flair`; it stands by while another's do.
-     * Its `keys` must be the replicas'. */
+     * If its `keys` differs from the replicas', it logs an error and is an ordinary client. */
     bool router;
 
     /* How many clients this replica takes at once; none. Whatever a client sends goes straight to

@@ -256,6 +256,21 @@ static const char *find_obstacle(const struct rs_replica *replica, uint32_t clie
     return is_choked(replica, client) ? CHOKED : NULL;
 }
 
+static const char OTHER_KEYS[] = "the router's keys callback gives other keys than the replica's";
+
+/* Otherwise the router's table could miss a write to what a query reads. */
+static bool agrees_on_keys(const struct rs_context *context, const struct rs_header *request)
+{
+    if (request->flags == 0) {
+        return true;
+    }
+    const struct rs_client_command *command = (const void *)request;
+    const struct rs_client_query *query = (const void *)request;
+    return request->flags == (request->type == RS_CLIENT_COMMAND
+                                  ? rs_keys_digest(context, command + 1, command->size, false)
+                                  : rs_keys_digest(context, query + 1, query->size, true));
+}
+
 static bool enqueue(struct rs_replica *replica, const struct rs_header *request,
                     struct rs_visit *visit)
 {
@@ -310,6 +325,8 @@ const char *rs_replica_client_receive(struct rs_replica *replica, uint32_t clien
     guest->bytes += size;
     if (!is_command && settings->no_queries) {
         conclude(visit, RS_VERDICT_NO_QUERIES, NULL, 0);
+    } else if (!agrees_on_keys(&replica->context, request)) {
+        conclude(visit, RS_VERDICT_OTHER_KEYS, OTHER_KEYS, sizeof OTHER_KEYS - 1);
     } else if (obstacle != NULL || !enqueue(replica, request, visit)) {
         put_off(visit, obstacle != NULL ? obstacle : "the replica's queue of requests is full");
     }

@@ -180,6 +180,8 @@ static bool set_probe(const char *name, const char *value)
     unsigned number = (unsigned)strtoul(value, NULL, 10);
     if (strcmp(name, "die-in-restore") == 0) {
         store_probes.die_in_restore = number;
+    } else if (strcmp(name, "key-shift") == 0) {
+        store_probes.key_shift = number;
     } else if (strcmp(name, "restore-ms-per-mib") == 0) {
         store_probes.restore_ms_per_mib = number;
     } else {

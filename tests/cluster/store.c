@@ -157,7 +157,7 @@ static size_t keys(void *state, const void *data, size_t size, bool is_query, ui
     (void)is_query;
     require(size >= sizeof request, "a call arrives intact");
     memcpy(&request, data, sizeof request);
-    out[0] = request.key;
+    out[0] = request.key + store_probes.key_shift;
     return request.verb == STORE_READ || request.verb == STORE_SWAP;
 }
 

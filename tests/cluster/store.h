@@ -36,6 +36,7 @@ struct store_summary {
 struct store_probes {
     atomic_bool die_in_restore; /* half way through the ballast from a peer */
     atomic_uint restore_ms_per_mib;
+    atomic_uint key_shift;          /* added to what `keys` gives */
     atomic_uint_fast64_t snapshots; /* begun */
     atomic_uint_fast64_t restores;  /* begun, from a peer */
     atomic_uint_fast64_t replayed;  /* commands applied inside ringstar_open() */

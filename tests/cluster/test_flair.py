@@ -18,8 +18,8 @@ def await_routing(routers):
         (router for router in routers if router.status().reads_routed > before[router] + 5), None))
 
 
-def open_router(cluster):
-    router, = connect(cluster, 1, router="true")
+def open_router(cluster, **settings):
+    router, = connect(cluster, 1, router="true", **settings)
     wait_for("its links", lambda: sum(member.connected for member in router.status().members)
              == len(cluster.live))
     wait_for("a session", lambda: router.status().role == Role.ROUTER)
@@ -65,6 +65,20 @@ class Routing(ClientTest):
         self.assertEqual(router.must("swap", 1).written, router.must("read", 1).observed)
         self.assertEqual(router.status().role, Role.CLIENT)
         self.assertIn("replica 1 does not have reads = flair", router.log.read_text())
+
+    def test_a_router_with_other_keys_says_so_and_makes_way(self):
+        cluster = self.found(reads="flair", **ENDLESS_LEASE)
+        for first in ("read", "swap"):
+            router = open_router(cluster, key_shift=1)
+            written = cluster.leader().must("swap", 1).written
+            self.assertEqual(router.must(first, 1).observed, written)
+            self.assertEqual(router.must("swap", 1).written, router.must("read", 1).observed)
+            self.assertEqual((router.status().role, router.status().reads_routed), (Role.CLIENT, 0))
+            self.assertIn("its keys callback gives other keys", router.log.read_text())
+        sound = open_router(cluster)
+        sound.load()
+        await_routing([sound])
+        cluster.verify()
 
     def test_other_protocols_are_refused_with_the_reason(self):
         cluster = self.plan(reads="flair")

@@ -106,6 +106,7 @@ const char *const sim_tally_names[SIM_TALLIES] = {
     [RS_TALLY_ROUTER_BARRIER] = "router-barrier",
     [RS_TALLY_ROUTER_FENCED] = "router-fenced",
     [RS_TALLY_ROUTER_OUTWAITED] = "router-outwaited",
+    [RS_TALLY_ROUTER_RETIRED] = "router-retired",
     [SIM_TALLY_UNREAD] = "counted-while-unread",
     [SIM_TALLY_TORN] = "unsynced-record-lost",
     [SIM_TALLY_CHECKPOINT] = "checkpoint",

@@ -96,7 +96,7 @@ void sim_remote_start(struct sim_remote *remote, uint64_t listed)
     }
     struct rs_host host = {
         .arg = remote, .answer = answer, .finish = finish, .event = event, .log = log_line};
-    host.keys = sim->plan.has_keys ? sim_machine_keys : NULL;
+    host.keys = sim->plan.has_keys ? sim_remote_keys : NULL;
     sim_lines_use(&host);
     remote->client = rs_client_create(&options, &host);
     assert(remote->client != NULL);

@@ -76,6 +76,8 @@ bool sim_remote_act(struct sim_remote *remote, const char *verb, uint64_t ids);
 
 /* routers.c */
 void sim_routers_draw(struct sim *sim);
+size_t sim_remote_keys(void *remote_arg, const void *data, size_t size, bool is_query,
+                       uint64_t *keys);
 void sim_routers_make_requests(struct sim *sim);
 void sim_routers_depose(struct sim *sim);
 void sim_routers_demand_service(struct sim *sim, uint64_t members);

@@ -10,6 +10,28 @@ void sim_routers_draw(struct sim *sim)
     sim->plan.routers = (uint32_t)sim_between(sim, 1, rs_min(3, sim->plan.remotes));
 }
 
+/* In each fifth seed, the first router has a keys callback of its own. */
+static bool has_other_keys(const struct sim_remote *remote)
+{
+    const struct sim *sim = remote->sim;
+    return remote->number == 0 && sim->plan.routers != 0 && sim->plan.has_keys &&
+           !sim->plan.scripted && sim->options.seed % 5 == 0;
+}
+
+/* That one misnames a key: in its commands, its queries, or both. */
+size_t sim_remote_keys(void *remote_arg, const void *data, size_t size, bool is_query,
+                       uint64_t *keys)
+{
+    const struct sim_remote *remote = remote_arg;
+    size_t count = sim_machine_keys(NULL, data, size, is_query, keys);
+    if (has_other_keys(remote) && remote->sim->options.seed % 3 != is_query) {
+        for (size_t i = 0; i < count; i++) {
+            keys[i] = keys[i] == 1 ? SIM_KEYS : keys[i];
+        }
+    }
+    return count;
+}
+
 static struct rs_router *router_of(const struct sim_remote *remote)
 {
     return remote->client != NULL ? remote->client->router : NULL;
@@ -40,6 +62,9 @@ void sim_router_check_reply(struct sim_remote *remote, const struct sim_request 
 {
     uint64_t routed = remote->routed;
     sim_router_count(remote);
+    if (router_of(remote) != NULL && router_of(remote)->is_retired && !has_other_keys(remote)) {
+        sim_fail(remote->sim, "router %u has retired, though its keys are right", remote->number);
+    }
     bool is_write = remote->sim->clients.ops[request->call.op].kind != RS_OP_READ;
     for (uint32_t key = 0; key < SIM_KEYS; key++) {
         if (!sim_touches(&request->call, key)) {
@@ -74,7 +99,7 @@ void sim_routers_check_applied(struct sim *sim, const struct sim_call *call, uin
     for (uint32_t i = 0; i < sim->plan.routers && !sim->plan.scripted && sim->checks != NULL; i++) {
         const struct rs_router *router = router_of(&sim->remotes[i]);
         if (!has_lease(&sim->remotes[i]) || !has_follower(&sim->remotes[i], router) ||
-            sim->options.drift_percent != 0) {
+            sim->options.drift_percent != 0 || has_other_keys(&sim->remotes[i])) {
             continue;
         }
         for (uint8_t key = 0; key < SIM_KEYS; key++) {
@@ -158,7 +183,8 @@ static bool runs_flair(const struct sim *sim, uint64_t ids)
 void sim_routers_demand_service(struct sim *sim, uint64_t members)
 {
     const struct sim_node *leader = sim_leader(sim);
-    if (sim->plan.routers == 0 || leader == NULL || !runs_flair(sim, members) ||
+    if (sim->plan.routers == 0 || (sim->plan.routers == 1 && has_other_keys(&sim->remotes[0])) ||
+        leader == NULL || !runs_flair(sim, members) ||
         rs_count(leader->replica->group.lanes[0].membership.voters & members) < 2) {
         return;
     }

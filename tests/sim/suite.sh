@@ -83,7 +83,7 @@ for protocol in raft-star paxos parallel-raft mencius; do
     count=$((count / 20 + 1)) seeds window-widened,log-shortened,window-full --windows --protocol "$protocol"
 done
 routers=read-routed,routed-read-overtaken,router-told,router-late,router-barrier,router-fenced
-seeds "$routers,router-outwaited" --reads flair
+seeds "$routers,router-outwaited,router-retired" --reads flair
 for replicas in 3 5; do
     # Five lanes cost five times as much, so only a long run gives them as many seeds.
     if ((replicas == 5 && count < 1000)); then
