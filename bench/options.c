@@ -198,7 +198,7 @@ static const struct {
     [FLAG_WAIT] = {"wait", ACROSS_HOSTS},
     [FLAG_SIZE] = {"size", CLUSTERS},
     [FLAG_WINDOW] = {"window", LOADS},
-    [FLAG_LOAD] = {"load", LOADS},
+    [FLAG_LOAD] = {"load", LOADS | 1U << FAILOVER},
     [FLAG_FROM] = {"from", LOADS},
     [FLAG_CLIENTS] = {"clients", CLUSTERS},
     [FLAG_MIX] = {"mix", 1U << YCSB},
@@ -497,6 +497,10 @@ static void check_combination(const struct options *options)
     }
     if (options->command == FAILOVER && options->clients > 1) {
         refuse("failover has one writer: use --clients 1");
+    }
+    if (options->command == FAILOVER && options->load != LOAD_LEADER &&
+        (options->load == LOAD_ALL || options->kills_follower)) {
+        refuse("failover has one writer: use --load leader, or --load follower with --kill leader");
     }
     if (options->command == FAILOVER && options->replicas < 3) {
         refuse("failover needs at least 3 replicas, so that a majority survives");

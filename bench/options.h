@@ -99,7 +99,7 @@ static inline uint32_t options_processes(const struct options *options)
 /* Whether, in a failover, one writer goes on through the kill. */
 static inline bool options_writer_survives(const struct options *options)
 {
-    return options->clients != 0 || options->kills_follower;
+    return options->clients != 0 || options->kills_follower || options->load == LOAD_FOLLOWER;
 }
 
 /* The follower that takes the load, when one does. */

@@ -3,7 +3,7 @@
  * The clock starts before the kill. A survivor proposes only once the leader's process is gone, so
  * the write that stops the clock cannot be one that the old leader still committed.
  *
- * A client process, or the leader when a follower is killed, goes on writing through the kill. The
+ * A client process, or a replica that is not the one killed, goes on writing through the kill. The
  * pause is then its longest write from the kill on. */
 #include "bench/cluster.h"
 #include "bench/processes.h"
@@ -66,7 +66,10 @@ static void run_round(const struct options *options, struct placement *placement
 {
     struct cluster *cluster = cluster_start(options, placement);
     bool survives = options_writer_survives(options);
-    uint32_t writer = options->clients != 0 ? options->replicas + 1 : options->leader;
+    uint32_t writer = 1;
+    while (!options_loads(options, writer)) {
+        writer++;
+    }
     uint32_t survivor = survives ? writer : options_follower(options);
     if (round == 1) {
         report_heading(options, placement);

@@ -2,7 +2,7 @@
 #
 #   make compare         every table of docs/performance.md, and the targets with the figures reached
 #   make compare-NAME    one of its STUDIES; STUDY=--help lists what that can be given
-#   make figures         the plots, and docs/papers.md
+#   make figures         the plots, docs/papers.md, and the simulated elections of docs/protocols.md
 #
 # DOCS=DIR writes a copy of the pages there instead.
 
@@ -25,7 +25,7 @@ $(B)/ringstar-model: $(call objects,$(wildcard tests/sim/model/*.c) bench/skew.c
 	$(LINK) $(LIB_LIBS) -lm
 
 # One at a time, and one that fails does not cost the others.
-STUDIES := peers everyday parallel clients release
+STUDIES := peers everyday parallel clients upkeep release
 compare:
 	failed=0; for study in $(STUDIES); do $(MAKE) compare-$$study || failed=1; done; exit $$failed
 
@@ -36,7 +36,7 @@ compare-peers:
 
 figures:
 	scripts/setup compare
-	$(MAKE) $(PARALLEL) build/ringstar-bench build/ringstar-model
+	$(MAKE) $(PARALLEL) build/ringstar-bench build/ringstar-model build/ringstar-sim
 	/usr/bin/python3 -B bench/study/figures.py --docs $(DOCS) $(STUDY)
 
 .PHONY: compare-clients
@@ -50,6 +50,12 @@ compare-parallel:
 	scripts/setup demo
 	$(MAKE) $(PARALLEL) build/ringstar-bench
 	/usr/bin/python3 -B bench/study/parallel.py --docs $(DOCS) $(STUDY)
+
+.PHONY: compare-upkeep
+compare-upkeep:
+	scripts/setup test
+	$(MAKE) $(PARALLEL) build/ringstar build/examples/sqlite
+	/usr/bin/python3 -B bench/study/upkeep.py --docs $(DOCS) $(STUDY)
 
 $(B)/test-bench-checks: $(call objects,tests/bench/test_checks.c bench/skew.c) $(BENCH_CHECK_OBJECTS) \
 		$(B)/libringstar.a

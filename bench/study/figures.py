@@ -240,6 +240,8 @@ def main() -> None:
     ratios += mencius_figure(album, cpu, arguments.wan_seconds)
     progress("FLAIR")
     parts = tables(cpu, ratios) | {"flair": flair_figure(album, cpu)}
+    progress("elections")
+    parts["elections"] = output_of("build/ringstar-sim --elections --seeds 1..300".split()).strip()
     page.rewrite(arguments.docs, parts)
     print("\n\n".join([*parts.values(), f"The pictures and their data are in {album.directory}."]))
 

@@ -8,7 +8,7 @@ import statistics
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-PAGES = ("performance.md", "papers.md")
+PAGES = ("performance.md", "papers.md", "protocols.md")
 
 
 def number(value: float) -> str:

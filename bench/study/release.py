@@ -59,8 +59,9 @@ def tail_over_median(side: Side) -> float:
     return run["p99_us"] / run["p50_us"]
 
 
-def failover_ms(side: Side) -> float:
-    return side.run("failover --transport shm --rounds 1 --seconds 0.02")["p50_us"] / 1e3
+def failover_ms(load: str) -> Callable[[Side], float]:
+    return lambda side: side.run(
+        f"failover --transport shm --load {load} --rounds 1 --seconds 0.02")["p50_us"] / 1e3
 
 
 def across_75_ms(side: Side) -> float:
@@ -99,7 +100,8 @@ WORKS = [
     Work("Throughput, tcp, disk, ops/s", on_disk("throughput", "ops_per_s"), -1, 1.5),
     # From the release's 4.4 times etcd's speed to 6.
     Work("Lock and unlock, tcp, disk, µs", lock_and_unlock_us, +1, 4.4 / 6, slow=True),
-    Work("kill -9 of the leader to the next write, shm, ms", failover_ms, +1, 0.5),
+    Work("kill -9 of the leader to the next write, shm, ms", failover_ms("leader"), +1, 0.5),
+    Work("A follower's longest write through that kill, ms", failover_ms("follower"), +1, 0.5),
     Work("One leader over 75 ms, `window-entries = 32768`, ops/s", across_75_ms, -1, 4, slow=True),
     Work("An idle replica of the lock service, resident MB", idle_mb("", ""), +1, 1.1, slow=True),
     Work("The same with `low-memory`, against the least log and queue",

@@ -82,9 +82,10 @@ class Runs(BenchCase):
         self.assertGreater(self.verified(done.stdout)[0]["p50_us"], 49_000)
 
     def test_failover_has_writes_on_both_sides_of_the_kill(self):
-        result = self.result("failover --rounds 2")
-        self.assertEqual(result["samples"], 2)
-        self.assertTrue(0 < result["acknowledged_after"] < result["acknowledged"])
+        for load in ("leader", "follower"):
+            result = self.result(f"failover --rounds 2 --load {load}")
+            self.assertEqual(result["samples"], 2)
+            self.assertTrue(0 < result["acknowledged_after"] < result["acknowledged"])
 
     def test_results_name_the_device_unless_there_is_none(self):
         self.assertNotIn("device", self.result("latency"))
@@ -199,6 +200,8 @@ class BadCommandLines(unittest.TestCase):
         "reads --replicas 1": "no follower",
         "ycsb --size 4": "at least 8",
         "failover --replicas 2": "at least 3",
+        "failover --load all": "one writer",
+        "failover --load follower --kill follower": "one writer",
         "latency --inject-stale": "needs a run with reads",
         "latency --id 1": "--id needs --peers",
         "latency --peers 1=a:1,2=b:1": "--peers needs --id",
