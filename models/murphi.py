@@ -44,6 +44,7 @@ ACCESSORS = {
                      handle_read_raw(NULL, (struct handle){b.base, b.offset, 8}));
   handle_write_raw(NULL, a, handle_read_raw(NULL, b));""",
 }
+INLINED = "handle_(?:read|write)(?:_raw)?|handle_index|handle_narrow|decode_value|state_handle"
 
 
 class Refused(Exception):
@@ -106,6 +107,8 @@ def speed_up(source: str) -> str:
     for name, body in ACCESSORS.items():
         source = re.sub(rf"^(static [^;{{\n]*\b{name}\([^;{{]*\{{).*?^\}}", rf"\1{body}\n}}",
                         source, count=1, flags=re.M | re.S)
+    source = re.sub(rf"^static (?=[^;{{\n]*\b(?:{INLINED})\()",
+                    "static inline __attribute__((always_inline)) ", source, flags=re.M)
     return source.replace("  size_t offset;\n  size_t width;\n};",
                           "  uint32_t offset;\n  uint32_t width;\n};")
 
@@ -113,7 +116,7 @@ def speed_up(source: str) -> str:
 def verifier(text: str, options: list[str], directory: Path) -> Path:
     """Builds the verifier, unless `directory` has it already."""
     is_stock = os.environ.get("MODEL_STOCK") == "1"
-    key = repr([text, options, is_stock, PRELUDE, ACCESSORS])
+    key = repr([text, options, is_stock, PRELUDE, ACCESSORS, INLINED])
     program = directory / hashlib.sha256(key.encode()).hexdigest()[:16]
     if program.exists():
         return program
@@ -128,7 +131,7 @@ def verifier(text: str, options: list[str], directory: Path) -> Path:
     source.write_text(PRELUDE + re.sub(
         r"VALUE_C\((70\d\d)\)", lambda number: f"(switches[{int(number[1]) - FIRST_SWITCH}] - '0')",
         source.read_text() if is_stock else speed_up(source.read_text())))
-    run(os.environ.get("CC", "cc"), "-O1", "-w", "-o", new, source, "-lpthread")
+    run(os.environ.get("CC", "cc"), "-O2", "-w", "-o", new, source, "-lpthread")
     source.unlink()
     return new.rename(program)
 
