@@ -63,6 +63,7 @@ void *sim_net_reserve(void *node_arg, uint32_t peer, size_t size)
     }
     struct sim_packet *packet = push(sim, node->id, peer, SIM_MESSAGE, size, draw_delay(sim, link));
     packet->position = ++link->sent;
+    packet->epoch = link->epoch;
     return packet->data;
 }
 
@@ -79,7 +80,10 @@ static void land(const struct sim *sim, struct sim_link *link)
          packet != NULL && packet->due_ns <= sim->now_ns && bytes <= sim->plan.ring_bytes;
          packet = packet->next) {
         packet->landed = true;
-        link->landed = rs_max(link->landed, packet->position);
+        /* The sender hears no more of a connection that has ended, and may have been leaky. */
+        if (packet->epoch == link->epoch) {
+            link->landed = rs_max(link->landed, packet->position);
+        }
         bytes += packet->size;
     }
 }

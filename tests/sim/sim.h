@@ -40,10 +40,10 @@ enum sim_packet_kind { SIM_MESSAGE, SIM_UP, SIM_DOWN };
 struct sim_packet {
     struct sim_packet *next;
     uint64_t due_ns;
-    uint64_t epoch; /* SIM_UP: the connection, and who the sender is */
-    struct rs_greeting greeting;
-    uint64_t position; /* of a message among those of its link; 0 for a duplicate */
-    bool landed;       /* it is in the ring, and will be read unless its receiver dies */
+    uint64_t epoch;              /* the connection */
+    struct rs_greeting greeting; /* SIM_UP: who the sender is */
+    uint64_t position;           /* of a message among those of its link; 0 for a duplicate */
+    bool landed;                 /* it is in the ring, and will be read unless its receiver dies */
     size_t size;
     enum sim_packet_kind kind;
     _Alignas(8) uint8_t data[];
