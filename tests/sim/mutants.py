@@ -25,6 +25,8 @@ def read_mutants():
         lines = [line for line in block.splitlines() if not line.startswith("#")]
         if lines:
             name, path, *flags = lines[0].split()
+            if not re.fullmatch(r"(-\+)+", "".join(line[0] for line in lines[1:])):
+                sys.exit(f"mutants: {name} is not made of pairs of a - line and a + line")
             edits = [(old[2:], new[2:]) for old, new in zip(lines[1::2], lines[2::2])]
             mutants.append((name, path, edits, flags))
     return mutants
@@ -100,7 +102,7 @@ def main():
             (scratch / path).write_text(source)
             if test and fail_test(scratch, *test):
                 sys.exit(f"mutants: {test[0]} fails with no bug planted")
-            print(f"{name:34}{failure or 'SURVIVED'}"[:180], flush=True)
+            print(f"{name:33} {failure or 'SURVIVED'}"[:180], flush=True)
             survivors += failure is None
     print(f"mutants: {len(mutants) - survivors} passed, {survivors} failed")
     return 1 if survivors else 0
