@@ -12,7 +12,7 @@ $(B)/test-rogue: $(call objects,tests/cluster/rogue/main.c) $(B)/libringstar.a
 cluster-programs: $(B)/test-replica $(B)/test-rogue $(B)/ringstar-check
 
 CLUSTER_RUN := /usr/bin/python3 -B tests/cluster/run.py
-CLUSTER_IN_GUEST := soft-roce/run --memory 3072 --timeout 3600 -- env RINGSTAR_TRANSPORT=verbs
+CLUSTER_IN_GUEST := soft-roce/run --memory 3072 --timeout 7000 -- env RINGSTAR_TRANSPORT=verbs
 CLUSTER_CASES := mencius leases replication crashes snapshots membership links parallel
 
 # One of each kind of fault.

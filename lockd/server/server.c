@@ -6,6 +6,7 @@
 #include <sodium.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/prctl.h>
 #include <sys/resource.h>
 #include <sys/signalfd.h>
 #include <unistd.h>
@@ -247,6 +248,10 @@ static bool start(ld_server *server)
         ld_log(RINGSTAR_LOG_WARNING,
                "apply-threads and callers-assist change nothing here: commands share one clock "
                "and the connections, so the thread that serves clients polls and applies");
+    }
+    /* Where they are always on, the kernel in time makes 2 MiB of each buffer's one used page. */
+    if (config.low_memory) {
+        prctl(PR_SET_THP_DISABLE, 1, 0, 0, 0);
     }
     config.caller_polls = true;
     config.apply_threads = 1;

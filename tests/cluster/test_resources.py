@@ -7,6 +7,8 @@ from harness import EMULATED, MIB, SOAK, ClusterTest, report
 # The first stretch must fill the log in memory, so a short run has larger commands.
 FIRST, SIZE = (1_000_000, 64) if SOAK and not EMULATED else (20_000, 1024)
 LAST = FIRST * (10 if SOAK else 4)
+# Where huge pages are always on, the kernel fills in unused parts of buffers, 2 MiB at a time.
+SETTINGS = {"failure_timeout": "10s", "small_pages": 1}
 
 
 class Idle(ClusterTest):
@@ -49,7 +51,7 @@ class Resources(ClusterTest):
         self.assertGreaterEqual(summaries[0].swaps, count)
 
     def test_memory_stays_flat(self):
-        cluster = self.found(failure_timeout="10s")
+        cluster = self.found(**SETTINGS)
         early, _ = self.run_commands(cluster, FIRST)
         late, _ = self.run_commands(cluster, LAST - FIRST)
         report(f"memory after {FIRST} and {LAST} commands: {early / MIB:.1f}, {late / MIB:.1f} MiB")
@@ -68,7 +70,7 @@ class Resources(ClusterTest):
 
     def test_memory_disk_and_restart_stay_flat_with_a_data_directory(self):
         checkpoint = 4 * MIB
-        cluster = self.found(durable=True, checkpoint_bytes=checkpoint, failure_timeout="10s")
+        cluster = self.found(durable=True, checkpoint_bytes=checkpoint, **SETTINGS)
         stages = []
         for total, count in ((FIRST, FIRST), (LAST, LAST - FIRST)):
             memory, disk = self.run_commands(cluster, count)

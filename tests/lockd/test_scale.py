@@ -67,6 +67,8 @@ class Scale(Case):
         cluster.await_health()
         self.assertEqual(self.client(away)("GET", "key").strip(), b"19:99")
         until(lambda: max(self.usage(i)[0] for i in cluster.ids) < 9e6, "the memory is back")
+        with open(f"/proc/{cluster.processes[away].pid}/status") as status:
+            self.assertIn("THP_enabled:\t0\n", list(status))
 
     def test_connections(self):
         cluster = self.start(program=PLAIN_RINGSTAR)
