@@ -32,7 +32,11 @@ class Fabric(unittest.TestCase):
         jobs = [self.doctor(host, "--address", own, "--peer", peer, *options)
                 for host, (own, peer) in ((1, addresses), (2, addresses[::-1]))]
         for job in jobs:
-            self.expect(job, status, finding)
+            job.wait()
+        said = "\n".join(job.stdout.read_text() for job in jobs)
+        for job in jobs:
+            with self.subTest(said):
+                self.expect(job, status, finding)
 
 
 class AnyFabric(Fabric):
