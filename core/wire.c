@@ -108,7 +108,7 @@ static const struct {
     [RS_MSG_SNAPSHOT_CHUNK] = {sizeof(struct rs_snapshot_chunk), 2, true, RS_FOR_REPLICA},
     [RS_MSG_SNAPSHOT_CREDIT] = {sizeof(struct rs_snapshot_credit), 1, false, RS_FOR_REPLICA},
     [RS_MSG_REPORT] = {sizeof(struct rs_report), 1, true, RS_FOR_REPLICA},
-    [RS_MSG_FETCH] = {sizeof(struct rs_fetch), 3, false, RS_FOR_REPLICA},
+    [RS_MSG_FETCH] = {sizeof(struct rs_fetch), 4, false, RS_FOR_REPLICA},
     [RS_MSG_FILL] = {sizeof(struct rs_fill), 3, true, RS_FOR_REPLICA},
     [RS_MSG_REACH] = {sizeof(struct rs_reach), 0, false, RS_FOR_RELAY},
     [RS_MSG_RELAYED] = {sizeof(struct rs_envelope), 0, true, RS_FOR_RELAY},

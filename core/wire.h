@@ -383,12 +383,14 @@ struct rs_report {
 };
 
 /* From a replica that has lost entries: asks for those after `after`, through `through`. Any that
- * are not committed must lead to an entry of `term` there. */
+ * are not committed must follow on from its committed entry at `after`, and lead to one of `term`.
+ */
 struct rs_fetch {
     struct rs_header header;
     uint64_t after;
     uint64_t through;
     uint64_t term;
+    uint64_t after_term;
 };
 
 #define RS_FILL_COMPACTED 1U /* the sender has forgotten them */

@@ -289,8 +289,10 @@ bool rs_recovery_resume(struct rs_replica *replica, struct rs_fetch *lacks, bool
         number++;
     }
     const struct rs_lane_part *part = &repair->next[number]->record.lanes[number];
+    const struct rs_lane *lane = &replica->group.lanes[number];
     *lacks = (struct rs_fetch){.header = {.type = RS_MSG_FETCH, .lane = (uint8_t)number},
-                               .after = replica->group.lanes[number].commit,
+                               .after = lane->commit,
+                               .after_term = rs_log_term(&lane->log, lane->commit),
                                .through = part->head.prev,
                                .term = part->anchor.prev_term};
     return true;

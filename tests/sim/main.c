@@ -216,7 +216,8 @@ static void prepare_replay(const struct sim_options *options)
     if (options->drift_percent != 0) {
         length += sprintf(replay + length, " --drift %u", options->drift_percent);
     }
-    (void)sprintf(replay + length, "%s --trace\n", options->windows ? " --windows" : "");
+    (void)sprintf(replay + length, "%s%s --trace\n", options->clients ? " --clients" : "",
+                  options->windows ? " --windows" : "");
 }
 
 static double cpu_seconds(void)

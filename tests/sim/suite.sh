@@ -100,6 +100,8 @@ check "$sim" --reads quorum-lease --seeds 8393
 check "$sim" --protocol mencius --seeds 7388 --replicas 3
 # A learner has a log of large entries to catch up on, over a narrow link.
 check "$sim" --protocol parallel-raft --seeds 1154
+# A replica that mends has learned a later leader's entries, and the deposed one offers its suffix.
+check "$sim" --protocol parallel-raft --clients --seeds 10375
 # An append vanishes, its connection ends, and what followed it still arrives.
 check "$sim" --reads log --seeds 11641
 
