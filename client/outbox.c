@@ -22,7 +22,8 @@ bool rs_outbox_init(struct rs_outbox *outbox, struct rs_client *client, bool of_
                                  .window = FIRST_WINDOW};
     outbox->requests = malloc(slots * sizeof *outbox->requests);
     return outbox->requests != NULL &&
-           rs_log_init(&outbox->queue, rs_align8(limit), rs_settings_max_entry(settings));
+           rs_log_init(&outbox->queue, client->context.host.pager, rs_align8(limit),
+                       rs_settings_max_entry(settings));
 }
 
 void rs_outbox_free(struct rs_outbox *outbox)

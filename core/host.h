@@ -2,6 +2,7 @@
 #ifndef RS_CORE_HOST_H
 #define RS_CORE_HOST_H
 
+#include "core/pager.h"
 #include "ringstar.h"
 
 struct rs_versions;
@@ -22,6 +23,7 @@ enum rs_stream_state { RS_STREAM_OPEN, RS_STREAM_DONE, RS_STREAM_FAILED };
 struct rs_host {
     void *arg;
 
+    const struct rs_pager *pager; /* optional */
     /* Optional. This memory is about to be touched, and will be in constant use. */
     void (*advise)(void *memory, size_t size);
     /* With `low_memory`. This memory holds nothing, and may hold anything when it is next used. */

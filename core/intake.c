@@ -10,7 +10,7 @@ bool rs_intake_prepare(struct rs_intake *intake, uint32_t peer)
     struct rs_log *values = &intake->inboxes[peer].values;
     size_t max_entry = rs_settings_max_entry(settings);
     return values->bytes != NULL ||
-           rs_log_init(values,
+           rs_log_init(values, intake->context->host.pager,
                        rs_align8(settings->window_bytes * settings->window_scale) + max_entry,
                        max_entry);
 }

@@ -16,6 +16,7 @@
 bool rs_lane_init(struct rs_lane *lane, struct rs_context *context, uint32_t number, uint32_t lanes)
 {
     const struct rs_settings *settings = &context->settings;
+    const struct rs_pager *pager = context->host.pager;
     size_t max_entry = rs_settings_max_entry(settings);
     size_t stage_bytes = rs_settings_stage_bytes(settings);
     memset(lane, 0, sizeof *lane);
@@ -23,11 +24,12 @@ bool rs_lane_init(struct rs_lane *lane, struct rs_context *context, uint32_t num
     lane->number = (uint8_t)number;
     lane->stored.vote_synced = true;
     lane->retain = RS_NEVER;
-    return rs_log_init(&lane->log, rs_settings_lane_bytes(settings, lanes), max_entry) &&
-           rs_log_init(&lane->stage, stage_bytes, max_entry) &&
-           rs_log_init(&lane->spare, stage_bytes, max_entry) &&
-           (!context->rule.has_window || (rs_log_init(&lane->window, stage_bytes, max_entry) &&
-                                          rs_assembly_init(&lane->assembly, settings)));
+    return rs_log_init(&lane->log, pager, rs_settings_lane_bytes(settings, lanes), max_entry) &&
+           rs_log_init(&lane->stage, pager, stage_bytes, max_entry) &&
+           rs_log_init(&lane->spare, pager, stage_bytes, max_entry) &&
+           (!context->rule.has_window ||
+            (rs_log_init(&lane->window, pager, stage_bytes, max_entry) &&
+             rs_assembly_init(&lane->assembly, settings)));
 }
 
 void rs_lane_free(struct rs_lane *lane)

@@ -1,29 +1,24 @@
 /* A bounded run of entries in a ring of bytes, with room made by forgetting the oldest. */
 #include "core/log.h"
 
-#include <stdlib.h>
 #include <string.h>
 
 #define PAGE_BYTES 4096
-#define HUGE_PAGE_BYTES ((size_t)2 << 20)
 #define COPY_BYTES 2048
 
-/* So that huge pages can cover it. The small ones round the edges would be most of what the kernel
- * has to free before a killed replica is gone. */
-static void *allocate(size_t size)
+static size_t offsets_bytes(const struct rs_log *log)
 {
-    size_t pages = (size + HUGE_PAGE_BYTES - 1) / HUGE_PAGE_BYTES;
-    return size < HUGE_PAGE_BYTES ? malloc(size)
-                                  : aligned_alloc(HUGE_PAGE_BYTES, pages * HUGE_PAGE_BYTES);
+    return (log->mask + 1) * sizeof *log->offsets;
 }
 
-bool rs_log_init(struct rs_log *log, size_t limit, size_t max_entry)
+bool rs_log_init(struct rs_log *log, const struct rs_pager *pager, size_t limit, size_t max_entry)
 {
     size_t slots = rs_power_of_two(limit / sizeof(struct rs_entry) + 1);
-    *log = (struct rs_log){.limit = limit, .capacity = limit + 2 * max_entry, .mask = slots - 1};
+    *log = (struct rs_log){
+        .limit = limit, .capacity = limit + 2 * max_entry, .mask = slots - 1, .pager = pager};
     assert(log->capacity / 8 <= UINT32_MAX);
-    log->bytes = allocate(log->capacity + RS_LOG_AHEAD);
-    log->offsets = allocate(slots * sizeof *log->offsets);
+    log->bytes = rs_pager_take(pager, log->capacity + RS_LOG_AHEAD);
+    log->offsets = rs_pager_take(pager, offsets_bytes(log));
     if (log->bytes == NULL || log->offsets == NULL) {
         rs_log_free(log);
         return false;
@@ -44,13 +39,13 @@ static void touch(void *memory, size_t size, void (*advise)(void *memory, size_t
 void rs_log_prefault(struct rs_log *log, void (*advise)(void *memory, size_t size))
 {
     touch(log->bytes, log->capacity, advise);
-    touch(log->offsets, (log->mask + 1) * sizeof *log->offsets, advise);
+    touch(log->offsets, offsets_bytes(log), advise);
 }
 
 void rs_log_free(struct rs_log *log)
 {
-    free(log->bytes);
-    free(log->offsets);
+    rs_pager_give_back(log->pager, log->bytes, log->capacity + RS_LOG_AHEAD);
+    rs_pager_give_back(log->pager, log->offsets, offsets_bytes(log));
     *log = (struct rs_log){0};
 }
 
@@ -93,7 +88,7 @@ void rs_log_release(struct rs_log *log, void (*release)(void *memory, size_t siz
     size_t slot = sizeof *log->offsets;
     size_t first = ((log->base + 1) & log->mask) * slot;
     size_t end = ((log->last + 1) & log->mask) * slot;
-    release_rest((uint8_t *)log->offsets, (log->mask + 1) * slot, first, end, end < first, release);
+    release_rest((uint8_t *)log->offsets, offsets_bytes(log), first, end, end < first, release);
 }
 
 /* Forgets a sixty-fourth of the entries at a time, so that most appends forget none. */

@@ -4,6 +4,7 @@
 
 #include <string.h>
 
+#include "core/pager.h"
 #include "core/wire.h"
 
 /* A log is larger than the caches, so an append asks for the lines this many bytes on. */
@@ -24,9 +25,10 @@ struct rs_log {
     uint64_t mask;
     uint64_t wrap_index; /* the entry that was last put at the start because it would not fit */
     size_t wrap_end;     /* where the entry before that one ends */
+    const struct rs_pager *pager;
 };
 
-bool rs_log_init(struct rs_log *log, size_t limit, size_t max_entry);
+bool rs_log_init(struct rs_log *log, const struct rs_pager *pager, size_t limit, size_t max_entry);
 void rs_log_free(struct rs_log *log);
 
 /* Takes the page faults now instead of on the commit path. `advise` is the host's, or NULL. */

@@ -14,7 +14,8 @@ bool rs_proposals_init(struct rs_proposals *proposals, struct rs_context *contex
         (struct rs_proposals){.context = context, .mask = slots - 1, .expiry_ns = RS_NEVER};
     proposals->requests = malloc(slots * sizeof *proposals->requests);
     return proposals->requests != NULL &&
-           rs_log_init(&proposals->queue, rs_align8(limit), rs_settings_max_entry(settings));
+           rs_log_init(&proposals->queue, context->host.pager, rs_align8(limit),
+                       rs_settings_max_entry(settings));
 }
 
 void rs_proposals_free(struct rs_proposals *proposals)

@@ -25,14 +25,14 @@ bool rs_reads_init(struct rs_reads *reads)
 {
     const struct rs_settings *settings = &reads->group->context->settings;
     reads->capacity = settings->queue_bytes + settings->queue_requests * record_bytes(1);
-    reads->records = malloc(reads->capacity);
+    reads->records = rs_pager_take(reads->group->context->host.pager, reads->capacity);
     reads->review_ns = RS_NEVER;
     return reads->records != NULL;
 }
 
 void rs_reads_free(struct rs_reads *reads)
 {
-    free(reads->records);
+    rs_pager_give_back(reads->group->context->host.pager, reads->records, reads->capacity);
 }
 
 bool rs_reads_add(struct rs_reads *reads, const void *data, size_t size, uint64_t timeout_ns,

@@ -9,6 +9,8 @@
 #include <sys/random.h>
 #include <unistd.h>
 
+#define HUGE_PAGE_BYTES ((size_t)2 << 20)
+
 ringstar_code rs_draw_random(uint64_t *number)
 {
     *number = 0;
@@ -34,6 +36,35 @@ void rs_buffer_unmap(struct rs_buffer *buffer)
 {
     rs_pages_unmap(buffer->data, buffer->size);
     buffer->data = NULL;
+}
+
+static size_t whole_huge_pages(size_t size)
+{
+    return (size + HUGE_PAGE_BYTES - 1) / HUGE_PAGE_BYTES * HUGE_PAGE_BYTES;
+}
+
+/* It is aligned so that huge pages can cover it. The small ones round the edges would be most of
+ * what the kernel has to free before a killed replica is gone. */
+void *rs_sparse_map(size_t size)
+{
+    size_t kept = whole_huge_pages(size);
+    uint8_t *mapped = mmap(NULL, kept + HUGE_PAGE_BYTES, PROT_READ | PROT_WRITE,
+                           MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (mapped == MAP_FAILED) {
+        return NULL;
+    }
+    size_t before = -(uintptr_t)mapped % HUGE_PAGE_BYTES;
+    if (before != 0) {
+        munmap(mapped, before);
+    }
+    munmap(mapped + before + kept, HUGE_PAGE_BYTES - before);
+    madvise(mapped + before, kept, MADV_NOHUGEPAGE);
+    return mapped + before;
+}
+
+void rs_sparse_unmap(void *memory, size_t size)
+{
+    munmap(memory, whole_huge_pages(size));
 }
 
 static void advise_whole_pages(void *memory, size_t size, int advice)

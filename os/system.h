@@ -39,6 +39,11 @@ struct rs_buffer {
 ringstar_code rs_buffer_map(struct rs_buffer *buffer, size_t size);
 void rs_buffer_unmap(struct rs_buffer *buffer);
 
+/* Memory that counts against the limits at once, and becomes resident one small page at a time
+ * until rs_prefer_huge_pages(). NULL on failure. */
+void *rs_sparse_map(size_t size);
+void rs_sparse_unmap(void *memory, size_t size);
+
 /* Fewer TLB misses, and a faster start and exit, where the system allows it. */
 void rs_prefer_huge_pages(void *memory, size_t size);
 

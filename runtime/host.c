@@ -245,6 +245,7 @@ static void dial(void *arg, uint32_t peer, const char *address, bool founding)
 
 struct rs_host rs_host_of(ringstar_node *node)
 {
+    static const struct rs_pager pager = {rs_sparse_map, rs_sparse_unmap};
     struct rs_host host = {
         .arg = node,
         .reserve = reserve,
@@ -262,6 +263,7 @@ struct rs_host rs_host_of(ringstar_node *node)
         .take_up = take_up,
         .disk_wait_ns = disk_wait_ns,
         .overdue = overdue,
+        .pager = &pager,
         .advise = rs_prefer_huge_pages,
         .release = rs_release_pages,
         .log = rs_node_log_line,

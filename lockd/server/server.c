@@ -249,7 +249,7 @@ static bool start(ld_server *server)
                "apply-threads and callers-assist change nothing here: commands share one clock "
                "and the connections, so the thread that serves clients polls and applies");
     }
-    /* Where they are always on, the kernel in time makes 2 MiB of each buffer's one used page. */
+    /* Where they are always on, the kernel in time makes 2 MiB of a stack's one used page. */
     if (config.low_memory) {
         prctl(PR_SET_THP_DISABLE, 1, 0, 0, 0);
     }

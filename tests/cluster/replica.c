@@ -14,7 +14,6 @@
 #include <poll.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/prctl.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -181,8 +180,6 @@ static bool set_probe(const char *name, const char *value)
     unsigned number = (unsigned)strtoul(value, NULL, 10);
     if (strcmp(name, "die-in-restore") == 0) {
         store_probes.die_in_restore = number;
-    } else if (strcmp(name, "small-pages") == 0) {
-        return prctl(PR_SET_THP_DISABLE, (unsigned long)number, 0, 0, 0) == 0;
     } else if (strcmp(name, "key-shift") == 0) {
         store_probes.key_shift = number;
     } else if (strcmp(name, "restore-ms-per-mib") == 0) {

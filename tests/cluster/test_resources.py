@@ -7,8 +7,7 @@ from harness import EMULATED, MIB, SOAK, ClusterTest, report
 # The first stretch must fill the log in memory, so a short run has larger commands.
 FIRST, SIZE = (1_000_000, 64) if SOAK and not EMULATED else (20_000, 1024)
 LAST = FIRST * (10 if SOAK else 4)
-# Where huge pages are always on, the kernel fills in unused parts of buffers, 2 MiB at a time.
-SETTINGS = {"failure_timeout": "10s", "small_pages": 1}
+SETTINGS = {"failure_timeout": "10s"}
 
 
 class Idle(ClusterTest):

@@ -98,7 +98,7 @@ static void what_fits_and_what_is_kept_do_not_depend_on_wraps(void **state)
     static struct model model;
     struct rs_log *log = &model.log;
     (void)state;
-    assert_true(rs_log_init(log, LIMIT, sizeof(struct rs_entry) + MAX_PAYLOAD));
+    assert_true(rs_log_init(log, NULL, LIMIT, sizeof(struct rs_entry) + MAX_PAYLOAD));
     rs_log_prefault(log, NULL);
     for (int step = 0; step < STEPS; step++) {
         uint64_t floor = rs_max(log->keep, log->base);

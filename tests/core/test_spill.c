@@ -18,7 +18,7 @@ static struct rs_spill spill_all(void)
 {
     struct rs_log log;
     struct rs_spill spill = {0};
-    assert_true(rs_log_init(&log, 4096, 64));
+    assert_true(rs_log_init(&log, NULL, 4096, 64));
     for (uint64_t index = 1; index <= ENTRIES; index++) {
         struct rs_entry entry = {.term = term_of(index), .kind = RS_ENTRY_NOOP};
         assert_non_null(rs_log_append(&log, &entry, NULL));
