@@ -178,10 +178,8 @@ static uint32_t send_command(struct rs_outbox *outbox, uint64_t number,
         .size = entry->size,
         .stamp = stamp_of(outbox, number)};
     if (router != NULL) {
-        command->header.flags = rs_router_digest(router, entry + 1, entry->size, false);
-    }
-    if (number > outbox->exposed && router != NULL) {
-        rs_router_writing(router, number, entry + 1, entry->size);
+        bool is_new = number > outbox->exposed;
+        command->header.flags = rs_router_writing(router, number, is_new, entry + 1, entry->size);
     }
     return home;
 }
@@ -209,7 +207,7 @@ static uint32_t send_query(struct rs_outbox *outbox, uint64_t number, const stru
                                  .reign = routed ? request->route.reign : 0,
                                  .index = request->route.index};
     if (routed) {
-        query->header.flags = rs_router_digest(router, entry + 1, entry->size, true);
+        query->header.flags = request->route.digest;
     }
     return peer;
 }

@@ -29,16 +29,13 @@ void rs_keys_of(const struct rs_context *context, const void *data, size_t size,
     assert(keys->count <= RINGSTAR_MAX_KEYS);
 }
 
-uint16_t rs_keys_digest(const struct rs_context *context, const void *data, size_t size,
-                        bool is_query)
+uint16_t rs_keys_digest(const struct rs_keys *keys)
 {
-    struct rs_keys keys;
-    rs_keys_of(context, data, size, is_query, &keys);
     uint64_t sum = 0;
-    for (size_t i = 0; i < keys.count; i++) {
-        sum += XXH3_64bits(&keys.keys[i], sizeof keys.keys[i]);
+    for (size_t i = 0; i < keys->count; i++) {
+        sum += XXH3_64bits(&keys->keys[i], sizeof keys->keys[i]);
     }
-    return keys.count == 0 ? 0 : (uint16_t)(1 + sum % UINT16_MAX);
+    return keys->count == 0 ? 0 : (uint16_t)(1 + sum % UINT16_MAX);
 }
 
 void rs_keys_of_entry(const struct rs_context *context, const struct rs_entry *entry,

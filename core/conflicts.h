@@ -40,8 +40,7 @@ void rs_keys_of(const struct rs_context *context, const void *data, size_t size,
                 struct rs_keys *keys);
 
 /* Lets two processes compare their keys for a call, in whatever order. It is 0 only for no keys. */
-uint16_t rs_keys_digest(const struct rs_context *context, const void *data, size_t size,
-                        bool is_query);
+uint16_t rs_keys_digest(const struct rs_keys *keys);
 
 /* As rs_keys_of(), for an entry that is a call. A client's commands conflict with each other too,
  * and its request for a session with everything. */

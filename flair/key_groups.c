@@ -9,12 +9,12 @@
 void rs_key_groups_of(const struct rs_context *context, const void *data, size_t size,
                       bool is_query, struct rs_key_groups *groups)
 {
-    struct rs_keys keys;
-    rs_keys_of(context, data, size, is_query, &keys);
-    groups->count = rs_max(1, keys.count);
+    struct rs_keys *keys = &groups->keys;
+    rs_keys_of(context, data, size, is_query, keys);
+    groups->count = rs_max(1, keys->count);
     groups->groups[0] = RS_EVERY_GROUP;
-    for (size_t i = 0; i < keys.count; i++) {
-        groups->groups[i] = XXH3_64bits(&keys.keys[i], sizeof keys.keys[i]) % RS_KEY_GROUPS;
+    for (size_t i = 0; i < keys->count; i++) {
+        groups->groups[i] = XXH3_64bits(&keys->keys[i], sizeof keys->keys[i]) % RS_KEY_GROUPS;
     }
 }
 

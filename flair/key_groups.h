@@ -9,6 +9,7 @@
 struct rs_key_groups {
     size_t count;
     uint16_t groups[RINGSTAR_MAX_KEYS];
+    struct rs_keys keys; /* that they come from */
 };
 
 /* A call without keys has the one group RS_EVERY_GROUP. */

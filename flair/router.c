@@ -236,13 +236,6 @@ void rs_router_retire(struct rs_router *router, uint32_t peer)
 
 /* ---- Requests ---- */
 
-/* A call without keys goes unchecked: it counts for every group, which is never too few. */
-uint16_t rs_router_digest(const struct rs_router *router, const void *data, size_t size,
-                          bool is_query)
-{
-    return router->is_retired ? 0 : rs_keys_digest(router->context, data, size, is_query);
-}
-
 /* The followers take turns, among those that hold the log through `index`. */
 static uint32_t choose_reader(struct rs_router *router, uint64_t index)
 {
@@ -268,11 +261,17 @@ static uint64_t needs(const struct rs_router *router, const void *query, size_t 
 
 struct rs_route rs_router_route(struct rs_router *router, const void *query, size_t size)
 {
-    uint64_t index = rs_router_is_routing(router) ? needs(router, query, size) : RS_NEVER;
+    if (!rs_router_is_routing(router)) {
+        return (struct rs_route){0};
+    }
+    struct rs_key_groups groups;
+    rs_key_groups_of(router->context, query, size, true, &groups);
+    uint64_t index = rs_group_table_needs(&router->table, &groups);
     if (index == RS_NEVER) {
         return (struct rs_route){0};
     }
-    return (struct rs_route){choose_reader(router, index), index, router->reign.index};
+    return (struct rs_route){choose_reader(router, index), index, router->reign.index,
+                             rs_keys_digest(&groups.keys)};
 }
 
 /* Every write raises its group's index, which thus serves as the paper's sequence number. */
@@ -285,15 +284,20 @@ bool rs_router_confirm(struct rs_router *router, const void *query, size_t size,
     return counts;
 }
 
-void rs_router_writing(struct rs_router *router, uint64_t sequence, const void *command,
-                       size_t size)
+/* A call without keys goes unchecked: it counts for every group, which is never too few. */
+uint16_t rs_router_writing(struct rs_router *router, uint64_t sequence, bool is_new,
+                           const void *command, size_t size)
 {
-    router->next = sequence + 1;
-    if (router->is_open) {
-        struct rs_key_groups groups;
-        rs_key_groups_of(router->context, command, size, false, &groups);
+    if (router->is_retired) {
+        return 0;
+    }
+    struct rs_key_groups groups;
+    rs_key_groups_of(router->context, command, size, false, &groups);
+    router->next = is_new ? sequence + 1 : router->next;
+    if (is_new && router->is_open) {
         rs_group_table_unsettle(&router->table, &groups, sequence);
     }
+    return rs_keys_digest(&groups.keys);
 }
 
 void rs_router_written(struct rs_router *router, uint64_t sequence, const void *command,

@@ -11,7 +11,8 @@
 struct rs_route {
     uint32_t peer; /* 0 for an ordinary read */
     uint64_t index;
-    uint64_t reign; /* the index of the session */
+    uint64_t reign;  /* the index of the session */
+    uint16_t digest; /* of its keys, for the replica to check */
 };
 
 /* Sets are of replica ids. */
@@ -62,10 +63,6 @@ void rs_router_stop(struct rs_router *router, uint64_t linked);
 /* `peer` has found that its keys differ. From now on it is an ordinary client. */
 void rs_router_retire(struct rs_router *router, uint32_t peer);
 
-/* What goes with a command or a routed read, for the replica to check. */
-uint16_t rs_router_digest(const struct rs_router *router, const void *data, size_t size,
-                          bool is_query);
-
 static inline bool rs_router_is_routing(const struct rs_router *router)
 {
     return router->is_open && router->context->now_ns < router->lease_ends_ns;
@@ -78,9 +75,11 @@ struct rs_route rs_router_route(struct rs_router *router, const void *query, siz
 bool rs_router_confirm(struct rs_router *router, const void *query, size_t size,
                        const struct rs_route *route);
 
-/* As a command is first sent, and as such a one ends: at or before `index`, or with 0 unknown. */
-void rs_router_writing(struct rs_router *router, uint64_t sequence, const void *command,
-                       size_t size);
+/* As a command is sent. Returns the digest of its keys, for the replica to check. */
+uint16_t rs_router_writing(struct rs_router *router, uint64_t sequence, bool is_new,
+                           const void *command, size_t size);
+
+/* As a command that was sent ends: at or before `index`, or with 0 unknown. */
 void rs_router_written(struct rs_router *router, uint64_t sequence, const void *command,
                        size_t size, uint64_t index);
 

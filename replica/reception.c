@@ -266,9 +266,13 @@ static bool agrees_on_keys(const struct rs_context *context, const struct rs_hea
     }
     const struct rs_client_command *command = (const void *)request;
     const struct rs_client_query *query = (const void *)request;
-    return request->flags == (request->type == RS_CLIENT_COMMAND
-                                  ? rs_keys_digest(context, command + 1, command->size, false)
-                                  : rs_keys_digest(context, query + 1, query->size, true));
+    struct rs_keys keys;
+    if (request->type == RS_CLIENT_COMMAND) {
+        rs_keys_of(context, command + 1, command->size, false, &keys);
+    } else {
+        rs_keys_of(context, query + 1, query->size, true, &keys);
+    }
+    return request->flags == rs_keys_digest(&keys);
 }
 
 static bool enqueue(struct rs_replica *replica, const struct rs_header *request,
