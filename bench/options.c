@@ -498,9 +498,11 @@ static void check_combination(const struct options *options)
     if (options->command == FAILOVER && options->clients > 1) {
         refuse("failover has one writer: use --clients 1");
     }
-    if (options->command == FAILOVER && options->load != LOAD_LEADER &&
-        (options->load == LOAD_ALL || options->kills_follower)) {
-        refuse("failover has one writer: use --load leader, or --load follower with --kill leader");
+    if (options->command == FAILOVER && options->load == LOAD_ALL) {
+        refuse("failover has one writer: use --load leader or --load follower");
+    }
+    if (options->command == FAILOVER && options->load == LOAD_FOLLOWER && options->kills_follower) {
+        refuse("failover would kill its writer: use --load leader, or --kill leader");
     }
     if (options->command == FAILOVER && options->replicas < 3) {
         refuse("failover needs at least 3 replicas, so that a majority survives");
