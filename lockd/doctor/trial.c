@@ -18,8 +18,9 @@ enum {
     COMMAND_BYTES = RS_TRIAL_COMMAND_KIB << 10,
     FROM_BOTH = 1 << 1 | 1 << 2,
     POLL_US = 10000,
-    /* After a complaint: time for a dial the other way, and for the other doctor to see it too. */
-    GRACE_MS = 4000,
+    /* After a complaint: time for a dial the other way, and for the other doctor to see it too.
+     * That one may just be taking its log's memory, and lose some handshakes of 2 s to it. */
+    GRACE_MS = 10000,
     FIRST_PORT = 20000, /* for a trial alone, below those that the system hands out */
     PORTS = 10000,
     PORT_TRIES = 5
