@@ -140,8 +140,8 @@ static int create_beside(const char *path)
 
 static bool ask(ld_remote *remote, const char *step, ld_value *reply)
 {
-    if (!ld_remote_call(remote, (const char *[]){"RINGSTAR.BACKUP", step, NULL},
-                        ld_now_ms() + ANSWER_MS, reply)) {
+    if (!ld_remote_call_patiently(remote, (const char *[]){"RINGSTAR.BACKUP", step, NULL},
+                                  ld_now_ms() + ANSWER_MS, reply)) {
         return ld_complain("%s", remote->problem);
     }
     return reply->type != '-' || ld_complain("%.*s", (int)reply->text.size, reply->text.data);

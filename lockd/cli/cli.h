@@ -99,6 +99,7 @@ typedef struct ld_remote {
     int fd;
     int parked_fd;    /* the connection before, or -1 */
     bool reached;     /* whether the last command was sent */
+    bool timed_out;   /* whether some replica was too slow for it */
     int interrupt_fd; /* ends a wait when it becomes readable; or -1 */
     ld_buf in;
     char problem[512];
@@ -119,5 +120,10 @@ void ld_remote_move_on(ld_remote *remote);
  * The reply lasts until the next call. Without one it sets `problem` and moves on. */
 bool ld_remote_call(ld_remote *remote, const char *const *command, uint64_t deadline_ms,
                     ld_value *reply);
+
+/* The same, for a caller that does not try again: replicas that were only slow to answer get
+ * further turns until the deadline. */
+bool ld_remote_call_patiently(ld_remote *remote, const char *const *command, uint64_t deadline_ms,
+                              ld_value *reply);
 
 #endif

@@ -150,6 +150,7 @@ static bool await(ld_remote *remote, short events, uint64_t deadline_ms)
             return fds[0].revents || fail(remote, "interrupted");
         }
     }
+    remote->timed_out = true;
     return fail(remote, "no answer in time");
 }
 
@@ -249,6 +250,7 @@ bool ld_remote_call(ld_remote *remote, const char *const *command, uint64_t dead
 {
     size_t first = remote->in_use;
     remote->reached = false;
+    remote->timed_out = false;
     while (remote->fd < 0) {
         if (!reach(remote, deadline_ms, reply)) {
             ld_remote_move_on(remote);
@@ -271,4 +273,15 @@ bool ld_remote_call(ld_remote *remote, const char *const *command, uint64_t dead
     }
     ld_remote_move_on(remote);
     return false;
+}
+
+bool ld_remote_call_patiently(ld_remote *remote, const char *const *command, uint64_t deadline_ms,
+                              ld_value *reply)
+{
+    while (!ld_remote_call(remote, command, deadline_ms, reply)) {
+        if (remote->reached || !remote->timed_out || ld_now_ms() >= deadline_ms) {
+            return false;
+        }
+    }
+    return true;
 }

@@ -17,8 +17,8 @@ static int run(ld_flags *flags, size_t words, const char *const *command, const 
     ld_value reply;
     ld_remote_init(&remote, flags);
     ld_flags_finish(flags, words);
-    bool ok =
-        ld_remote_call(&remote, command, ld_now_ms() + (done ? CHANGE_MS : STATUS_MS), &reply);
+    bool ok = ld_remote_call_patiently(&remote, command,
+                                       ld_now_ms() + (done ? CHANGE_MS : STATUS_MS), &reply);
     if (!ok) {
         ld_complain("%s", remote.problem);
     } else if (reply.type == '-') {

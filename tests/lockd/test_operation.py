@@ -2,7 +2,7 @@
 import subprocess
 
 from command import Command
-from harness import LONG, ringstar, until
+from harness import LONG, RINGSTAR, ringstar, until
 from resp import PATIENCE, Client
 
 
@@ -49,6 +49,20 @@ class Operation(Command):
         cluster.stop(leader)
         until(lambda: client("LOCK.RELEASE", "job", "a") in (0, 1), "the lock is released")
         self.assertEqual((run.communicate(timeout=PATIENCE)[0], run.returncode), ("ran\n", 0))
+
+    def test_a_command_outwaits_replicas_that_are_slow_to_answer(self):
+        cluster = self.start()
+        slow, dead = cluster.followers()
+        cluster.stop(dead)
+        refused = ringstar("status", "--server", cluster.servers([dead]))
+        self.assertIn("Connection refused", refused.stderr)
+        cluster.pause(slow)
+        with subprocess.Popen([RINGSTAR, "status", "--server", cluster.servers([slow, dead])],
+                              stdout=subprocess.DEVNULL) as status:
+            with self.assertRaises(subprocess.TimeoutExpired):
+                status.wait(3)  # longer than one replica's turn
+            cluster.resume(slow)
+            self.assertEqual(status.wait(PATIENCE), 0)
 
     def test_members_are_added_promoted_made_leader_and_removed(self):
         cluster = self.start()
