@@ -1,4 +1,5 @@
-/* Where the large buffers come from. Most of each lies unused, so a host may keep that part free. */
+/* Where the large buffers come from. Most of each lies unused, so a host may keep that part free.
+ */
 #ifndef RS_CORE_PAGER_H
 #define RS_CORE_PAGER_H
 

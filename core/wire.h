@@ -390,7 +390,7 @@ struct rs_fetch {
     uint64_t after;
     uint64_t through;
     uint64_t term;
-    uint64_t after_term;
+    uint64_t after_term; /* or 0, if all that leads there is known to follow on */
 };
 
 #define RS_FILL_COMPACTED 1U /* the sender has forgotten them */

@@ -290,11 +290,15 @@ bool rs_recovery_resume(struct rs_replica *replica, struct rs_fetch *lacks, bool
     }
     const struct rs_lane_part *part = &repair->next[number]->record.lanes[number];
     const struct rs_lane *lane = &replica->group.lanes[number];
-    *lacks = (struct rs_fetch){.header = {.type = RS_MSG_FETCH, .lane = (uint8_t)number},
-                               .after = lane->commit,
-                               .after_term = rs_log_term(&lane->log, lane->commit),
-                               .through = part->head.prev,
-                               .term = part->anchor.prev_term};
+    /* A record that counted as much committed was written over the same values, whatever terms
+     * Paxos has given them elsewhere. */
+    bool shares_prefix = lane->commit <= part->head.commit;
+    *lacks =
+        (struct rs_fetch){.header = {.type = RS_MSG_FETCH, .lane = (uint8_t)number},
+                          .after = lane->commit,
+                          .after_term = shares_prefix ? 0 : rs_log_term(&lane->log, lane->commit),
+                          .through = part->head.prev,
+                          .term = part->anchor.prev_term};
     return true;
 }
 

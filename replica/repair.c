@@ -24,7 +24,7 @@ static uint64_t find_run(const struct rs_lane *lane, uint32_t peer, const struct
         fetch->through <= log->last && rs_log_term(log, fetch->through) == fetch->term &&
         rs_log_bytes(log, fetch->after, fetch->through) <= rs_stage_bytes_with(lane->context, peer);
     /* A later leader may have replaced what they follow, and the asker have learned that. */
-    bool follows_on = leads_there && (fetch->after == lane->commit ||
+    bool follows_on = leads_there && (fetch->after_term == 0 || fetch->after == lane->commit ||
                                       rs_log_term(log, fetch->after) == fetch->after_term);
     return follows_on ? fetch->through : fetch->after;
 }
