@@ -211,7 +211,11 @@ static void closing_never_waits_for_a_peer(void **state)
     node_pass(one);
     node_close(one);
 
-    struct node *live = node_open(node_create(3));
+    /* On RoCE, a request's withdrawal may overtake it. The acceptor then has only its own limit on
+     * a handshake to go by. */
+    struct node *live = node_create(3);
+    live->options.silence_ns = 2 * RINGSTAR_SECOND;
+    node_open(live);
     struct node *absent = node_create(4);
     size_t descriptors = 0;
     for (uint64_t delay_ns = 0; delay_ns < 20 * RINGSTAR_MS; delay_ns += delay_ns / 4 + 20000) {
