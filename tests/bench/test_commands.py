@@ -201,7 +201,7 @@ class BadCommandLines(unittest.TestCase):
         "ycsb --size 4": "at least 8",
         "failover --replicas 2": "at least 3",
         "failover --load all": "one writer",
-        "failover --load follower --kill follower": "one writer",
+        "failover --load follower --kill follower": "would kill its writer",
         "latency --inject-stale": "needs a run with reads",
         "latency --id 1": "--id needs --peers",
         "latency --peers 1=a:1,2=b:1": "--peers needs --id",
