@@ -41,7 +41,8 @@ extern const struct rs_ordering rs_ordering_mencius;
 
 /* ---- merge.c ---- */
 
-void rs_mencius_receive(void *state, const struct rs_header *message);
+/* Returns false if it knows a later skip, which stays. */
+bool rs_mencius_receive(void *state, const struct rs_header *message);
 
 /* Whether a value's round was closed before it. */
 bool rs_mencius_is_revoked(const struct rs_lane *lane, const struct rs_entry *entry);

@@ -12,7 +12,7 @@ static void fold_skip(struct rs_mencius *mencius, uint32_t number)
     }
 }
 
-void rs_mencius_receive(void *state, const struct rs_header *message)
+bool rs_mencius_receive(void *state, const struct rs_header *message)
 {
     struct rs_mencius *mencius = state;
     const struct rs_skip *skip = (const void *)message;
@@ -21,7 +21,9 @@ void rs_mencius_receive(void *state, const struct rs_header *message)
     fold_skip(mencius, skip->header.lane);
     if (skip->term >= known->term && skip->round >= known->round) {
         *known = *skip;
+        return true;
     }
+    return false;
 }
 
 void rs_mencius_forget_skips(void *state)

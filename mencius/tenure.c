@@ -141,7 +141,9 @@ static bool skip_lane(struct rs_mencius *mencius, const struct rs_lane *lane)
         skip.header.flags == known->header.flags) {
         return false;
     }
-    rs_mencius_receive(mencius, &skip.header);
+    if (!rs_mencius_receive(mencius, &skip.header)) {
+        return false;
+    }
     tenure->told = 0;
     return true;
 }
